@@ -1,0 +1,1 @@
+"""The command line: arguments, progress display, signals and exit codes. No numerics."""

@@ -1,0 +1,1 @@
+"""The methods that advance the dual vector y."""

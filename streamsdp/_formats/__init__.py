@@ -1,0 +1,1 @@
+"""Files to batches of records and back. Knows nothing of SDPs beyond each grammar."""

@@ -1,0 +1,1 @@
+"""Eigensolvers and minimisers that work on callables and arrays only."""

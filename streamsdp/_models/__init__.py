@@ -1,0 +1,1 @@
+"""Applications: data to problem, and solution to answer."""

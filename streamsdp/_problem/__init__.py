@@ -1,0 +1,1 @@
+"""The oracle interface, and its streamed, callable and distributed forms."""

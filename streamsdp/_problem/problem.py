@@ -1,0 +1,95 @@
+"""The public handle on a problem."""
+
+import html
+from abc import ABC, abstractmethod
+from typing import TYPE_CHECKING, Any
+
+from streamsdp._store.container import Container
+from streamsdp._types import Array
+
+if TYPE_CHECKING:
+    from streamsdp._problem.oracle import Oracle, Session
+
+
+def html_table(title: str, rows: dict[str, Any]) -> str:
+    cells = "".join(
+        f"<tr><th>{html.escape(key)}</th><td>{html.escape(str(value))}</td></tr>"
+        for key, value in rows.items()
+    )
+    return f"<table><caption>{html.escape(title)}</caption>{cells}</table>"
+
+
+class Problem(ABC):
+    """A semidefinite program, ready for `solve`. It is immutable, and holds no data that is on disk.
+
+    Get one from `open`, `read`, a model such as `maxcut`, `sdp`, `Builder` or `matrix_free`.
+    """
+
+    def __init__(self, attributes: dict[str, Any], fingerprint: str) -> None:
+        self._attributes, self._fingerprint = attributes, fingerprint
+
+    @property
+    def n(self) -> int:
+        """The order of X."""
+        return int(self._attributes["n"])
+
+    @property
+    def m(self) -> int:
+        """The number of constraints."""
+        return int(self._attributes["m"])
+
+    @property
+    def blocks(self) -> tuple[int, ...]:
+        """The sizes of the blocks of X; a negative size marks a diagonal block."""
+        return tuple(self._attributes["blocks"])
+
+    @property
+    def maximise(self) -> bool:
+        """Whether the objective is reported as a maximum, so that `bound` lies above it."""
+        return bool(self._attributes["maximise"])
+
+    @property
+    def model(self) -> str | None:
+        """The name of the model that made the problem, if any."""
+        return self._attributes["model"]
+
+    @property
+    def fingerprint(self) -> str:
+        """A hash of the content. It is the same in memory, in Zarr and in HDF5."""
+        return self._fingerprint
+
+    @abstractmethod
+    def _oracle(self, session: "Session") -> "Oracle":
+        """The oracles for one solve."""
+
+    def _describe(self) -> dict[str, Any]:
+        sense = "maximise" if self.maximise else "minimise"
+        return {"model": self.model, "sense": sense, "n": self.n, "m": self.m, "blocks": len(self.blocks)}
+
+    def __repr__(self) -> str:
+        fields = ", ".join(f"{key}={value!r}" for key, value in self._describe().items() if value is not None)
+        return f"Problem({fields})"
+
+    def _repr_html_(self) -> str:
+        return html_table("streamsdp problem", self._describe())
+
+
+class StoredProblem(Problem):
+    """A problem in a container, on disk or in memory."""
+
+    def __init__(self, container: Container) -> None:
+        super().__init__(container.attributes, container.fingerprint)
+        self._container = container
+
+    def _oracle(self, session: "Session") -> "Oracle":
+        from streamsdp._problem.streamed import StreamedOracle
+
+        return StreamedOracle(self._container, session)
+
+    def _model_arrays(self) -> dict[str, Array]:
+        """The model's own arrays, such as labels."""
+        names = self._container.names("model/")
+        return {name.removeprefix("model/"): self._container[name].load() for name in names}
+
+    def _describe(self) -> dict[str, Any]:
+        return super()._describe() | {"store": None if self._container.in_memory else self._container.name}

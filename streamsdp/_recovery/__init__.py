@@ -1,0 +1,1 @@
+"""Primal recovery from a dual vector, and its a-posteriori bounds."""

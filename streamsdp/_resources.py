@@ -1,0 +1,118 @@
+"""How much memory and how many threads this process may use."""
+
+import contextlib
+import math
+import os
+import re
+import resource
+import sys
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+from streamsdp._errors import InputError, MemoryBudgetError
+
+_CGROUP_ROOT = Path("/sys/fs/cgroup")
+_OWN_CGROUPS = Path("/proc/self/cgroup")
+
+# Python, NumPy, SciPy, h5py and Numba with its compiler at work, before any data.
+_RUNTIME_BYTES = 270_000_000
+# What may still be loaded or compiled in a process that already holds more than that.
+_LATE_BYTES = 60_000_000
+
+
+def parse_size(size: int | float | str) -> int:
+    """Bytes in a size such as 400MB or 1.5GiB. MB and GB are decimal; M, G, MiB and GiB are binary."""
+    if isinstance(size, str):
+        match = re.fullmatch(r"\s*(\d+\.?\d*(?:e\d+)?|\.\d+)\s*(?:([kmgt])(i?b)?|b)?\s*", size.lower())
+        base = 1000 if match and match[3] == "b" else 1024
+        value = float(match[1]) * base ** " kmgt".index(match[2] or " ") if match else math.nan
+    else:
+        value = float(size) if isinstance(size, int | float) and not isinstance(size, bool) else math.nan
+    if not 1 <= value < math.inf:
+        raise InputError(f"memory: {size!r} is not a size. Write it like 400MB or 2GB.")
+    return int(value)
+
+
+def format_size(size: float) -> str:
+    """A size that `parse_size` reads back, rounded up."""
+    return f"{math.ceil(size / 1e8) / 10:g}GB" if size >= 1e10 else f"{math.ceil(size / 1e6)}MB"
+
+
+def _cgroup_values(*names: str) -> Iterator[list[str]]:
+    """The words of the named control files, for this process's cgroups and all their ancestors."""
+    with contextlib.suppress(OSError):
+        for line in _OWN_CGROUPS.read_text().splitlines():
+            _, controllers, group = line.split(":", 2)
+            inner = Path(group.lstrip("/"))
+            for folder in (inner, *inner.parents):
+                with contextlib.suppress(OSError):
+                    place = _CGROUP_ROOT / controllers / folder
+                    yield " ".join((place / name).read_text() for name in names).split()
+
+
+def _environment_number(name: str) -> int | None:
+    text = os.environ.get(name, "")
+    return int(text) if text.isdecimal() and int(text) > 0 else None
+
+
+def default_threads() -> int:
+    """The cores that the CPU affinity, the cgroup quota and Slurm all allow."""
+    counts = [len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1]
+    for quota, period in (
+        *_cgroup_values("cpu.max"),
+        *_cgroup_values("cpu.cfs_quota_us", "cpu.cfs_period_us"),
+    ):
+        if quota.isdecimal():
+            counts.append(max(1, int(quota) // int(period)))
+    return min(*counts, _environment_number("SLURM_CPUS_PER_TASK") or counts[0])
+
+
+def default_memory() -> int:
+    """Nine tenths of a cgroup or Slurm limit, and at most three quarters of the machine."""
+    words = (*_cgroup_values("memory.max"), *_cgroup_values("memory.limit_in_bytes"))
+    limits = [int(word) for (word,) in words if word.isdecimal()]
+    if per_node := _environment_number("SLURM_MEM_PER_NODE"):
+        limits.append(per_node << 20)
+    elif per_cpu := _environment_number("SLURM_MEM_PER_CPU"):
+        cpus = _environment_number("SLURM_CPUS_PER_TASK") or _environment_number("SLURM_CPUS_ON_NODE") or 1
+        limits.append(per_cpu * cpus << 20)
+    physical = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    return int(min([0.75 * physical, *(0.9 * limit for limit in limits)]))
+
+
+def resident_bytes() -> int:
+    """The resident memory of this process now; its peak so far where the system tells only that."""
+    try:
+        return int(Path("/proc/self/statm").read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE")
+    except OSError:
+        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+
+
+@dataclass(frozen=True)
+class Budget:
+    """A limit on the peak resident memory of the whole process, in bytes."""
+
+    total: int
+    reserved: int
+
+    @classmethod
+    def of(cls, memory: int | float | str | None) -> "Budget":
+        """The budget for a `memory=` argument. What the process already holds counts against it."""
+        total = default_memory() if memory is None else parse_size(memory)
+        return cls(total, max(_RUNTIME_BYTES, resident_bytes() + _LATE_BYTES))
+
+    @property
+    def free(self) -> int:
+        """The bytes left for arrays."""
+        return self.total - self.reserved
+
+    def require(self, size: float, task: str) -> None:
+        """Refuse a task whose arrays need more than is free."""
+        if size > self.free:
+            # The margin covers the few megabytes by which the resident size differs from run to run.
+            enough = format_size(self.reserved + size + 5e6)
+            raise MemoryBudgetError(
+                f"{task} does not fit in a memory budget of {format_size(self.total)}. "
+                f"Give it at least --memory {enough}."
+            )

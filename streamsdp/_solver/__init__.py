@@ -1,0 +1,1 @@
+"""The driver, with its settings, memory plan, checkpoints and results."""

@@ -1,0 +1,236 @@
+"""Writing a container, a batch at a time, to Zarr, HDF5, NPZ or memory."""
+
+import json
+import math
+from collections.abc import Iterable
+from pathlib import Path
+from types import TracebackType
+from typing import Any, Self
+
+import numpy as np
+import xxhash
+from numpy.typing import DTypeLike
+
+from streamsdp._errors import InputError
+from streamsdp._store.backend import Layout, MemoryFile, Sink, checksum
+from streamsdp._store.container import (
+    CONTAINER_SUFFIXES,
+    FORMAT_VERSION,
+    Container,
+    json_digest,
+    open_container,
+)
+from streamsdp._store.staging import Staged, Workspace, scratch_space, writing
+from streamsdp._store.zarr_file import ZarrSink
+from streamsdp._types import Array, PathLike
+
+CHUNK_ENTRIES = 1 << 19
+
+
+def output_format(path: PathLike, allowed: tuple[str, ...]) -> str:
+    """The format that the name of an output asks for."""
+    format_ = CONTAINER_SUFFIXES.get(Path(path).suffix.lower())
+    if format_ not in {CONTAINER_SUFFIXES[suffix] for suffix in allowed}:
+        raise InputError(f"{path}: the name does not tell the format. End it in {' or '.join(allowed)}.")
+    return str(format_)
+
+
+def _sink(path: Path, format_: str) -> Sink:
+    if format_ == "hdf5":
+        from streamsdp._store.hdf5_file import Hdf5Sink
+
+        return Hdf5Sink(path)
+    if format_ == "npz":
+        from streamsdp._store.npz_file import NpzSink
+
+        return NpzSink(path)
+    return ZarrSink(path)
+
+
+class Column:
+    """An array that grows along its first axis. Holds at most one chunk."""
+
+    def __init__(
+        self,
+        writer: "Writer",
+        name: str,
+        dtype: DTypeLike,
+        row_shape: tuple[int, ...],
+        total: int | None,
+        elide: bool,
+    ) -> None:
+        self._writer, self._name, self._row_shape, self._total = writer, name, row_shape, total
+        self._dtype = np.dtype(dtype)
+        self._chunk_rows = max(1, writer.chunk_entries // max(1, math.prod(row_shape)))
+        self._buffer: Array | None = None
+        self._filled = self._written = 0
+        self._checksums: list[str] = []
+        self._digest = xxhash.xxh3_128()
+        # While every element so far equals `_constant`, only their count is kept.
+        self._eliding, self._constant, self._repeats = elide, None, 0
+
+    def __len__(self) -> int:
+        return self._repeats + self._written + self._filled
+
+    def append(self, batch: Array) -> None:
+        if not len(batch):
+            return
+        if self._eliding:
+            if self._constant is None:
+                self._constant = batch[0].astype(self._dtype).item()
+            if ((batch[:1] if batch.strides[0] == 0 else batch) == self._constant).all():
+                self._repeats += len(batch)
+                return
+            repeats, self._eliding, self._repeats = self._repeats, False, 0
+            self.append(np.broadcast_to(np.array(self._constant, self._dtype), repeats))
+        if self._buffer is None:
+            self._buffer = np.empty((self._chunk_rows, *self._row_shape), self._dtype)
+        while len(batch):
+            count = min(len(batch), self._chunk_rows - self._filled)
+            self._buffer[self._filled : self._filled + count] = batch[:count]
+            self._filled += count
+            batch = batch[count:]
+            if self._filled == self._chunk_rows:
+                self._flush()
+
+    def _flush(self) -> None:
+        assert self._buffer is not None
+        chunk = self._buffer[: self._filled]
+        self._written, self._filled = self._written + self._filled, 0
+        if chunk.size:
+            self._checksums.append(checksum(chunk))
+            self._digest.update(chunk.reshape(-1).view(np.uint8).data)
+            self._writer.emit(self.layout, len(self._checksums) - 1, chunk)
+
+    @property
+    def layout(self) -> Layout:
+        length = len(self) if self._total is None else self._total
+        return Layout(self._name, self._dtype, (length, *self._row_shape), self._chunk_rows)
+
+    def close(self) -> None:
+        if self._filled:
+            self._chunk_rows = self._chunk_rows if self._written else self._filled
+            self._flush()
+        self._buffer = None
+
+    def entry(self) -> dict[str, Any]:
+        """What the header records of the closed array."""
+        entry = {"dtype": self._dtype.name, "shape": list(self.layout.shape), "chunk_rows": self._chunk_rows}
+        if self._eliding:
+            return entry | {"constant": self._constant or 0}
+        return entry | {"digest": self._digest.hexdigest(), "checksums": " ".join(self._checksums)}
+
+
+class Writer:
+    """Builds a container. Use it in a `with` block: without `commit`, nothing is left behind.
+
+    With no `path` the container is kept in memory, until it outgrows `spill_bytes` and moves to `scratch`.
+    """
+
+    def __init__(
+        self,
+        path: PathLike | None = None,
+        format_: str = "zarr",
+        *,
+        overwrite: bool = False,
+        scratch: PathLike | None = None,
+        spill_bytes: int = 64_000_000,
+        chunk_entries: int = CHUNK_ENTRIES,
+    ) -> None:
+        self.chunk_entries = chunk_entries
+        self._scratch, self._spill_bytes = scratch, spill_bytes
+        self._columns: dict[str, Column] = {}
+        self._workspace: Workspace | None = None
+        self._staged = None if path is None else Staged(path, overwrite)
+        self._place = Path(path or "memory")
+        self._committed = False
+        with writing(self._place):
+            self._sink = _sink(self._staged.draft, format_) if self._staged else MemoryFile()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, kind: type | None, error: BaseException | None, trace: TracebackType | None) -> None:
+        self.abandon()
+
+    def abandon(self) -> None:
+        """Remove all that was written, unless it was committed."""
+        self._columns.clear()
+        if self._committed:
+            return
+        self._sink.abandon()
+        if self._staged:
+            self._staged.discard()
+        if self._workspace:
+            self._workspace.close()
+
+    def column(
+        self,
+        name: str,
+        dtype: DTypeLike,
+        row_shape: tuple[int, ...] = (),
+        *,
+        total: int | None = None,
+        elide: bool = False,
+    ) -> Column:
+        """Start an array. With `elide`, one whose elements are all equal is recorded in the header only."""
+        self._columns[name] = Column(self, name, dtype, row_shape, total, elide)
+        return self._columns[name]
+
+    def put_batches(
+        self, name: str, dtype: DTypeLike, shape: tuple[int, ...], batches: Iterable[Array]
+    ) -> None:
+        """Write a whole array of known shape. This is the only way into an NPZ archive."""
+        column = self.column(name, dtype, shape[1:], total=shape[0])
+        for batch in batches:
+            column.append(batch)
+        column.close()
+
+    def put(self, name: str, array: Array) -> None:
+        self.put_batches(name, array.dtype, array.shape, [array])
+
+    def emit(self, layout: Layout, index: int, chunk: Array) -> None:
+        """Take a finished chunk from a column."""
+        with writing(self._place):
+            self._sink.write(layout, index, chunk)
+        if isinstance(self._sink, MemoryFile) and self._sink.size > self._spill_bytes:
+            self._spill(self._sink)
+
+    def _spill(self, memory: MemoryFile) -> None:
+        self._workspace = scratch_space(self._scratch)
+        self._place = self._workspace.path / "problem.zarr"
+        with writing(self._place):
+            self._sink = ZarrSink(self._place)
+            for name, chunks in memory.chunks.items():
+                for index, chunk in enumerate(chunks):
+                    self._sink.write(self._columns[name].layout, index, chunk)
+
+    def commit(self, kind: str, attributes: dict[str, Any], notes: dict[str, Any] | None = None) -> Container:
+        """Write the header, publish, and open the outcome. `notes` do not enter the fingerprint."""
+        for column in self._columns.values():
+            column.close()
+        entries = {name: column.entry() for name, column in self._columns.items()}
+        content = {
+            name: [entry["dtype"], entry["shape"], entry.get("digest", entry.get("constant"))]
+            for name, entry in entries.items()
+        }
+        header = {
+            "format_version": FORMAT_VERSION,
+            "kind": kind,
+            "complete": True,
+            "fingerprint": json_digest([attributes, content]),
+            "attributes": attributes | ({"notes": notes} if notes else {}),
+            "arrays": entries,
+        }
+        header = json.loads(json.dumps(header, allow_nan=False))
+        header["checksum"] = json_digest(header)
+        layouts = [column.layout for name, column in self._columns.items() if "constant" not in entries[name]]
+        with writing(self._place):
+            self._sink.finish(layouts, header)
+        if self._staged:
+            self._staged.publish()
+        self._committed = True
+        self._columns.clear()
+        if isinstance(self._sink, MemoryFile):
+            return Container(self._sink, "the problem in memory")
+        return open_container(self._place, keep_alive=self._workspace)
