@@ -1,0 +1,150 @@
+"""The first lines of a text file, from which its separator, its header and its format are told."""
+
+import csv
+import io
+import re
+from collections import Counter
+from typing import NamedTuple
+
+from streamsdp._formats.source import Source
+from streamsdp._formats.tokens import plain_type
+
+_SAMPLE_ROWS = 120
+_SAMPLE_BYTES = 1 << 22
+_LONGEST_LINE = 1 << 16
+_NUMBER = re.compile(r"[-+]?(\d[\d.,' ]*|[.,]\d+)([ed][-+]?\d+)?", re.IGNORECASE | re.ASCII)
+_WHOLE = re.compile(r"\+?(\d{1,300})(\.0*)?|(\d(\.\d+)?e\+?\d\d?)", re.IGNORECASE | re.ASCII)
+_WORD = re.compile(r'"((?:[^"]|"")*)"|(\S+)')
+_REMARK = re.compile(r"\s#.*")
+_FOREIGN = (
+    (b"\x89HDF", "is an HDF5 file. Open a store with `open`, or pass its arrays to the Python API."),
+    (b"\x28\xb5\x2f\xfd", "is compressed with Zstandard. Pipe it in: zstd -dc FILE | streamsdp ... -"),
+    (b"\xd0\xcf\x11\xe0", "is a spreadsheet workbook. Save the sheet as CSV, and read that."),
+    (b"\x93NUMPY", "is a NumPy array. Load it with numpy.load, and pass it to the Python API."),
+    (b"MATLAB ", "is a MATLAB file. Write it as SDPA or Matrix Market, and read that."),
+    (b"version https://git-lfs", "is a Git LFS pointer, not the data. Run `git lfs pull`."),
+)
+#: The attributes that NetworkX writes after an edge.
+ATTRIBUTES = re.compile(r"""\{(\}|['"].*\})\s*$""")
+
+
+class Row(NamedTuple):
+    line: int
+    fields: list[str]
+
+
+def is_number(text: str) -> bool:
+    return _NUMBER.fullmatch(plain_type(text)) is not None
+
+
+def whole_numbers(fields: list[str]) -> list[int] | None:
+    """The fields as non-negative integers, if they all are."""
+    numbers = []
+    for text in fields:
+        match = _WHOLE.fullmatch(text)
+        if not match or (match[3] and not float(text).is_integer()):
+            return None
+        numbers.append(int(match[1] or float(text)))
+    return numbers
+
+
+def split(text: str, separator: str | None) -> list[str]:
+    """The fields of a line, without empty ones at its end."""
+    if separator is None:
+        text = _REMARK.sub("", text)
+        fields = [a or b for a, b in _WORD.findall(text)] if '"' in text else text.split()
+    elif '"' in text and len(separator) == 1:
+        fields = next(csv.reader([text], delimiter=separator, skipinitialspace=True))
+    else:
+        fields = text.split(separator)
+    fields = [field.strip() for field in fields]
+    while fields and not fields[-1]:
+        fields.pop()
+    return fields
+
+
+class Head:
+    """The lines up to a hundred or so that hold data. `complete` tells whether they are all there is."""
+
+    def __init__(self, source: Source, separator: str | None = None) -> None:
+        self.source = source
+        for magic, message in _FOREIGN:
+            if source.magic.startswith(magic):
+                raise source.error(None, message)
+        if source.magic[257:262] == b"ustar":
+            raise source.error(None, "is a tar archive. Unpack it, and name the file that holds the data.")
+        self.lines: list[str] = []
+        self.complete = self._sample()
+        if any("\0" in line for line in self.lines):
+            raise source.error(
+                None, "is not a text file in a known encoding. Check it, or name its --encoding."
+            )
+        if re.match(r"\s*<(\?xml|!doctype|html|graphml|gexf)", self.lines[0], re.IGNORECASE):
+            raise source.error(None, "is a web page or XML. Check the download, or save it as an edge list.")
+        # Excel understands, and some programs therefore write, a first line that names the separator.
+        if declared := re.fullmatch(r'"?sep=(.)"?[,; ]*', self.lines[0], re.IGNORECASE):
+            separator, self.lines[0] = separator or declared[1], ""
+        texts = [(number, text) for number, text in enumerate(self.lines, 1) if not self._is_comment(text)]
+        if not any(text.strip() for text in self.lines):
+            raise source.error(None, "is empty. Check that it was written or copied in full.")
+        if separator is None:
+            separator = self._likely_separator([text for _, text in texts if text.strip()][-40:])
+        #: None stands for runs of blanks.
+        self.separator = None if separator == " " else separator
+        #: The lines that are not comments, blank ones included.
+        self.all_rows = [Row(number, split(text, self.separator)) for number, text in texts]
+        self.rows = [row for row in self.all_rows if row.fields]
+
+    @staticmethod
+    def _is_comment(text: str) -> bool:
+        return text.lstrip().startswith(("#", "%"))
+
+    def _sample(self) -> bool:
+        size, wanted, continued = 0, _SAMPLE_ROWS, False
+        for piece in self.source.text():
+            for line in io.BytesIO(piece):
+                if not continued:
+                    text = line[:_LONGEST_LINE].decode(errors="ignore").rstrip("\n")
+                    self.lines.append(text)
+                    wanted -= bool(text.strip()) and not self._is_comment(text) and text[:2] != "c "
+                size, continued = size + len(line) + 64, not line.endswith(b"\n")
+                if not wanted or size > _SAMPLE_BYTES or len(line) > _LONGEST_LINE:
+                    return False
+        return True
+
+    @staticmethod
+    def _likely_separator(texts: list[str]) -> str | None:
+        """The separator that splits most lines; of several, the one that is least often part of a field."""
+        texts = [ATTRIBUTES.sub("", text[:2000]) for text in texts]
+        if all(re.fullmatch(r"\(.*\) \(.*\) ?", text) for text in texts):
+            return None
+        texts = [re.sub(r'"[^"]*"', "q", text).strip(" ") for text in texts]
+        # Titles lack the separator, and in a short file they are many; so the later lines decide.
+        late = texts[len(texts) // 3 :]
+        for separator in ("::", "\t", ";", "|", ","):
+            counts = Counter(text.count(separator) for text in late)
+            if 2 * counts[0] > len(late) - (len(late) > 2):
+                continue
+            if separator == "\t":
+                if not any(re.search(r"\S *\t\s*\S", text) for text in late):
+                    continue  # The tabs only indent or pad.
+                if all(is_number(word) for text in texts for word in text.split()):
+                    return None  # Numbers under no header may be aligned with any mix of tabs and spaces.
+            if separator == "," and all(
+                re.fullmatch(r"([^\s,]+\s+){2,}[-+]?\d+(,\d\S*)?(\s+\d+)*\s*", text) for text in late
+            ):
+                return None  # Words and a decimal comma.
+            return separator
+        return None
+
+    def usual_width(self, rows: list[Row] | None = None) -> int:
+        """The commonest number of fields; of equally common ones, the latest."""
+        widths = Counter(len(row.fields) for row in reversed(self.rows if rows is None else rows))
+        return widths.most_common(1)[0][0] if widths else 0
+
+    def first_numeric(self) -> int | None:
+        """The position in `rows` of the first row of numbers, if only a few titles come before it."""
+        for index, row in enumerate(self.rows[:8]):
+            if all(map(is_number, row.fields)):
+                return index
+        return None

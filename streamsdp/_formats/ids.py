@@ -1,0 +1,170 @@
+"""Turning users' ids into consecutive indices, with a compiled hash table."""
+
+from collections.abc import Callable, Iterable
+
+import numpy as np
+
+from streamsdp._errors import InputError
+from streamsdp._jit import kernel
+from streamsdp._store.labels import Labels
+from streamsdp._store.problem_writer import MAX_ORDER
+from streamsdp._types import Array
+
+# Per id: up to four slots of 16 bytes, an offset, and the arrays that put the ids in order.
+_BYTES_PER_ID = 104
+_STEP = 1 << 16
+
+
+@kernel
+def _intern(
+    data: Array,
+    starts: Array,
+    ends: Array,
+    slots: Array,
+    arena: Array,
+    offsets: Array,
+    known: int,
+    keys: Array,
+    codes: Array,
+) -> int:
+    """Look up each data[start:end], add the new ones, and return the new number of ids.
+
+    A slot is a key and a code plus one. The key of up to 7 bytes is those bytes, so it needs no comparison;
+    that of a longer id is a negative hash. The caller leaves room in `slots`, `arena` and `offsets`.
+    """
+    at = np.uint64
+    mask = len(slots) // 2 - 1
+    # Hashing comes first, so that the loop of look-ups is short and its cache misses overlap.
+    for item in range(len(starts)):
+        key = np.int64(ends[item] - starts[item])
+        if key < 8:
+            for position in range(starts[item], ends[item]):
+                key = key << 8 | data[at(position)]
+        else:
+            for position in range(starts[item], ends[item]):
+                key = (key ^ key >> 29 ^ data[at(position)]) * 0x2545F4914F6CDD1D
+            key |= -(2**63)
+        keys[item] = key
+    for item in range(len(starts)):
+        key, start, length = keys[item], starts[item], ends[item] - starts[item]
+        slot = (key ^ key >> 31) * 0x2545F4914F6CDD1D >> 31 & mask
+        while True:
+            code = slots[at(2 * slot + 1)] - 1
+            if code < 0:
+                code, known = known, known + 1
+                slots[2 * slot], slots[2 * slot + 1] = key, known
+                offsets[known] = offsets[code] + length
+                for position in range(length):
+                    arena[offsets[code] + position] = data[start + position]
+                break
+            if slots[at(2 * slot)] == key:
+                if key >= 0:
+                    break
+                same = length if offsets[code + 1] - offsets[code] == length else -1
+                while same > 0 and arena[at(offsets[code] + same - 1)] == data[at(start + same - 1)]:
+                    same -= 1
+                if same == 0:
+                    break
+            slot = slot + 1 & mask
+        codes[item] = code
+    return known
+
+
+def _grown(array: Array, size: int) -> Array:
+    if size <= len(array):
+        return array
+    larger = np.zeros(size + size // 2, array.dtype)
+    larger[: len(array)] = array
+    return larger
+
+
+def _as_integers(arena: Array, offsets: Array) -> Array | None:
+    """The ids as numbers, if each is a 64-bit integer that would be printed just as it was written."""
+    numbers = np.empty(len(offsets) - 1, np.int64)
+    for first in range(0, len(numbers), _STEP):
+        bounds = offsets[first : first + _STEP + 1]
+        negative = arena[bounds[:-1]] == ord("-")
+        starts = bounds[:-1] + negative
+        lengths = bounds[1:] - starts
+        if lengths.min() < 1 or lengths.max() > 19:
+            return None
+        if ((arena[starts] == ord("0")) & (negative | (lengths > 1))).any():
+            return None
+        size = np.zeros(len(starts), np.uint64)
+        for place in range(lengths.max()):
+            digits = arena[starts + np.minimum(place, lengths - 1)] - np.uint8(ord("0"))
+            if digits.max() > 9:
+                return None
+            size = np.where(place < lengths, size * np.uint64(10) + digits, size)
+        if size.max() >= 2**63:
+            return None
+        numbers[first : first + _STEP] = np.where(negative, -size.astype(np.int64), size.astype(np.int64))
+    return numbers
+
+
+class IdTable:
+    """Gives each distinct id a code, in order of first appearance.
+
+    `reserve(bytes)` is told of each growth before it happens, and may refuse it.
+    """
+
+    def __init__(self, reserve: Callable[[int], None]) -> None:
+        self._reserve, self._reserved = reserve, 0
+        self._count = 0
+        self._slots = np.zeros(2, np.int64)
+        self._arena = np.zeros(1, np.uint8)
+        self._offsets = np.zeros(1, np.int64)
+        self._binary = False
+
+    def __len__(self) -> int:
+        return self._count
+
+    def _lookup(self, data: Array, starts: Array, ends: Array) -> Array:
+        keys, codes = np.empty(len(starts), np.int64), np.empty(len(starts), np.int32)
+        starts, ends = starts.astype(np.int64), ends.astype(np.int64)
+        self._count = _intern(
+            data, starts, ends, self._slots, self._arena, self._offsets, self._count, keys, codes
+        )
+        return codes
+
+    def codes(self, data: Array, starts: Array, ends: Array) -> Array:
+        """The codes of the non-empty UTF-8 ids data[start:end]."""
+        most = self._count + len(starts)
+        if most > MAX_ORDER:
+            raise InputError(f"The input has more than {MAX_ORDER:,} distinct ids. Split the problem.")
+        size = int(self._offsets[self._count] + (ends - starts).sum())
+        if (need := _BYTES_PER_ID * self._count + 3 * size) > self._reserved:
+            self._reserve(need - self._reserved)
+            self._reserved = need
+        self._arena, self._offsets = _grown(self._arena, size + 1), _grown(self._offsets, most + 1)
+        if 3 * most > len(self._slots):
+            self._slots = np.zeros(1 << (3 * most).bit_length(), np.int64)
+            bounds, self._count = self._offsets[: self._count + 1], 0
+            for first in range(0, len(bounds) - 1, _STEP):
+                part = bounds[first : first + _STEP + 1]
+                self._lookup(self._arena, part[:-1], part[1:])
+        return self._lookup(data, starts, ends)
+
+    def integer_codes(self, ids: Array) -> Array:
+        """The codes of integer ids. One table takes either these or texts."""
+        self._binary = True
+        starts = np.arange(0, 8 * len(ids), 8)
+        return self.codes(ids.astype(np.int64).view(np.uint8), starts, starts + 8)
+
+    def text_codes(self, ids: Iterable[object]) -> Array:
+        """The codes of Python objects, by the way they print."""
+        encoded = [str(item).encode(errors="backslashreplace") for item in ids]
+        bounds = np.cumsum([0, *map(len, encoded)])
+        return self.codes(np.frombuffer(bytearray().join(encoded), np.uint8), bounds[:-1], bounds[1:])
+
+    def finish(self) -> tuple[Labels, Array | None]:
+        """The labels by index, and the index of each code; None where the codes are the indices."""
+        offsets = self._offsets[: self._count + 1]
+        arena = self._arena[: offsets[-1]]
+        numbers = arena.view(np.int64) if self._binary else _as_integers(self._arena, offsets)
+        if numbers is None:
+            return Labels(arena, offsets), None
+        order = np.argsort(numbers)
+        indices = np.empty(self._count, np.int32)
+        indices[order] = np.arange(self._count, dtype=np.int32)
+        return Labels(numbers[order]), indices

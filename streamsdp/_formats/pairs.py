@@ -1,0 +1,65 @@
+"""What every reader of graphs and ratings delivers: values at (row, column) pairs, in batches."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from streamsdp._errors import InputError
+from streamsdp._formats.ids import IdTable
+from streamsdp._types import Array
+
+
+class Batch(NamedTuple):
+    """Indices from 0 or codes of ids, finite float64 values, and the line or position of each record."""
+
+    rows: Array
+    columns: Array
+    values: Array
+    places: Array
+
+
+def ones(count: int) -> Array:
+    return np.broadcast_to(1.0, count)
+
+
+@dataclass
+class Pairs:
+    """The edges of a graph, or the known entries of a matrix."""
+
+    #: The file or the argument, as errors name it.
+    name: str
+    #: Reads the input from its start, each time that it is called.
+    batches: Callable[[], Iterator[Batch]]
+    #: None where only reading everything tells.
+    shape: tuple[int, int] | None = None
+    #: The tables in which the batches' codes stand for ids; the same one twice for a graph.
+    ids: tuple[IdTable, IdTable] | None = None
+    #: The number by which the input knows index 0.
+    first_label: int = 0
+    #: Whether a graph must list each edge in both directions.
+    mirrored: bool = False
+    #: What `places` count; None where the pair itself is the place.
+    unit: str | None = "line"
+    #: A fault to report unless one-sided or repeated edges, which have a place and a remedy, explain it.
+    doubt: InputError | None = None
+    notes: dict[str, Any] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Request:
+    """What the caller wants of a file, and has said about it. None leaves the matter to the content."""
+
+    #: Whether rows and columns are the same set of vertices.
+    graph: bool | None
+    reserve: Callable[[int], None]
+    weighted: bool = True
+    columns: Sequence[str | int] | None = None
+    header: bool | None = None
+    separator: str | None = None
+    decimal: str | None = None
+
+    def id_tables(self) -> tuple[IdTable, IdTable]:
+        rows = IdTable(self.reserve)
+        return rows, rows if self.graph else IdTable(self.reserve)

@@ -1,0 +1,166 @@
+"""The grammar of SDPA sparse files: sizes, a right-hand side, and `matrix block row column value` lines."""
+
+import itertools
+import re
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from streamsdp._formats import scan
+from streamsdp._formats.head import Head
+from streamsdp._formats.pairs import Request
+from streamsdp._formats.tokens import Block, Dialect, Numbers, blocks, plain_type
+from streamsdp._store.problem_writer import MAX_CONSTRAINTS, MAX_ORDER
+from streamsdp._types import Array
+
+# A number at the start of a line that no other number follows; a label may.
+_LONE_COUNT = re.compile(r"[\s{(\[]*[-+]?\d+(\.0*)?[\s,;})\]]*($|[=*\"%#(]|:(?!:)|\s[A-Za-z])")
+_STARTS_WITH_NUMBER = re.compile(r"[\s{(\[]*[-+]?\d")
+_DECIMAL_COMMA_ENTRY = re.compile(r"\s*(\d+[\s;]+){4}[-+]?\d+,\d+([eEdD][-+]?\d+)?[\s;]*")
+_QUOTED_NUMBER = re.compile(r'"[-+]?\d[\d.eE+-]*"([,;\t]|$)')
+_FORM = "matrix block row column value"
+
+
+class Entries(NamedTuple):
+    """Entries of the upper triangle, with indices from 0 across all blocks. Matrix 0 is F0."""
+
+    matrices: Array
+    rows: Array
+    columns: Array
+    values: Array
+    lines: Array
+
+
+def _numeric_lines(head: Head) -> list[tuple[int, str]]:
+    texts = (plain_type(text[:200]) for text in head.lines[:2000])
+    texts = (text.replace('"', "") if _QUOTED_NUMBER.match(text) else text for text in texts)
+    return [(number, text) for number, text in enumerate(texts, 1) if _STARTS_WITH_NUMBER.match(text)]
+
+
+def is_sdpa(head: Head) -> bool:
+    """Whether the numbers start with two lines of one count each."""
+    lines = _numeric_lines(head)[:2]
+    if len(lines) < 2 or not all(_LONE_COUNT.match(text) for _, text in lines):
+        return False
+    # Lines such as `1 alice` also start a table, but there all lines have the same form.
+    return not all(
+        _LONE_COUNT.match(text) and re.search(r"\s[A-Za-z]", text) for _, text in _numeric_lines(head)
+    )
+
+
+class SdpaFile:
+    """One pass over a file: the sizes on construction, then `rhs`, then `entries`."""
+
+    def __init__(self, head: Head, request: Request) -> None:
+        self._source = head.source
+        commas = request.decimal == "," or (
+            request.decimal is None and any(map(_DECIMAL_COMMA_ENTRY.fullmatch, head.lines))
+        )
+        quoted = any(map(_QUOTED_NUMBER.match, head.lines[:3]))
+        dialect = Dialect(
+            blanks=b"{}()[]=;" + b"," * (not commas) + b'"' * quoted + (request.separator or "").encode(),
+            comments=b"",
+            remarks=b"*#%" + b'"' * (not quoted),
+            quotes=False,
+            long_lines=True,
+        )
+        self._numbers = Numbers("value", "," if commas else ".")
+        skip = next((number - 1 for number, _ in _numeric_lines(head)), 0)
+        self._blocks = (block.filled() for block in blocks(head.source, dialect, skip))
+        self._block: Block | None = None
+        self._field, self._line = 0, skip + 1
+
+        self.m = int(self._counts(1, 0, MAX_CONSTRAINTS, "number of constraints")[0])
+        self._end_line(None)
+        count = int(self._counts(1, 1, MAX_ORDER, "number of blocks")[0])
+        self._end_line(None)
+        self.sizes = self._counts(count, -MAX_ORDER, MAX_ORDER, "block size")
+        self._end_line(f"more than the {count} block sizes that the header promises")
+        self._starts = np.concatenate([[0], np.cumsum(np.abs(self.sizes))])
+        self.n = int(self._starts[-1])
+        if not self.sizes.all() or self.n > MAX_ORDER:
+            raise self._source.error(
+                self._line, f"block sizes must not be 0, nor add up to more than {MAX_ORDER:,}. Correct them."
+            )
+
+    def _take(self, count: int, what: str) -> Iterator[tuple[Block, slice]]:
+        """The next `count` fields, over as many lines as they take."""
+        left = count
+        while left:
+            while self._block is None or self._field == len(self._block.values):
+                self._block, self._field = next(self._blocks, None), 0
+                if self._block is None:
+                    raise self._source.error(
+                        self._line,
+                        f"the file ends after {count - left} of the {count} numbers for the {what}. "
+                        "It may be cut short: copy it again, or correct the header.",
+                    )
+            fields = slice(self._field, min(self._field + left, len(self._block.values)))
+            left, self._field = left - (fields.stop - fields.start), fields.stop
+            self._line = self._block.line_of(fields.stop - 1)
+            yield self._block, fields
+
+    def _counts(self, count: int, lowest: int, highest: int, what: str) -> Array:
+        parts = []
+        for block, fields in self._take(count, what):
+            parts.append(block.integers(fields, lowest, highest, what, "that is supported"))
+        return np.concatenate(parts)
+
+    def _end_line(self, excess: str | None) -> None:
+        """Pass over a label such as `= mDIM`. A further number is refused, if `excess` says why."""
+        block = self._block
+        assert block is not None
+        row = np.searchsorted(block.firsts, self._field - 1, "right") - 1
+        end = int(block.firsts[row] + block.widths[row])
+        if self._field < end and block.kinds[self._field] == scan.TEXT:
+            self._field = end
+        elif self._field < end and excess:
+            raise self._source.error(self._line, f"has {excess}. Correct the header or this line.")
+
+    def rhs(self) -> Iterator[Array]:
+        first_line = None
+        for block, fields in self._take(self.m, "right-hand side"):
+            first_line = first_line or block.line_of(fields.start)
+            yield self._numbers.read(block, fields)
+        if first_line == self._line:
+            self._end_line(f"more than the {self.m} right-hand sides that the header promises")
+        elif first_line:
+            self._end_line(
+                f"numbers left over: the right-hand side from line {first_line} on does not hold the "
+                f"{self.m} values that the header promises"
+            )
+
+    def entries(self) -> Iterator[Entries]:
+        assert self._block is not None
+        for block in itertools.chain([self._block.rows(self._block.firsts >= self._field)], self._blocks):
+            if len(block):
+                yield self._entries(block)
+
+    def _entries(self, block: Block) -> Entries:
+        block.require_width(5, 5, _FORM, "Correct the line; if it is the last, the file may be cut short.")
+        origin = "that the header sets"
+        matrices = block.integers(block.column(0), 0, self.m, "matrix number", origin)
+        numbers = block.integers(block.column(1), 1, len(self.sizes), "block number", origin) - 1
+        i, j = (block.integers(block.column(k), -(2**62), 2**62, "index", "of integers") for k in (2, 3))
+        rows, columns = np.minimum(i, j), np.maximum(i, j)
+        which = numbers if len(self.sizes) > 1 else numbers[:1]
+        sizes = self.sizes[which]
+        bad = (rows < 1) | (columns > np.abs(sizes)) | ((sizes < 0) & (rows != columns))
+        if bad.any():
+            at = int(bad.argmax())
+            size, index = int(self.sizes[numbers[at]]), rows[at] if rows[at] < 1 else columns[at]
+            cause = f"index {index} is outside block {numbers[at] + 1}, whose indices run from 1 to its size {abs(size)}"
+            if 1 <= index <= abs(size):
+                cause = f"entry ({i[at]}, {j[at]}) is off the diagonal of block {numbers[at] + 1}, a diagonal block"
+            raise self._source.error(int(block.lines[at]), f"{cause}. Correct the entry or the block sizes.")
+        shift = self._starts[which] - 1
+        return Entries(
+            matrices, rows + shift, columns + shift, self._numbers.read(block, block.column(4)), block.lines
+        )
+
+    def describe(self, matrix: int, row: int, column: int) -> str:
+        """An entry in the file's own numbering."""
+        block = int(np.searchsorted(self._starts, row, "right"))
+        shift = 1 - int(self._starts[block - 1])
+        return f"entry ({row + shift}, {column + shift}) of block {block} of matrix {matrix}"

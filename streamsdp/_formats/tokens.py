@@ -1,0 +1,259 @@
+"""Text as blocks of fields, with the checks that every format makes on them."""
+
+import re
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from streamsdp._errors import InputError
+from streamsdp._formats import scan
+from streamsdp._formats.source import BLOCK_BYTES, Source
+from streamsdp._progress import log
+from streamsdp._types import Array
+
+# Word processors and web pages put these in the place of a space and a minus sign.
+_TYPOGRAPHY = {"\u00a0": " ", "\u202f": " ", "\u2009": " ", "\u200b": "", "\u2212": "-", "\u2013": "-"}
+_PLAIN_TYPE = str.maketrans(_TYPOGRAPHY)
+_UNIT_SEPARATOR = b"\x1f"
+
+
+def plain_type(text: str) -> str:
+    return text if text.isascii() else text.translate(_PLAIN_TYPE)
+
+
+def shown(text: str) -> str:
+    """A field as an error message quotes it."""
+    return repr(text if len(text) <= 40 else text[:37] + "...")
+
+
+@dataclass(frozen=True)
+class Dialect:
+    """How lines split into fields. With no `separator`, any run of blanks separates."""
+
+    separator: str | None = None
+    blanks: bytes = b""
+    comments: bytes = b"%"
+    spaced_comments: bytes = b""
+    remarks: bytes = b"#"
+    quotes: bool = True
+    #: Whether fields are ids, whose characters must be kept as they are.
+    verbatim: bool = False
+    long_lines: bool = False
+    rewrite: Callable[[bytes], bytes] | None = None
+
+    def classes(self) -> Array:
+        table = np.full(256, scan.ORDINARY, np.uint8)
+        separator = (self.separator or "").encode()
+        for members, role in (
+            (b" \t\v\f" + self.blanks, scan.BLANK),
+            (b'"' * self.quotes, scan.QUOTE),
+            (self.comments, scan.COMMENT),
+            (self.spaced_comments, scan.SPACED_COMMENT),
+            (self.remarks, scan.REMARK),
+            (_UNIT_SEPARATOR if len(separator) > 1 else separator, scan.SEPARATOR),
+            (b"\n", scan.NEWLINE),
+        ):
+            table[list(members)] = role
+        return table
+
+    def prepare(self, text: bytes) -> bytes:
+        if not self.verbatim and not text.isascii():
+            for fancy, plain in _TYPOGRAPHY.items():
+                text = text.replace(fancy.encode(), plain.encode())
+        if self.rewrite:
+            text = self.rewrite(text)
+        separator = (self.separator or "").encode()
+        return text.replace(separator, _UNIT_SEPARATOR) if len(separator) > 1 else text
+
+
+#: Some fields of a block, by position.
+Fields = Array | slice
+
+
+@dataclass(frozen=True)
+class Block:
+    """Rows of fields. Its arrays are overwritten by the next block, so copy what must last."""
+
+    source: Source
+    data: Array
+    values: Array
+    kinds: Array
+    starts: Array
+    ends: Array
+    #: The first field, the number of fields and the line number of each row.
+    firsts: Array
+    widths: Array
+    lines: Array
+    #: Whether the last row goes on in the next block.
+    open_ended: bool
+
+    def __len__(self) -> int:
+        return len(self.firsts)
+
+    def rows(self, which: Array | slice) -> "Block":
+        return replace(self, firsts=self.firsts[which], widths=self.widths[which], lines=self.lines[which])
+
+    def filled(self) -> "Block":
+        """Without the blank rows."""
+        return self if self.widths.all() else self.rows(self.widths > 0)
+
+    @cached_property
+    def _stride(self) -> int:
+        """The distance between rows if it is always the same, else 0."""
+        steps = np.diff(self.firsts)
+        return int(steps[0]) if len(steps) and (steps == steps[0]).all() else 0
+
+    def column(self, index: int) -> Fields:
+        """Field `index` of every row."""
+        if self._stride:
+            return slice(int(self.firsts[0]) + index, int(self.firsts[-1]) + index + 1, self._stride)
+        return self.firsts + index
+
+    def text(self, field: int) -> str:
+        return self.data[self.starts[field] : self.ends[field]].tobytes().decode(errors="replace")
+
+    def positions(self, fields: Fields) -> Array:
+        return np.arange(*fields.indices(len(self.values))) if isinstance(fields, slice) else fields
+
+    def line_of(self, field: int) -> int:
+        return int(self.lines[np.searchsorted(self.firsts, field, "right") - 1])
+
+    def refuse(self, fields: Fields, bad: Array, message: str) -> InputError:
+        """The error for the first bad field, whose text takes the place of {} in the message."""
+        field = self.positions(fields)[bad.argmax()]
+        return self.source.error(self.line_of(field), message.replace("{}", shown(self.text(field)), 1))
+
+    def require_width(self, least: int, most: int, form: str, remedy: str = "Correct the line.") -> None:
+        bad = (self.widths < least) | (self.widths > most)
+        if bad.any():
+            width, line = int(self.widths[bad.argmax()]), int(self.lines[bad.argmax()])
+            cause = "ends early, after" if width < least else "is too long, with"
+            raise self.source.error(
+                line, f"{cause} {width} field{'s' * (width != 1)}; a line here is `{form}`. {remedy}"
+            )
+
+    def integers(self, fields: Fields, lowest: int, highest: int, what: str, origin: str) -> Array:
+        """Whole numbers within a range, for which `origin` gives the reason."""
+        values = self.values[fields]
+        with np.errstate(invalid="ignore"):
+            whole = values.astype(np.int64)
+        bad = (whole != values) | (self.kinds[fields] >= scan.COMMA)
+        if bad.any():
+            raise self.refuse(fields, bad, f"the {what} {{}} is not a whole number. Correct the line.")
+        if len(whole) and (whole.min() < lowest or whole.max() > highest):
+            raise self.refuse(
+                fields,
+                (whole < lowest) | (whole > highest),
+                f"the {what} {{}} is outside the range {lowest} to {highest} {origin}. Correct the file.",
+            )
+        return whole
+
+
+def _after_lines(pieces: Iterator[bytes], skip: int) -> Iterator[bytes]:
+    for piece in pieces:
+        if skip:
+            *skipped, piece = piece.split(b"\n", skip)
+            skip -= len(skipped)
+        if piece and not skip:
+            yield piece
+
+
+def blocks(source: Source, dialect: Dialect, skip: int = 0) -> Iterator[Block]:
+    """The text after its first `skip` lines, without comments. A blank line is a row without fields."""
+    classes, line, rest = dialect.classes(), skip + 1, b""
+    outputs: list[Array] = []
+    for piece in _after_lines(source.text(), skip):
+        open_ended = not piece.endswith(b"\n")
+        if open_ended and not dialect.long_lines:
+            raise source.error(
+                line, f"is longer than {BLOCK_BYTES:,} bytes. Check the line ends, or name the --format."
+            )
+        text = rest + dialect.prepare(piece) + b"\n" * open_ended
+        data = np.frombuffer(bytearray(text), np.uint8)
+        if not outputs or len(outputs[0]) <= len(data):
+            dtypes = (np.float64, np.uint8, np.int32, np.int32, np.int32, np.int32)
+            outputs = [np.empty(len(data) + 4096, dtype) for dtype in dtypes]
+        delimited = dialect.separator is not None
+        rows, line_count, done, hard = scan.scan(data, classes, delimited, *scan.power_tables(), *outputs)
+        firsts, lines = outputs[4][: rows + 1], outputs[5][:rows] + np.int64(line)
+        values, kinds, starts, ends = (output[: firsts[-1]] for output in outputs[:4])
+        block = Block(
+            source, data, values, kinds, starts, ends, firsts[:-1], np.diff(firsts), lines, open_ended
+        )
+        if hard:
+            for field in np.flatnonzero(np.isnan(values) & (kinds < scan.TEXT)):
+                values[field] = float(block.text(field).lower().replace("d", "e").replace(",", "."))
+        if rows:
+            yield block
+        line, rest = line + line_count - open_ended, text[done:]
+        if len(rest) > BLOCK_BYTES:
+            break
+    if rest:
+        raise source.error(line, 'a quotation mark (") is never closed. Close it or remove it.')
+
+
+def _grouped_number(text: str, decimal: str | None) -> float:
+    """The value of a number with thousands separators or typographic signs; NaN if it is none."""
+    text = plain_type(text).strip()
+    for mark in decimal or ".,":
+        group = "[ ',]" if mark == "." else "[ '.]"
+        pattern = rf"[-+]?(\d+|[1-9]\d{{0,2}}({group}\d{{3}})+)([{mark}]\d+)?([eE][-+]?\d+)?"
+        if re.fullmatch(pattern, text):
+            return float(re.sub(group, "", text).replace(",", "."))
+    return np.nan
+
+
+class Numbers:
+    """Reads the real values of one file, and sees to it that their decimal mark has one meaning."""
+
+    def __init__(self, what: str, decimal: str | None, separator: str | None = None) -> None:
+        self._what, self._decimal, self._separator = what, decimal, separator
+        self._examples: dict[int, tuple[int, str]] = {}
+
+    def read(self, block: Block, fields: Fields) -> Array:
+        values, kinds = block.values[fields].copy(), block.kinds[fields]
+        if kinds.any():
+            unusual = kinds == scan.TEXT
+            if self._decimal:
+                other = scan.COMMA if self._decimal == "." else scan.POINT
+                unusual |= (kinds == other) | (kinds == other + 1)
+            for kind in range(scan.POINT, scan.TEXT):
+                if kind not in self._examples and (kinds == kind).any():
+                    field = block.positions(fields)[(kinds == kind).argmax()]
+                    self._examples[kind] = (block.line_of(field), shown(block.text(field)))
+            if unusual.any():
+                for index, field in zip(
+                    np.flatnonzero(unusual), block.positions(fields)[unusual], strict=True
+                ):
+                    values[index] = _grouped_number(block.text(field), self._decimal)
+                    if np.isnan(values[index]):
+                        break
+        if not np.isfinite(values).all():
+            message = f"the {self._what} {{}} is not a finite number. Correct it, or remove the line."
+            raise block.refuse(fields, ~np.isfinite(values), message)
+        return values
+
+    def finish(self, source: Source) -> None:
+        """Refuse a file whose marks could be read in two ways."""
+        seen = self._examples
+        if self._decimal:
+            return
+        commas = [seen[kind] for kind in (scan.DOUBTFUL_COMMA, scan.COMMA) if kind in seen]
+        points = [seen[kind] for kind in (scan.DOUBTFUL_POINT, scan.POINT) if kind in seen]
+        remedy = "Name the decimal mark with --decimal . or --decimal ,"
+        if commas and points:
+            (line, text), (other_line, other_text) = max(commas[0], points[0]), min(commas[0], points[0])
+            raise source.error(
+                line, f"{text} and {other_text} on line {other_line} have different decimal marks. {remedy}"
+            )
+        if commas and scan.COMMA not in seen:
+            line, text = commas[0]
+            raise source.error(line, f"the comma in {text} may mark decimals or thousands. {remedy}")
+        if points and scan.POINT not in seen and self._separator == ";":
+            log.warning(
+                "%s, line %d: taking the point in %s for a decimal mark (see --decimal)",
+                source.name,
+                *points[0],
+            )

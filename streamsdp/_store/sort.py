@@ -1,0 +1,115 @@
+"""A stable external merge sort of records whose first field is a non-negative 64-bit key."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from streamsdp._store.spool import BATCH_RECORDS, Records, Spool, is_constant, join, select
+from streamsdp._types import Array, PathLike
+
+_FAN_IN = 128
+# Longer runs sort no faster, so a generous budget is left unused.
+_LONGEST_RUN = 1 << 22
+
+
+def stable_order(keys: Array) -> Array:
+    """The stable argsort of non-empty keys."""
+    lowest, bits = int(keys.min()), len(keys).bit_length()
+    if (int(keys.max()) - lowest).bit_length() + bits > 63:
+        return np.argsort(keys, kind="stable")
+    # With the position in the low bits, NumPy's vectorised sort does the work several times faster.
+    packed = keys - lowest
+    packed <<= bits
+    packed |= np.arange(len(keys))
+    packed.sort()
+    packed &= (1 << bits) - 1
+    return packed
+
+
+def _sorted(parts: list[Records]) -> Records:
+    """Join and sort non-empty parts. The list is emptied, to release them early."""
+    keys, *others = (join(field) for field in zip(*parts, strict=True))
+    parts.clear()
+    if (keys[1:] >= keys[:-1]).all():
+        return (keys, *others)
+    if all(map(is_constant, others)):
+        return (np.sort(keys), *others)
+    order = stable_order(keys)
+    return (keys[order], *(field if field.strides[0] == 0 else field[order] for field in others))
+
+
+class Sorter:
+    """Takes records in any order, then yields them by key, as often as asked. Ties keep their order.
+
+    `dtypes` are those of the fields after the key. Its arrays stay within `memory` bytes.
+    """
+
+    def __init__(self, dtypes: Sequence[DTypeLike], memory: int, scratch: PathLike | None = None) -> None:
+        self._dtypes, self._scratch = (np.int64, *dtypes), scratch
+        # A merge holds the blocks that it read, their union and the sorted union, and two index arrays.
+        record_bytes = 3 * sum(np.dtype(dtype).itemsize for dtype in self._dtypes) + 16
+        self._capacity = max(2, min(memory // record_bytes, _LONGEST_RUN))
+        self._parts: list[Records] = []
+        self._held = 0
+        self._spool = Spool(self._dtypes, 0, scratch)
+        self._runs: list[tuple[int, int]] = []
+
+    def __len__(self) -> int:
+        return len(self._spool) + self._held
+
+    def append(self, *records: Array) -> None:
+        """Add records. The arrays are kept, not copied."""
+        while len(records[0]):
+            if self._held == self._capacity:
+                self._write_run()
+            count = min(len(records[0]), self._capacity - self._held)
+            self._parts.append(select(records, slice(count)))
+            self._held += count
+            records = select(records, slice(count, None))
+
+    def _write_run(self) -> None:
+        self._runs.append((len(self._spool), len(self)))
+        self._spool.append(*_sorted(self._parts))
+        self._held = 0
+
+    def _merge(self, runs: list[tuple[int, int]]) -> Iterator[Records]:
+        step = max(1, min(self._capacity // len(runs), BATCH_RECORDS))
+        while runs := [(start, stop) for start, stop in runs if start < stop]:
+            # All that precedes the earliest end of a block, in the order (key, run), is in memory.
+            blocks = [self._spool.read(start, min(start + step, stop)) for start, stop in runs]
+            bound, bounding_run = min((int(block[0][-1]), run) for run, block in enumerate(blocks))
+            parts = []
+            for run, block in enumerate(blocks):
+                if count := int(block[0].searchsorted(bound, "right" if run <= bounding_run else "left")):
+                    parts.append(select(block, slice(count)))
+                    runs[run] = (runs[run][0] + count, runs[run][1])
+            del blocks
+            yield _sorted(parts)
+
+    def _reduce_runs(self) -> None:
+        merged, runs = Spool(self._dtypes, 0, self._scratch), []
+        try:
+            for first in range(0, len(self._runs), _FAN_IN):
+                start = len(merged)
+                for records in self._merge(self._runs[first : first + _FAN_IN]):
+                    merged.append(*records)
+                runs.append((start, len(merged)))
+            self._spool, self._runs, merged = merged, runs, self._spool
+        finally:
+            merged.close()
+
+    def __iter__(self) -> Iterator[Records]:
+        if self._runs and self._held:
+            self._write_run()
+        while len(self._runs) > _FAN_IN:
+            self._reduce_runs()
+        if self._held:
+            self._parts = [_sorted(self._parts)]
+        for records in self._merge(self._runs) if self._runs else self._parts:
+            for start in range(0, len(records[0]), BATCH_RECORDS):
+                yield select(records, slice(start, start + BATCH_RECORDS))
+
+    def close(self) -> None:
+        self._parts = []
+        self._spool.close()
