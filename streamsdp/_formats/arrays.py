@@ -69,8 +69,8 @@ def _indices(name: str, values: Any, start: int, size: int | None) -> Array:
     if not good.all():
         at = int(good.argmin())
         raise InputError(
-            f"{name}: the index {array[at]} at position {start + at} is not a whole number from 0 to {limit - 1}. "
-            "Correct it, or the size."
+            f"{name}: the index {array[at]} at position {start + at} is not a whole number "
+            f"from 0 to {limit - 1}. Correct it, or the size."
         )
     return array.astype(np.int64)
 
@@ -88,7 +88,8 @@ def from_indices(name: str, parts: Sequence[Any], request: Request, shape: Shape
     shapes = [tuple(array.shape) for array in arrays]
     if len(shapes[0]) != 1 or len(set(shapes)) != 1:
         raise InputError(
-            f"{name}: has arrays of shapes {', '.join(map(str, shapes))}. Pass {form}, flat and of one length."
+            f"{name}: has arrays of shapes {', '.join(map(str, shapes))}. "
+            f"Pass {form}, flat and of one length."
         )
     sizes = shape or (None, None)
 
@@ -192,13 +193,15 @@ def whole_if_possible(ids: Array) -> Array:
     return ids
 
 
+def _is_adjacency(frame: Any) -> bool:
+    """Whether rows and columns have the same names. Two or three edges under default names also do."""
+    if not len(frame) or not frame.index.equals(frame.columns):
+        return False
+    return len(frame) > 3 or frame.index.dtype.kind not in "iu" or bool(frame.equals(frame.T))
+
+
 def _from_frame(name: str, frame: Any, request: Request, shape: Shape | None) -> Pairs:
-    if (
-        request.graph
-        and len(frame)
-        and frame.index.equals(frame.columns)
-        and (len(frame) > 3 or frame.index.dtype.kind not in "iu")
-    ):
+    if request.graph and _is_adjacency(frame):
         raise InputError(
             f"{name}: looks like an adjacency matrix, not a list of edges. Pass {name}.to_numpy()."
         )
@@ -221,8 +224,8 @@ def _from_frame(name: str, frame: Any, request: Request, shape: Shape | None) ->
             for part in parts:
                 if (missing := part.isna().to_numpy()).any():
                     raise InputError(
-                        f"{name}: column {part.name!r} is NaN or missing at position {start + missing.argmax()}. "
-                        "Fill it in, or drop the row."
+                        f"{name}: column {part.name!r} is NaN or missing "
+                        f"at position {start + missing.argmax()}. Fill it in, or drop the row."
                     )
             arrays = [part.to_numpy() for part in parts]
             yield id_batch(name, [*map(whole_if_possible, arrays[:2]), *arrays[2:]], start, tables, integers)

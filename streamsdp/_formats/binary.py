@@ -26,7 +26,8 @@ def _decoding(source: Source, kind: str) -> Iterator[None]:
     except StreamsdpError:
         raise
     except Exception as error:
-        raise source.error(None, f"is not a sound {kind} file ({error}). Write or copy it again.") from error
+        cause = " ".join(str(error).split())
+        raise source.error(None, f"is not a sound {kind} file ({cause}). Write or copy it again.") from error
 
 
 class _Member:
@@ -165,7 +166,8 @@ class ParquetFile:
         if missing.any():
             raise self._source.error(
                 None,
-                f"column {name!r} is missing or NaN at position {start + missing.argmax()}. Fill it in, or drop the row.",
+                f"column {name!r} is missing or NaN at position {start + missing.argmax()}. "
+                "Fill it in, or drop the row.",
             )
         return np.asarray(column.to_numpy(zero_copy_only=False))
 

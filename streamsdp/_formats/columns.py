@@ -8,10 +8,16 @@ from streamsdp._formats.pairs import Request
 
 # Names as `_key` reduces them, the more telling ones first.
 _SOURCES = "source from src u start origin tail sender parent head node1 vertex1 id1 v1 nodea i row a x"
-_TARGETS = "target to dst dest destination v end receiver recipient child head tail node2 vertex2 id2 v2 nodeb j col column b y"
+_TARGETS = (
+    "target to dst dest destination v end receiver recipient child head tail "
+    "node2 vertex2 id2 v2 nodeb j col column b y"
+)
 _WEIGHTS = "weight w wt value val cost capacity strength score rating count distance length data"
 _USERS = "user customer reviewer member uid person visitor row i u"
-_ITEMS = "item movie product book film isbn asin business song track artist anime game joke iid title col column j i"
+_ITEMS = (
+    "item movie product book film isbn asin business song track artist anime game joke "
+    "iid title col column j i"
+)
 _RATINGS = "rating score stars star overall bookrating rate value val grade weight r data"
 _TIMES = "timestamp time date datetime ts unixts unixtime year"
 _GRAPH_ROLES = (_SOURCES.split(), _TARGETS.split(), _WEIGHTS.split())

@@ -1,5 +1,9 @@
 """Telling a text file's format from its content and, where that is not enough, from its name."""
 
+from typing import NamedTuple
+
+import numpy as np
+
 from streamsdp._formats import metis
 from streamsdp._formats.columns import looks_like_header
 from streamsdp._formats.head import Head, Row, is_number, whole_numbers
@@ -8,63 +12,98 @@ from streamsdp._formats.sdpa import is_sdpa
 from streamsdp._formats.tokens import blocks
 from streamsdp._progress import log
 
+_METIS_SUFFIXES = (".graph", ".metis", ".chaco")
 _SUFFIXES = {".dat-s": "sdpa", ".sdpa": "sdpa", ".col": "dimacs", ".clq": "dimacs", ".mtx": "mtx"}
 
 
-def _census(head: Head, header: Row) -> tuple[int, int, int]:
-    """After the header: the rows up to the last one with fields, the rows with fields, and the fields."""
-    rows = last = filled = fields = 0
+class _Census(NamedTuple):
+    """What follows a header, over the whole file."""
+
+    #: The rows up to the last one with fields, the rows with fields, and the fields.
+    last: int
+    filled: int
+    fields: int
+    highest: int
+    #: Whether, by a checksum, row i holds j wherever row j holds i.
+    mutual: bool
+
+
+def _census(head: Head, header: Row) -> _Census:
+    rows = last = filled = fields = highest = balance = 0
     for block in blocks(head.source, metis.dialect(head), header.line):
         used = block.widths.nonzero()[0]
+        i = np.repeat(np.arange(rows + 1, rows + len(block) + 1), block.widths)
+        with np.errstate(invalid="ignore"):
+            j = block.values.astype(np.int64)
+        highest = int(j.max(initial=highest))
+        balance += int((i * j * (i - j)).sum())
         last = rows + int(used[-1]) + 1 if len(used) else last
         rows += len(block) - block.open_ended
         filled, fields = filled + len(used), fields + len(block.values)
-    return last, filled, fields
+    return _Census(last, filled, fields, highest, balance % 2**64 == 0)
+
+
+def _is_metis(head: Head, row: Row, header: metis.Header, body: list[Row]) -> bool:
+    """Whether the rows list neighbours. A faulty METIS file counts, so that its fault is the one reported.
+
+    Where all vertices have two or three neighbours, the lines look like edges, and only counts can tell.
+    """
+    named = head.source.plain_name.endswith(_METIS_SUFFIXES)
+    widths, usual = {len(line.fields) for line in body}, head.usual_width(body)
+    plausible = metis.is_plausible(head, header, row.line)
+    if plausible and (named or not widths <= {usual, 2} or usual not in (2, 3, len(row.fields))):
+        return True
+    if not (plausible or named or len(widths) > 1):
+        return len(row.fields) != usual and (len(row.fields), usual) != (2, 3)
+    census = _census(head, row)
+    fields = header.n * header.lead + 2 * header.m * header.step
+    if plausible and census.last <= header.n and census.fields == fields:
+        return census.mutual or widths != {2} or len(row.fields) > 2
+    if named:
+        return census.last == header.n or len(widths) > 1
+    irregular = 4 * sum(len(line.fields) == usual for line in body) < 3 * len(body)
+    if len(widths) > 1 and census.last == header.n and census.filled != header.m:
+        return irregular or usual != len(row.fields)
+    return irregular and not widths <= {2, 3}
+
+
+def _counts_edges(head: Head, row: Row, n: int, m: int, body: list[Row]) -> bool:
+    """Whether the first of many pairs is a header, which only the counts can tell."""
+    vertices = whole_numbers([text for line in body for text in line.fields])
+    if not vertices or max(vertices) > n or len(body) > m:
+        return False
+    census = _census(head, row)
+    counts, filled = census.filled == m, census.filled
+    if counts and m <= n:
+        log.warning(
+            "%s, line %d: taken for a header; for an edge, pass --format edges", head.source.name, row.line
+        )
+    if not counts and census.highest <= n < m - 1 and filled > 2 and {1, 2} <= set(vertices):
+        raise head.source.error(
+            row.line,
+            f"looks like a header that promises {m} edges, but the file has {filled}. It may be cut short: "
+            "copy it again. If the line is an edge, pass --format edges.",
+        )
+    return counts
 
 
 def _numbered_graph(head: Head, position: int) -> str | None:
-    """ "gset" or "metis" if the first row of numbers is a header, and None if it is an edge."""
+    """The format, if the first row of numbers is a header; None if it is an edge."""
     row, body = head.rows[position], head.rows[position + 1 :]
     numbers = whole_numbers(row.fields)
-    header = metis.Header.of(numbers) if numbers else None
-    if numbers is None or header is None or not all(is_number(text) for row in body for text in row.fields):
-        return "gset" if numbers and len(numbers) == 2 and head.usual_width(body) == 3 else None
-    n, m, lead, step = header
-    named = head.source.plain_name.endswith((".graph", ".metis", ".chaco"))
-    if not body:
-        return ("gset" if len(numbers) == 2 else "metis") if m == 0 or named else None
-    widths, usual = {len(row.fields) for row in body}, head.usual_width(body)
-    regular = 4 * sum(len(row.fields) == usual for row in body) >= 3 * len(body)
-    plausible = metis.is_plausible(head, header, row.line)
-    if plausible and (named or len(widths) > 2):
-        return "metis"
-    if plausible or named or len(widths) > 1:
-        last, filled, fields = _census(head, row)
-        if plausible and last <= n and fields == n * lead + 2 * m * step:
-            return "metis"
-        if last == n and (
-            named
-            or (len(widths) > 1 and filled != m and (not regular or usual > 3 or len(numbers) == 2 != usual))
-        ):
-            return "metis"
-        if len(widths) > 1 and (named or (not regular and not widths <= {2, 3})):
-            return "metis"
-    if len(numbers) == 2 and (usual == 3 or len(body[0].fields) == 3):
-        return "gset"
-    if len(numbers) == 2 == usual:
-        # Without weights, only the counts tell a header from an edge.
-        vertices = whole_numbers([text for row in body for text in row.fields])
-        if vertices and max(vertices) <= n and len(body) <= m:
-            if _census(head, row)[1] == m:
-                return "gset"
-            log.warning(
-                "%s, line %d: taken for an edge, as the file does not have %d more lines",
-                head.source.name,
-                row.line,
-                m,
-            )
+    if numbers is None:
         return None
-    return "metis" if usual != len(numbers) else None
+    header = metis.Header.of(numbers)
+    if header and not body and (header.m == 0 or head.source.plain_name.endswith(_METIS_SUFFIXES)):
+        return "gset" if len(numbers) == 2 else "metis"
+    numeric = all(is_number(text) for line in body for text in line.fields)
+    if header and body and numeric and _is_metis(head, row, header, body):
+        return "metis"
+    if len(numbers) != 2 or not body:
+        return None
+    if head.usual_width(body) == 3 or len(body[0].fields) == 3:
+        return "gset"
+    return "gset" if _counts_edges(head, row, numbers[0], numbers[1], body) else None
 
 
 def detect_format(head: Head) -> str | None:

@@ -15,6 +15,8 @@ _LONGEST_LINE = 1 << 16
 _NUMBER = re.compile(r"[-+]?(\d[\d.,' ]*|[.,]\d+)([ed][-+]?\d+)?", re.IGNORECASE | re.ASCII)
 _WHOLE = re.compile(r"\+?(\d{1,300})(\.0*)?|(\d(\.\d+)?e\+?\d\d?)", re.IGNORECASE | re.ASCII)
 _WORD = re.compile(r'"((?:[^"]|"")*)"|(\S+)')
+# The comments of all formats. Any number of them may come before the data.
+_ANY_COMMENT = re.compile(r'\s*[#%*]|c(\s|$)|"[^"]*("\s*)?$')
 _REMARK = re.compile(r"\s#.*")
 _FOREIGN = (
     (b"\x89HDF", "is an HDF5 file. Open a store with `open`, or pass its arrays to the Python API."),
@@ -24,6 +26,8 @@ _FOREIGN = (
     (b"MATLAB ", "is a MATLAB file. Write it as SDPA or Matrix Market, and read that."),
     (b"version https://git-lfs", "is a Git LFS pointer, not the data. Run `git lfs pull`."),
 )
+#: An edge between NetworkX nodes that are tuples.
+TUPLES = re.compile(r"\(.*\)\s\(.*\)")
 #: The attributes that NetworkX writes after an edge.
 ATTRIBUTES = re.compile(r"""\{(\}|['"].*\})\s*$""")
 
@@ -91,6 +95,11 @@ class Head:
             separator = self._likely_separator([text for _, text in texts if text.strip()][-40:])
         #: None stands for runs of blanks.
         self.separator = None if separator == " " else separator
+        if self.separator:  # Further down a CSV file, an id may start with #, as a hashtag does.
+            first = next((number for number, text in texts if text.strip()), len(self.lines))
+            later = enumerate(self.lines[first:], first + 1)
+            texts += [line for line in later if re.match(r"[#%]\w", line[1]) and self.separator in line[1]]
+            texts.sort()
         #: The lines that are not comments, blank ones included.
         self.all_rows = [Row(number, split(text, self.separator)) for number, text in texts]
         self.rows = [row for row in self.all_rows if row.fields]
@@ -106,7 +115,7 @@ class Head:
                 if not continued:
                     text = line[:_LONGEST_LINE].decode(errors="ignore").rstrip("\n")
                     self.lines.append(text)
-                    wanted -= bool(text.strip()) and not self._is_comment(text) and text[:2] != "c "
+                    wanted -= bool(text.strip()) and not _ANY_COMMENT.match(text)
                 size, continued = size + len(line) + 64, not line.endswith(b"\n")
                 if not wanted or size > _SAMPLE_BYTES or len(line) > _LONGEST_LINE:
                     return False
@@ -116,7 +125,7 @@ class Head:
     def _likely_separator(texts: list[str]) -> str | None:
         """The separator that splits most lines; of several, the one that is least often part of a field."""
         texts = [ATTRIBUTES.sub("", text[:2000]) for text in texts]
-        if all(re.fullmatch(r"\(.*\) \(.*\) ?", text) for text in texts):
+        if all(TUPLES.match(text) for text in texts):
             return None
         texts = [re.sub(r'"[^"]*"', "q", text).strip(" ") for text in texts]
         # Titles lack the separator, and in a short file they are many; so the later lines decide.
@@ -128,7 +137,7 @@ class Head:
             if separator == "\t":
                 if not any(re.search(r"\S *\t\s*\S", text) for text in late):
                     continue  # The tabs only indent or pad.
-                if all(is_number(word) for text in texts for word in text.split()):
+                if all(is_number(word) for text in texts if "\t" in text for word in split(text, None)):
                     return None  # Numbers under no header may be aligned with any mix of tabs and spaces.
             if separator == "," and all(
                 re.fullmatch(r"([^\s,]+\s+){2,}[-+]?\d+(,\d\S*)?(\s+\d+)*\s*", text) for text in late

@@ -5,14 +5,18 @@ from collections.abc import Callable, Iterable
 import numpy as np
 
 from streamsdp._errors import InputError
-from streamsdp._jit import kernel
+from streamsdp._jit import kernel, subroutine
 from streamsdp._store.labels import Labels
 from streamsdp._store.problem_writer import MAX_ORDER
 from streamsdp._types import Array
 
-# Per id: up to four slots of 16 bytes, an offset, and the arrays that put the ids in order.
-_BYTES_PER_ID = 104
 _STEP = 1 << 16
+
+
+@subroutine
+def _scrambled(key: int) -> int:
+    key = (key ^ key >> 31) * 0x2545F4914F6CDD1D
+    return (key ^ key >> 32) * 0x2545F4914F6CDD1D >> 31
 
 
 @kernel
@@ -34,9 +38,8 @@ def _intern(
     """
     at = np.uint64
     mask = len(slots) // 2 - 1
-    # Hashing comes first, so that the loop of look-ups is short and its cache misses overlap.
     for item in range(len(starts)):
-        key = np.int64(ends[item] - starts[item])
+        key = ends[item] - starts[item]
         if key < 8:
             for position in range(starts[item], ends[item]):
                 key = key << 8 | data[at(position)]
@@ -46,8 +49,11 @@ def _intern(
             key |= -(2**63)
         keys[item] = key
     for item in range(len(starts)):
+        if item % 128 == 0:  # Touch the next slots in a loop without branches, where cache misses overlap.
+            for later in range(item, min(item + 128, len(starts))):
+                codes[at(later)] = slots[at(2 * (_scrambled(keys[at(later)]) & mask))]
         key, start, length = keys[item], starts[item], ends[item] - starts[item]
-        slot = (key ^ key >> 31) * 0x2545F4914F6CDD1D >> 31 & mask
+        slot = _scrambled(key) & mask
         while True:
             code = slots[at(2 * slot + 1)] - 1
             if code < 0:
@@ -105,10 +111,10 @@ def _as_integers(arena: Array, offsets: Array) -> Array | None:
 class IdTable:
     """Gives each distinct id a code, in order of first appearance.
 
-    `reserve(bytes)` is told of each growth before it happens, and may refuse it.
+    `reserve(bytes, task)` is told of each growth before it happens, and may refuse it.
     """
 
-    def __init__(self, reserve: Callable[[int], None]) -> None:
+    def __init__(self, reserve: Callable[[int, str], None]) -> None:
         self._reserve, self._reserved = reserve, 0
         self._count = 0
         self._slots = np.zeros(2, np.int64)
@@ -118,6 +124,10 @@ class IdTable:
 
     def __len__(self) -> int:
         return self._count
+
+    def _hold(self, size: int) -> None:
+        self._reserve(size - self._reserved, f"The table of ids ({self._count:,} so far; more need more)")
+        self._reserved = size
 
     def _lookup(self, data: Array, starts: Array, ends: Array) -> Array:
         keys, codes = np.empty(len(starts), np.int64), np.empty(len(starts), np.int32)
@@ -133,12 +143,11 @@ class IdTable:
         if most > MAX_ORDER:
             raise InputError(f"The input has more than {MAX_ORDER:,} distinct ids. Split the problem.")
         size = int(self._offsets[self._count] + (ends - starts).sum())
-        if (need := _BYTES_PER_ID * self._count + 3 * size) > self._reserved:
-            self._reserve(need - self._reserved)
-            self._reserved = need
+        words = max(1 << (3 * most).bit_length(), len(self._slots))  # At most two slots in three are used.
+        self._hold(8 * words + 2 * (8 * most + size))
         self._arena, self._offsets = _grown(self._arena, size + 1), _grown(self._offsets, most + 1)
-        if 3 * most > len(self._slots):
-            self._slots = np.zeros(1 << (3 * most).bit_length(), np.int64)
+        if words > len(self._slots):
+            self._slots = np.zeros(words, np.int64)
             bounds, self._count = self._offsets[: self._count + 1], 0
             for first in range(0, len(bounds) - 1, _STEP):
                 part = bounds[first : first + _STEP + 1]
@@ -159,8 +168,10 @@ class IdTable:
 
     def finish(self) -> tuple[Labels, Array | None]:
         """The labels by index, and the index of each code; None where the codes are the indices."""
+        self._slots = np.zeros(2, np.int64)  # Rebuilt only if the input is read again, to place an error.
         offsets = self._offsets[: self._count + 1]
         arena = self._arena[: offsets[-1]]
+        self._hold(20 * self._count + len(arena))
         numbers = arena.view(np.int64) if self._binary else _as_integers(self._arena, offsets)
         if numbers is None:
             return Labels(arena, offsets), None

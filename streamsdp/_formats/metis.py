@@ -84,8 +84,8 @@ def read_metis(head: Head, request: Request) -> Pairs:
             if uneven.any():
                 raise source.error(
                     int(block.lines[uneven.argmax()]),
-                    f"ends early: the header's code asks for {lead} numbers for the vertex and {step} for each "
-                    "neighbour. Correct the line or the code.",
+                    f"ends early: the header's code asks for {lead} numbers for the vertex "
+                    f"and {step} for each neighbour. Correct the line or the code.",
                 )
             row_of = np.repeat(np.arange(len(block)), block.widths)
             fields: slice | np.ndarray = slice(None)
@@ -103,12 +103,13 @@ def read_metis(head: Head, request: Request) -> Pairs:
             yield Batch(rows, columns, values, block.lines[row_of])
             vertex += len(block) - block.open_ended
             carried = int(widths[-1]) if block.open_ended else 0
-        # Editors strip the blank lines of isolated vertices from the end; the count of edges vouches for them.
+        # Editors strip isolated vertices' blank lines from the end; the count of edges vouches for them.
         if 2 * m not in (entries, entries + loops, entries - loops):
             check_count(source, row.line, n, min(vertex, n), "vertices")
             pairs.doubt = source.error(
                 row.line,
-                f"the header promises {m} edges, but the lists hold {entries / 2:.15g}. Correct the header or the lists.",
+                f"the header promises {m} edges, but the lists hold {entries / 2:.15g}. "
+                "Correct the header or the lists.",
             )
         numbers.finish(source)
 

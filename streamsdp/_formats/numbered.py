@@ -43,7 +43,8 @@ def check_count(source: Source, line: int, promised: int, found: int, what: str)
         remedy = "It may be cut short: copy it again" if found < promised else "Remove the extra lines"
         raise source.error(
             line,
-            f"the header promises {promised} {what}, but the file has {found}. {remedy}, or correct the header.",
+            f"the header promises {promised} {what}, but the file has {found}. "
+            f"{remedy}, or correct the header.",
         )
 
 

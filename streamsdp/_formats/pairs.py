@@ -53,7 +53,7 @@ class Request:
 
     #: Whether rows and columns are the same set of vertices.
     graph: bool | None
-    reserve: Callable[[int], None]
+    reserve: Callable[[int, str], None]
     weighted: bool = True
     columns: Sequence[str | int] | None = None
     header: bool | None = None

@@ -15,7 +15,7 @@ from streamsdp._store.problem_writer import MAX_CONSTRAINTS, MAX_ORDER
 from streamsdp._types import Array
 
 # A number at the start of a line that no other number follows; a label may.
-_LONE_COUNT = re.compile(r"[\s{(\[]*[-+]?\d+(\.0*)?[\s,;})\]]*($|[=*\"%#(]|:(?!:)|\s[A-Za-z])")
+_LONE_COUNT = re.compile(r"[\s{(\[]*[-+]?\d+(\.0*)?[\s,;})\]]*($|(?P<label>[=*%#(]|:(?!:)|\s[A-Za-z\"]))")
 _STARTS_WITH_NUMBER = re.compile(r"[\s{(\[]*[-+]?\d")
 _DECIMAL_COMMA_ENTRY = re.compile(r"\s*(\d+[\s;]+){4}[-+]?\d+,\d+([eEdD][-+]?\d+)?[\s;]*")
 _QUOTED_NUMBER = re.compile(r'"[-+]?\d[\d.eE+-]*"([,;\t]|$)')
@@ -33,20 +33,19 @@ class Entries(NamedTuple):
 
 
 def _numeric_lines(head: Head) -> list[tuple[int, str]]:
-    texts = (plain_type(text[:200]) for text in head.lines[:2000])
+    texts = (plain_type(text[:200]) for text in head.lines)
     texts = (text.replace('"', "") if _QUOTED_NUMBER.match(text) else text for text in texts)
     return [(number, text) for number, text in enumerate(texts, 1) if _STARTS_WITH_NUMBER.match(text)]
 
 
 def is_sdpa(head: Head) -> bool:
     """Whether the numbers start with two lines of one count each."""
-    lines = _numeric_lines(head)[:2]
-    if len(lines) < 2 or not all(_LONE_COUNT.match(text) for _, text in lines):
+    counts = [_LONE_COUNT.match(text) for _, text in _numeric_lines(head)]
+    if len(counts) < 2 or not all(counts[:2]):
         return False
-    # Lines such as `1 alice` also start a table, but there all lines have the same form.
-    return not all(
-        _LONE_COUNT.match(text) and re.search(r"\s[A-Za-z]", text) for _, text in _numeric_lines(head)
-    )
+    # Lines such as `1 alice` also start a table, but there they go on beyond the four of a header.
+    labelled = [bool(match and match["label"]) for match in counts]
+    return not all(labelled) and not any(labelled[4:])
 
 
 class SdpaFile:
@@ -119,17 +118,31 @@ class SdpaFile:
             raise self._source.error(self._line, f"has {excess}. Correct the header or this line.")
 
     def rhs(self) -> Iterator[Array]:
-        first_line = None
+        first_line, first_width, last = None, 0, np.empty(0)
         for block, fields in self._take(self.m, "right-hand side"):
             first_line = first_line or block.line_of(fields.start)
+            first_width += int(block.widths[block.lines == first_line].sum())
+            last = block.values[block.firsts[block.lines == self._line][0] : fields.stop].copy()
             yield self._numbers.read(block, fields)
         if first_line == self._line:
             self._end_line(f"more than the {self.m} right-hand sides that the header promises")
+        elif first_width != len(last) == 5 and self._could_be_cost_entry(last):
+            raise self._source.error(
+                self._line,
+                f"looks like an entry, but the right-hand side from line {first_line} on needs it to reach "
+                f"the {self.m} values that the header promises. Correct the header, or put them on one line.",
+            )
         elif first_line:
             self._end_line(
                 f"numbers left over: the right-hand side from line {first_line} on does not hold the "
                 f"{self.m} values that the header promises"
             )
+
+    def _could_be_cost_entry(self, numbers: Array) -> bool:
+        matrix, block, *indices = numbers[:4]
+        if matrix != 0 or (numbers[:4] % 1).any() or not 1 <= block <= len(self.sizes):
+            return False
+        return all(1 <= index <= abs(self.sizes[int(block) - 1]) for index in indices)
 
     def entries(self) -> Iterator[Entries]:
         assert self._block is not None
@@ -150,9 +163,11 @@ class SdpaFile:
         if bad.any():
             at = int(bad.argmax())
             size, index = int(self.sizes[numbers[at]]), rows[at] if rows[at] < 1 else columns[at]
-            cause = f"index {index} is outside block {numbers[at] + 1}, whose indices run from 1 to its size {abs(size)}"
+            cause = f"index {index} is outside block {numbers[at] + 1}, of size {abs(size)}, counted from 1"
             if 1 <= index <= abs(size):
-                cause = f"entry ({i[at]}, {j[at]}) is off the diagonal of block {numbers[at] + 1}, a diagonal block"
+                cause = (
+                    f"entry ({i[at]}, {j[at]}) is off the diagonal of the diagonal block {numbers[at] + 1}"
+                )
             raise self._source.error(int(block.lines[at]), f"{cause}. Correct the entry or the block sizes.")
         shift = self._starts[which] - 1
         return Entries(

@@ -32,6 +32,9 @@ _WIDE_PATTERNS = (
     (rb"([^\0]\0){2}", "utf-16-le"),
     (rb"(\0[^\0]){2}", "utf-16-be"),
 )
+_WINDOWS_1252 = {
+    0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)
+}
 _COMPRESSION_SUFFIXES = (".gz", ".bz2", ".xz", ".zip")
 
 
@@ -203,7 +206,8 @@ class Source:
                 if self.encoding is None:
                     log.warning("%s is not UTF-8; reading it as Windows-1252 (see --encoding)", self.name)
                 self.encoding = "cp1252"
-                text = text.decode("cp1252", "backslashreplace").encode()
+                # Byte by byte, so that an id reads the same in every block of a file that mixes the two.
+                text = text.decode(errors="surrogateescape").translate(_WINDOWS_1252).encode()
             text = text.replace(codecs.BOM_UTF8, b"")
         if b"\r" in text:
             text = text.replace(b"\r\n", b"\n")

@@ -7,7 +7,7 @@ import numpy as np
 
 from streamsdp._formats import scan
 from streamsdp._formats.columns import find_columns, looks_like_header, names_ratings
-from streamsdp._formats.head import ATTRIBUTES, Head, Row, is_number, split
+from streamsdp._formats.head import ATTRIBUTES, TUPLES, Head, Row, is_number, split
 from streamsdp._formats.pairs import Batch, Pairs, Request, ones
 from streamsdp._formats.tokens import Block, Dialect, Numbers, blocks, shown
 from streamsdp._progress import log
@@ -31,9 +31,10 @@ class Table:
 
     def __init__(self, head: Head, header: bool | None) -> None:
         self.head, self._rows = head, head.rows
-        self._attributes = any(ATTRIBUTES.search(head.lines[row.line - 1]) for row in head.rows)
+        lines = [head.lines[row.line - 1] for row in head.rows]
+        self._attributes = any(ATTRIBUTES.search(text) or TUPLES.match(text) for text in lines)
         if self._attributes:
-            texts = (_without_attributes(head.lines[row.line - 1].encode() + b"\n") for row in head.rows)
+            texts = (_without_attributes(text.encode() + b"\n") for text in lines)
             self._rows = [
                 Row(row.line, split(text.decode().rstrip("\n"), head.separator))
                 for row, text in zip(head.rows, texts, strict=True)
@@ -73,8 +74,13 @@ class Table:
             return False
         if len(fields) != len(self._numeric):
             return not is_number(fields[0]) and not all(map(is_number, under))
-        ids = {text for row in self._rows[index + 1 :] for text in row.fields[:2]}
-        return not any(map(is_number, under)) and not ids.intersection(fields[:2])
+        return not any(map(is_number, under)) and not self._recurs(index)
+
+    def _recurs(self, index: int) -> bool:
+        """Whether a row starts with an id of some later row, other than a copy of itself."""
+        fields = self._rows[index].fields
+        ids = {text for row in self._rows[index + 1 :] if row.fields != fields for text in row.fields[:2]}
+        return any(text in ids for text in fields[:2] if text)
 
     def _is_title(self, index: int) -> bool:
         fields, width = self._rows[index].fields, len(self._numeric)
@@ -91,16 +97,16 @@ class Table:
         for index, row in enumerate(rows[:8] if header is not False else []):
             if sum(map(is_number, row.fields)) >= 2 and row.fields[0]:
                 break
-            recurs = any(
-                text in later.fields[:2] for later in rows[index + 1 :] for text in row.fields[:2] if text
-            )
             unnamed = row.fields == ["", *map(str, range(len(row.fields) - 1))] and index == 0
-            if unnamed or (
-                looks_like_header(row.fields) and not recurs and not any(map(is_number, row.fields))
-            ):
-                if abs(len(row.fields) - len(self._numeric)) <= 1 or self.head.separator:
-                    self.names = row.fields
-                    return index + 1
+            named = (
+                looks_like_header(row.fields)
+                and not self._recurs(index)
+                and not any(map(is_number, row.fields))
+            )
+            fits = abs(len(row.fields) - len(self._numeric)) <= 1 or self.head.separator is not None
+            if (unnamed or named) and fits:
+                self.names = row.fields
+                return index + 1
         while start < min(len(rows) - 1, 20) and self._is_title(start):
             start += 1
         before = rows[start - 1].fields if start else []
@@ -162,14 +168,13 @@ class Table:
         block = block.filled()
         if not len(block):
             return block
-        starts = block.starts[block.firsts]
-        initials = block.data[starts]
+        starts = block.starts[block.column(0)]
+        initials = block.data.take(starts)
         keep = (block.widths > 1) | ((initials != ord("#")) & (initials != ord("%")))
         if self.names and self.names[0]:
             name = self.names[0].encode()
-            suspects = np.flatnonzero(
-                (block.ends[block.firsts] - starts == len(name)) & (block.widths == len(self.names))
-            )
+            suspects = np.flatnonzero((initials == name[0]) & (block.widths == len(self.names)))
+            suspects = suspects[block.ends[block.firsts[suspects]] - starts[suspects] == len(name)]
             for place, byte in enumerate(name):
                 suspects = suspects[block.data[starts[suspects] + place] == byte]
             for row in suspects:
@@ -192,6 +197,18 @@ class Table:
                 shown(" ".join(first.fields)),
             )
 
+    def _floated_column(self, columns: list[int]) -> int | None:
+        """The end of the edges that is written 7.0 where the other is written 7, as pandas may do."""
+        ends = [
+            [text for row in self._data for text in row.fields[index : index + 1]] for index in columns[:2]
+        ]
+        for axis in (0, 1):
+            if all(re.fullmatch(r"\d+\.0", text) for text in ends[axis]) and all(
+                map(str.isdigit, ends[1 - axis])
+            ):
+                return axis
+        return None
+
     def pairs(self, request: Request) -> Pairs:
         source, separator = self.head.source, self.head.separator
         columns = find_columns(
@@ -204,11 +221,12 @@ class Table:
             if self.width > 4 and request.graph:
                 raise source.error(
                     self._data[0].line,
-                    f"has {self.width} fields and no header, which is not an edge list. Name the --columns or the --format.",
+                    f"has {self.width} fields and no header, which is not an edge list. "
+                    "Name the --columns or the --format.",
                 )
             if request.header is None:
                 self._warn_of_unknown_header(columns)
-        tables = request.id_tables()
+        tables, floated = request.id_tables(), self._floated_column(columns)
         dialect, skip = self._dialect()
         what = "weight" if request.graph else "rating"
         form = (separator or " ").join(
@@ -228,6 +246,13 @@ class Table:
                     np.column_stack([bounds[part] for part in fields]).ravel()
                     for bounds in (block.starts, block.ends)
                 )
+                if floated is not None:
+                    last = ends[floated::2]
+                    last -= 2 * (
+                        (block.data[last - 2] == ord("."))
+                        & (block.data[last - 1] == ord("0"))
+                        & (last - starts[floated::2] > 2)
+                    )
                 both = tables[0].codes(block.data, starts, ends)
                 return both[::2], both[1::2]
             first, second = (

@@ -183,7 +183,7 @@ def blocks(source: Source, dialect: Dialect, skip: int = 0) -> Iterator[Block]:
             source, data, values, kinds, starts, ends, firsts[:-1], np.diff(firsts), lines, open_ended
         )
         if hard:
-            for field in np.flatnonzero(np.isnan(values) & (kinds < scan.TEXT)):
+            for field in np.flatnonzero(np.isnan(values) & (kinds < scan.TEXT)).tolist():
                 values[field] = float(block.text(field).lower().replace("d", "e").replace(",", "."))
         if rows:
             yield block

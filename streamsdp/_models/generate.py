@@ -79,7 +79,7 @@ def _adjacency(
                     else other * half + centre - other - 1
                 )
                 columns[np.uint64(count)] = other
-                count += (other != centre) & (_draw(salt, edge) >= threshold)
+                count += int((other != centre) & (_draw(salt, edge) >= threshold))
         for position in range(first, count):
             rows[np.uint64(position)] = vertex
         degrees[vertex - start] = count - first

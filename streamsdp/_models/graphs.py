@@ -9,7 +9,7 @@ from streamsdp._errors import InputError
 from streamsdp._formats.arrays import from_object
 from streamsdp._formats.pairs import Pairs, Request, ones
 from streamsdp._models.indexed import Indexed, write_labels
-from streamsdp._models.job import Job, Memory, whole_number
+from streamsdp._models.job import Job, Memory, ahead, whole_number
 from streamsdp._models.repeats import group_starts, merged_values, whole_groups
 from streamsdp._problem.problem import Problem, StoredProblem
 from streamsdp._progress import Meter
@@ -79,7 +79,7 @@ class _Graph:
 
     def __iter__(self) -> Iterator[Records]:
         meter, entries = Meter("sorting and storing", len(self._sorter), "entries"), 0
-        for keys, weights in whole_groups(self._sorter, self._sided):
+        for keys, weights in ahead(whole_groups(self._sorter, self._sided)):
             merged = self._merged(keys, weights)
             entries += len(merged[0])
             meter.advance(len(keys))

@@ -7,7 +7,7 @@ import numpy as np
 
 from streamsdp._errors import InputError
 from streamsdp._formats.pairs import Pairs
-from streamsdp._models.job import Job
+from streamsdp._models.job import Job, ahead
 from streamsdp._models.repeats import REMEDY, differ
 from streamsdp._store.labels import Labels
 from streamsdp._store.problem_writer import ProblemWriter
@@ -37,7 +37,7 @@ class Indexed:
         sizes = [0, 0]
         if pairs.shape is None or spooled:
             self._spool = job.spool(np.int32, np.int32, np.float64)
-            for batch in pairs.batches():
+            for batch in ahead(pairs.batches()):
                 self._spool.append(*batch[:3])
                 sizes = [
                     max(size, int(part.max(initial=-1)) + 1) for size, part in zip(sizes, batch, strict=False)
@@ -60,6 +60,9 @@ class Indexed:
         return (codes if indices is None else indices.take(codes)).astype(np.int64, copy=False)
 
     def __iter__(self) -> Iterator[Records]:
+        return ahead(self._batches())
+
+    def _batches(self) -> Iterator[Records]:
         for batch in self.pairs.batches() if self._spool is None else self._spool:
             if len(batch[0]):
                 yield self._index(0, batch[0]), self._index(1, batch[1]), batch[2]

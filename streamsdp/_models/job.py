@@ -1,11 +1,13 @@
 """One import from start to end: its memory, its scratch space, its output and its summary."""
 
 import contextlib
+import itertools
 import numbers
 import os
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from types import TracebackType
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 from numpy.typing import DTypeLike
 
@@ -13,7 +15,7 @@ from streamsdp._errors import InputError, OutputError
 from streamsdp._formats.choices import DUPLICATES
 from streamsdp._problem.problem import StoredProblem
 from streamsdp._progress import log
-from streamsdp._resources import Budget
+from streamsdp._resources import Budget, default_threads
 from streamsdp._store.problem_writer import MAX_ORDER, STORE_SUFFIXES, ProblemWriter
 from streamsdp._store.sort import Sorter
 from streamsdp._store.spool import Spool
@@ -22,6 +24,7 @@ from streamsdp._store.writer import output_format
 from streamsdp._types import PathLike
 
 Memory = int | float | str | None
+Item = TypeVar("Item")
 
 # A block of text with its fields, the arrays made from one batch, and the writer's chunks.
 _FIXED_BYTES = 48_000_000
@@ -42,11 +45,26 @@ def whole_number(name: str, value: Any, lowest: int, highest: int = MAX_ORDER) -
     return int(value)
 
 
+def ahead(batches: Iterable[Item]) -> Iterator[Item]:
+    """The same batches; beyond the first few, each is made on a second thread while the last is used."""
+    batches = iter(batches)
+    yield from itertools.islice(batches, 4)
+    batch = next(batches, None)
+    if batch is not None and default_threads() == 1:
+        yield from itertools.chain([batch], batches)
+    elif batch is not None:
+        with ThreadPoolExecutor(1, "streamsdp-import") as pool:
+            while batch is not None:
+                coming = pool.submit(next, batches, None)
+                yield batch
+                batch = coming.result()
+
+
 class Job:
     """Use it in a `with` block, which removes scratch files, and the output unless it was committed.
 
-    Of the memory beyond the fixed buffers, half is for what grows with n (see `reserve`). The other half
-    goes to two sorters, a spool and a problem kept in memory, which all move to disk when they are full.
+    Memory goes first to fixed buffers, and to what grows with n (see `reserve`). The rest is shared by two
+    sorters at a time, a spool and a problem kept in memory, which all move to disk when they are full.
     """
 
     def __init__(
@@ -67,8 +85,7 @@ class Job:
         self.notes: dict[str, Any] = {}
         self._store, self._overwrite, self._default_memory = store, overwrite, memory is None
         self._budget = Budget.of(memory)
-        self._budget.require(_FIXED_BYTES + 2 * _LEAST_WORK_BYTES, "Writing a problem")
-        self._work = (self._budget.free - _FIXED_BYTES) // 2
+        self._budget.require(_FIXED_BYTES + _LEAST_WORK_BYTES, "Writing a problem")
         self._reserved = 0
         self._resources = contextlib.ExitStack()
         if scratch is not None and not os.path.isdir(scratch):
@@ -85,10 +102,14 @@ class Job:
     def __exit__(self, kind: type | None, error: BaseException | None, trace: TracebackType | None) -> None:
         self._resources.close()
 
-    def reserve(self, size: int, task: str = "The table of ids") -> None:
-        """Claim memory until the end of the job, or refuse."""
+    @property
+    def _work(self) -> int:
+        return self._budget.free - _FIXED_BYTES - self._reserved
+
+    def reserve(self, size: int, task: str) -> None:
+        """Claim memory or refuse; a negative size gives it back."""
         self._reserved += size
-        self._budget.require(_FIXED_BYTES + 2 * self._reserved, task)
+        self._budget.require(_FIXED_BYTES + _LEAST_WORK_BYTES + self._reserved, task)
 
     def admit(self, name: str, n: int, bytes_per_row: int = 8) -> None:
         """Refuse an order of X that is absurd, before anything of that size is allocated or written."""
@@ -107,7 +128,7 @@ class Job:
         return sorter
 
     def spool(self, *dtypes: DTypeLike) -> Spool:
-        spool = Spool(dtypes, min(self._work // 8 // (8 * len(dtypes)), 1 << 21), self.scratch)
+        spool = Spool(dtypes, min(self._work // 16, 32_000_000) // (8 * len(dtypes)), self.scratch)
         self._resources.callback(spool.close)
         return spool
 

@@ -46,8 +46,8 @@ class _Import:
                 first = first or (value, line)
                 if value != first[0]:
                     return InputError(
-                        f"{self._name}, line {line}: {file.describe(matrix, row, column)} is {value!r}, but also "
-                        f"{first[0]!r} at line {first[1]}; (i, j) and (j, i) are one entry. {REMEDY}"
+                        f"{self._name}, line {line}: {file.describe(matrix, row, column)} is {value!r}, "
+                        f"but also {first[0]!r} at line {first[1]}; (i, j) and (j, i) are one entry. {REMEDY}"
                     )
         return InputError(f"{self._name}: changed while it was being read. Run the import again.")
 
@@ -201,7 +201,7 @@ class _Import:
 
 
 def build_sdpa(name: str, open_file: Callable[[], SdpaFile], job: Job) -> StoredProblem:
-    """Stream the constraints straight into the store; if they prove to be out of order, start again and sort."""
+    """Stream the constraints into the store; if they prove to be out of order, start again and sort."""
     file = open_file()
     job.admit(name, file.n, 32)
     attempt = _Import(name, open_file, file, job)
