@@ -1,5 +1,6 @@
 """The decorators through which all Numba code is compiled."""
 
+import contextlib
 import functools
 import zlib
 from collections.abc import Callable
@@ -7,6 +8,10 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core.caching import FunctionCache
+from numba.core.runtime import rtsys
+
+from streamsdp._progress import log
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -22,13 +27,39 @@ def _shared_source_digest() -> str:
     return format(zlib.crc32(b"".join(path.read_bytes() for path in shared if path.exists())), "08x")
 
 
+@functools.cache
+def _announce_compilation() -> None:
+    log.info("compiling kernels for this CPU; they are cached, so later runs start at once")
+
+
+class _LightCache(FunctionCache):
+    """Numba's disk cache, less two habits.
+
+    Before it loads a kernel, Numba imports all that it would need to compile one, SciPy included, which
+    takes over half a second. And a full disk makes it fail, although the kernel is ready to run.
+    """
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        try:
+            rtsys.initialize(context)
+            loaded = self._load_overload(signature, context)
+        except Exception:  # This relies on Numba's internals; if they change, take its own route.
+            loaded = super().load_overload(signature, context)
+        if loaded is None:
+            _announce_compilation()
+        return loaded
+
+    def save_overload(self, signature: Any, data: Any) -> None:
+        with contextlib.suppress(OSError):
+            super().save_overload(signature, data)
+
+
 def _cached(function: Function, **options: Any) -> Function:
     function.__qualname__ += "_" + _shared_source_digest()
-    options.update(nogil=True, error_model="numpy", no_cfunc_wrapper=True)
-    try:
-        return cast(Function, numba.njit(cache=True, **options)(function))
-    except RuntimeError:  # No cache folder is writable: compile in every process.
-        return cast(Function, numba.njit(**options)(function))
+    compiled = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options)(function)
+    with contextlib.suppress(RuntimeError):  # No cache folder is writable: compile in every process.
+        compiled._cache = _LightCache(function)
+    return cast(Function, compiled)
 
 
 def kernel(function: Function) -> Function:
@@ -37,11 +68,14 @@ def kernel(function: Function) -> Function:
 
 
 def numeric_kernel(function: Function) -> Function:
-    """As `kernel`, but sums may be reordered. The order is fixed at compile time, so runs repeat."""
-    return _cached(function, fastmath=_RELAXED)
+    """As `kernel`, for code that allocates nothing: threads then share no reference counts.
+
+    Sums may be reordered. The order is fixed at compile time, so runs repeat.
+    """
+    return _cached(function, fastmath=_RELAXED, _nrt=False)
 
 
 def subroutine(function: Function) -> Function:
-    """A function that only kernels of the same file call. It gets no Python entry and no cache file."""
-    compile_ = numba.njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True, fastmath=False)
+    """A function that only kernels of the same file call. It takes their arithmetic and their cache."""
+    compile_ = numba.njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)
     return cast(Function, compile_(function))

@@ -16,7 +16,7 @@ _CGROUP_ROOT = Path("/sys/fs/cgroup")
 _OWN_CGROUPS = Path("/proc/self/cgroup")
 
 # Python, NumPy, SciPy, h5py and Numba with its compiler at work, before any data.
-_RUNTIME_BYTES = 270_000_000
+RUNTIME_BYTES = 270_000_000
 # What may still be loaded or compiled in a process that already holds more than that.
 _LATE_BYTES = 60_000_000
 
@@ -56,15 +56,16 @@ def _environment_number(name: str) -> int | None:
     return int(text) if text.isdecimal() and int(text) > 0 else None
 
 
-def default_threads() -> int:
-    """The cores that the CPU affinity, the cgroup quota and Slurm all allow."""
+def default_threads(processes: int = 1) -> int:
+    """The cores that the CPU affinity, the cgroup quota and Slurm all allow to one of so many processes here."""
     counts = [len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1]
+    counts.append(max(1, (os.cpu_count() or 1) // processes))
     for quota, period in (
         *_cgroup_values("cpu.max"),
         *_cgroup_values("cpu.cfs_quota_us", "cpu.cfs_period_us"),
     ):
         if quota.isdecimal():
-            counts.append(max(1, int(quota) // int(period)))
+            counts.append(max(1, int(quota) // int(period) // processes))
     return min(*counts, _environment_number("SLURM_CPUS_PER_TASK") or counts[0])
 
 
@@ -97,10 +98,13 @@ class Budget:
     reserved: int
 
     @classmethod
-    def of(cls, memory: int | float | str | None) -> "Budget":
-        """The budget for a `memory=` argument. What the process already holds counts against it."""
-        total = default_memory() if memory is None else parse_size(memory)
-        return cls(total, max(_RUNTIME_BYTES, resident_bytes() + _LATE_BYTES))
+    def of(cls, memory: int | float | str | None, processes: int = 1) -> "Budget":
+        """The budget for a `memory=` argument. What the process already holds counts against it.
+
+        By default the `processes` on this machine get equal shares.
+        """
+        total = default_memory() // processes if memory is None else parse_size(memory)
+        return cls(total, max(RUNTIME_BYTES, resident_bytes() + _LATE_BYTES))
 
     @property
     def free(self) -> int:

@@ -86,9 +86,9 @@ class StoredProblem(Problem):
 
         return StreamedOracle(self._container, session)
 
-    def _model_arrays(self) -> dict[str, Array]:
-        """The model's own arrays, such as labels."""
-        names = self._container.names("model/")
+    def _model_arrays(self, prefixes: tuple[str, ...] = ("",)) -> dict[str, Array]:
+        """Those of the model's own arrays whose names start with one of the prefixes."""
+        names = [name for prefix in prefixes for name in self._container.names(f"model/{prefix}")]
         return {name.removeprefix("model/"): self._container[name].load() for name in names}
 
     def _describe(self) -> dict[str, Any]:

@@ -174,3 +174,17 @@ class ProblemWriter:
             "parameters": parameters or {},
         }
         return self._writer.commit("problem", attributes, notes)
+
+
+def copy_problem(source: Container, path: PathLike, overwrite: bool) -> None:
+    """Write a verified copy of a problem, with the same fingerprint."""
+    attributes = dict(source.attributes)
+    notes = attributes.pop("notes", None)
+    with Writer(path, output_format(path, STORE_SUFFIXES), overwrite=overwrite) as writer:
+        for name in source.names():
+            array = source[name]
+            column = writer.column(name, array.dtype, array.shape[1:], elide=array.constant is not None)
+            for chunk in array.chunks():
+                column.append(chunk)
+            column.close()
+        writer.commit("problem", attributes, notes)

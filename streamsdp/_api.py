@@ -1,0 +1,197 @@
+"""The public functions that open, solve, recover and verify."""
+
+import contextlib
+import dataclasses
+import math
+import threading
+import time
+from typing import Any
+
+from streamsdp._dual.method import Status
+from streamsdp._models.answers import with_answer
+from streamsdp._problem.problem import Problem, StoredProblem
+from streamsdp._recovery.bounds import error_bounds
+from streamsdp._recovery.recover import THOROUGH, Recovery
+from streamsdp._solver.checkpoint import Checkpoint
+from streamsdp._solver.driver import Driver
+from streamsdp._solver.monitor import Callback, Monitor
+from streamsdp._solver.outcome import Pair, make_result
+from streamsdp._solver.point import Point
+from streamsdp._solver.result import Result
+from streamsdp._solver.setting_up import check_problem, make_group, set_up
+from streamsdp._solver.settings import Settings, check_number
+from streamsdp._solver.verify import Verification, verify_point
+from streamsdp._store.container import open_container
+from streamsdp._types import PathLike
+
+
+def open(path: PathLike) -> Problem:
+    """Open a Zarr or HDF5 store, read-only. No data is read until it is needed."""
+    return StoredProblem(open_container(path, "problem"))
+
+
+def solve(
+    problem: Problem,
+    *,
+    tol: float = 1e-4,
+    method: str = "auto",
+    recover: str | None = None,
+    gamma: float = 1.1,
+    rank: int | None = None,
+    max_rank: int | None = None,
+    trace_bound: float | None = None,
+    memory: int | str | None = None,
+    threads: int | None = None,
+    time_limit: float | None = None,
+    max_iterations: int | None = None,
+    seed: int = 0,
+    warm_start: Result | PathLike | None = None,
+    checkpoint: PathLike | None = None,
+    checkpoint_every: float = 600.0,
+    callback: Callback | None = None,
+    interrupt: threading.Event | None = None,
+    comm: Any = None,
+) -> Result:
+    """Solve a problem, and certify how well.
+
+    Args:
+        tol: The result is "optimal" once its gap and infeasibility are both at most this.
+        method: "auto", "lagrangian", "sweep", "accelegrad", "adagrad" or "adangd".
+        recover: "minfeas" or "minobj", to recover X from y. The last three methods always recover.
+        gamma: "minobj" allows this multiple of the least infeasibility.
+        rank: The starting rank; where X is recovered, the rank of the recovery.
+        max_rank: A cap on the rank, besides the one that `memory` sets.
+        trace_bound: A bound on tr X*, used where the problem implies none.
+        memory: A limit on the peak memory of the whole process: bytes, or a text such as "2GB".
+        threads: By default, all the cores that the process may use.
+        time_limit: Seconds for this call.
+        max_iterations: Counted from the first start, across checkpoints.
+        seed: The same seed, thread count and budget give the same result.
+        warm_start: A result, or its path, of this problem or of one of the same shape.
+        checkpoint: A file for the state, saved every `checkpoint_every` seconds and at the end.
+            If it exists, the solve resumes from it.
+        callback: Called with a `Progress` many times a second. If it returns true, the solve stops.
+        interrupt: Once this is set, the solve stops within a pass or two. So does a KeyboardInterrupt.
+        comm: An mpi4py communicator, all of whose ranks make the same call.
+    """
+    started = time.monotonic()
+    check_problem(problem)
+    settings = Settings(
+        tol=tol,
+        method=method,
+        recover=recover,
+        gamma=gamma,
+        rank=rank,
+        max_rank=max_rank,
+        trace_bound=trace_bound,
+        memory=memory,
+        threads=threads,
+        time_limit=time_limit,
+        max_iterations=max_iterations,
+        seed=seed,
+        checkpoint_every=checkpoint_every,
+    )
+    group = make_group(comm)
+    with group.together():
+        point = None if warm_start is None else Point(warm_start, "warm_start", problem.n, problem.m)
+    with contextlib.ExitStack() as stack:
+        saved = None if checkpoint is None else Checkpoint(checkpoint, problem, group)
+        if saved:
+            stack.callback(saved.close)
+        bench = stack.enter_context(set_up(problem, settings, group, interrupt))
+        deadline = math.inf if time_limit is None else started + time_limit
+        driver = Driver(bench, Monitor(started, problem.maximise, callback), saved, deadline)
+        driver.begin(point)
+        result = driver.run()
+        del driver  # Rounding gets the memory that the method held.
+        return with_answer(bench, result)
+
+
+def recover(
+    problem: Problem,
+    y: Any,
+    rank: int,
+    *,
+    recover: str = "minfeas",
+    gamma: float = 1.1,
+    tol: float = 1e-4,
+    bounds: bool = False,
+    feasible_objective: float | None = None,
+    trace_bound: float | None = None,
+    memory: int | str | None = None,
+    threads: int | None = None,
+    seed: int = 0,
+    comm: Any = None,
+) -> Result:
+    """Recover a primal point from a dual vector, in the span of the `rank` lowest eigenvectors of Z(y).
+
+    Args:
+        y: An array for the minimisation form, a result, or the path of a result or of a .npy file.
+        recover: "minfeas" for the least infeasibility, or "minobj" for the best objective within
+            `gamma` times that.
+        tol: The status is "optimal" if the pair meets this, and else "stalled".
+        bounds: Also compute `Result.error_bounds`.
+        feasible_objective: For those bounds, the optimum or the objective of any feasible point.
+            It is not needed where the constraints fix the diagonal.
+
+    The other arguments are those of `solve`.
+    """
+    started = time.monotonic()
+    check_problem(problem)
+    check_number("rank", 0 if rank is None else rank, 1, integer=True)
+    check_number("feasible_objective", feasible_objective, -math.inf)
+    rank = min(rank, problem.n)
+    settings = Settings(
+        tol=tol, recover=recover, gamma=gamma, rank=rank, trace_bound=trace_bound, memory=memory, threads=threads, seed=seed
+    )
+    group = make_group(comm)
+    with group.together():
+        point = Point(y, "y", problem.n, problem.m)
+    with set_up(problem, settings, group, method="recover") as bench:
+        oracle, certifier = bench.oracle, bench.certifier
+        with group.together():
+            vector, hint = point.y(oracle.share), point.block("factor") if point.rank <= 2 * rank else None
+        oracle.project_signs(vector)
+        recovered = Recovery(certifier, recover, gamma, rank, rank, seed).at_rank(vector, rank, THOROUGH, hint)
+        found = None
+        if bounds:
+            upper = feasible_objective and (-feasible_objective if problem.maximise else feasible_objective)
+            found = error_bounds(oracle, vector, recovered, upper, trace_bound, seed)
+        primal = certifier.primal(recovered.factor)
+        result = make_result(
+            bench,
+            Status.STALLED,
+            Pair(recovered.factor, vector, primal, certifier.dual(vector, primal, [seed, 6], persist=True)),
+            method=recover,
+            iterations=0,
+            seconds=time.monotonic() - started,
+            history=[],
+            message="The recovered pair misses the tolerance. A better y or another rank may meet it.",
+        )
+        return with_answer(bench, dataclasses.replace(result, error_bounds=found))
+
+
+def verify(
+    problem: Problem,
+    result: Result | PathLike,
+    *,
+    tol: float | None = None,
+    memory: int | str | None = None,
+    threads: int | None = None,
+) -> Verification:
+    """Recompute the certificate from the factor and y alone, and test what the result claims.
+
+    `result` may also be the path of a plain .npz file with the arrays `factor` and `y`, from any solver.
+    `tol` is by default the result's own, or 1e-4.
+    """
+    check_problem(problem)
+    point = Point(result, "result", problem.n, problem.m)
+    settings = Settings(
+        tol=point.claims.get("tol", 1e-4) if tol is None else tol,
+        rank=point.rank or None,
+        trace_bound=point.claims.get("assumed_trace"),
+        memory=memory,
+        threads=threads,
+    )
+    with set_up(problem, settings, make_group(None), method="verify") as bench:
+        return verify_point(bench, point)

@@ -1,0 +1,36 @@
+"""streamsdp import"""
+
+import argparse
+
+from streamsdp._cli.info import describe_problem
+from streamsdp._cli.options import add_input, add_json, add_overwrite, is_ours, open_input, read_input, require_distinct
+from streamsdp._cli.report import show
+
+HELP = "turn a file into a store, or copy a store between Zarr and HDF5"
+EXAMPLES = (
+    "import graph.txt graph.zarr",
+    "import ratings.csv.gz ratings.h5 --model noisy-completion --memory 1GB",
+    "import - problem.zarr --format sdpa",
+)
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add_input(parser)
+    parser.add_argument("store", metavar="STORE", help="ends in .zarr or .h5")
+    add_overwrite(parser)
+    add_json(parser)
+
+
+def run(arguments: argparse.Namespace) -> int:
+    from streamsdp._api import open as open_store
+    from streamsdp._store.container import open_container
+    from streamsdp._store.problem_writer import copy_problem
+
+    require_distinct(arguments.store, arguments.input)
+    if is_ours(arguments):
+        open_input(arguments)
+        copy_problem(open_container(arguments.input), arguments.store, arguments.overwrite)
+    else:
+        read_input(arguments, store=arguments.store, overwrite=arguments.overwrite)
+    show(arguments, describe_problem(open_store(arguments.store)))
+    return 0

@@ -1,0 +1,100 @@
+"""The `streamsdp` command: parse, dispatch, and turn every refusal into one message.
+
+Each command is a module with `HELP`, `EXAMPLES`, `configure(parser)` and `run(arguments) -> exit code`.
+They import NumPy and Numba only inside `run`, so that --help answers at once.
+"""
+
+import argparse
+import gc
+import importlib
+import os
+import sys
+from collections.abc import Sequence
+from typing import NoReturn
+
+from streamsdp._cli import launcher
+from streamsdp._cli.display import showing_progress
+from streamsdp._cli.report import EXIT_CODES, REFUSED
+from streamsdp._cli.signals import catching_signals
+from streamsdp._errors import StreamsdpError
+from streamsdp._version import VERSION
+
+_COMMANDS = ("solve", "import_", "generate", "recover", "verify", "info", "export", "plot")
+_EPILOG = """examples:
+  streamsdp solve graph.txt --tol 1e-5
+  streamsdp import ratings.csv ratings.zarr --model noisy-completion
+  streamsdp solve big.zarr --memory 2GB --checkpoint big.ckpt --out result.zarr
+  streamsdp solve --help
+
+exit codes:
+  0 optimal or done   2 refused   3 stopped short of the tolerance
+  4 infeasible or unbounded   75 interrupted
+"""
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(REFUSED, f"streamsdp: error: {message}. See `{self.prog} --help`.\n" if launcher.rank() == 0 else None)
+
+
+def _parser() -> argparse.ArgumentParser:
+    style = argparse.RawDescriptionHelpFormatter
+    parser = _Parser(
+        "streamsdp",
+        description="Solve large semidefinite programs from disk, with a checked certificate.",
+        epilog=_EPILOG,
+        formatter_class=style,
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"streamsdp {VERSION}")
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    for name in _COMMANDS:
+        module = importlib.import_module(f"streamsdp._cli.{name}")
+        command = commands.add_parser(
+            name.rstrip("_"),
+            help=module.HELP,
+            description=f"{module.HELP[0].upper()}{module.HELP[1:]}.",
+            epilog="examples:\n" + "".join(f"  streamsdp {example}\n" for example in module.EXAMPLES),
+            formatter_class=style,
+            allow_abbrev=False,
+        )
+        module.configure(command)
+        command.add_argument("--quiet", action="store_true", help="show no progress")
+        command.add_argument("--log", metavar="FILE", help="also append timestamped progress to this file")
+        command.set_defaults(run=module.run)
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    arguments = _parser().parse_args(argv)
+    speaks = launcher.rank() == 0
+    try:
+        with catching_signals() as arguments.signals, launcher.joining(getattr(arguments, "mpi", None)) as arguments.comm:
+            speaks = arguments.comm.Get_rank() == 0 if arguments.comm else speaks
+            arguments.speaks = speaks
+            with showing_progress(speaks and not arguments.quiet, arguments.log if speaks else None):
+                return int(arguments.run(arguments))
+    except StreamsdpError as error:
+        message, code = f"error: {error}", REFUSED
+    except MemoryError:
+        message, code = "error: the system refused more memory. Set --memory to what is really free.", REFUSED
+    except KeyboardInterrupt:
+        message, code = "interrupted; no output was left half written.", EXIT_CODES["interrupted"]
+        if speaks and getattr(arguments, "json", False):
+            print('{"status": "interrupted"}')
+    except BrokenPipeError:  # The reader of our output, such as `head`, has seen enough.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 0
+    if speaks:
+        print(f"streamsdp: {message}", file=sys.stderr, flush=True)
+    return code
+
+
+def run() -> NoReturn:
+    """The entry point. It owns the process, so it may change what a library must leave alone."""
+    os.environ["OPENBLAS_NUM_THREADS"] = "1"  # The solver threads BLAS calls itself.
+    # Importing Numba makes a million objects, and collecting them, or tearing them down, only costs time.
+    gc.set_threshold(50_000, 20, 20)
+    code = main()
+    gc.freeze()
+    sys.exit(code)

@@ -1,0 +1,122 @@
+"""Options that several commands share, and the opening of their INPUT."""
+
+import argparse
+import os
+from typing import TYPE_CHECKING, Any
+
+from streamsdp._errors import InputError, StoreError
+from streamsdp._formats.choices import DUPLICATES, FORMATS
+from streamsdp._names import RECOVERIES
+
+if TYPE_CHECKING:
+    from streamsdp._problem.problem import Problem
+
+_READING = ("model", "format", "duplicates", "columns", "header", "separator", "decimal", "encoding", "weight")
+
+
+def count(text: str) -> int:
+    """A whole number, also when written as 1e6."""
+    try:
+        return int(text)
+    except ValueError:
+        if not float(text).is_integer():
+            raise
+        return int(float(text))
+
+
+def add_input(parser: argparse.ArgumentParser, what: str = "a store, any readable file, or - for standard input") -> None:
+    parser.add_argument("input", metavar="INPUT", help=what)
+    group = parser.add_argument_group("reading a file")
+    group.add_argument(
+        "--model",
+        help="maxcut (the default for a graph), theta, bisection, completion (the default for ratings), "
+        "noisy-completion or phase-retrieval; an SDPA file needs none",
+    )
+    group.add_argument("--weight", type=float, help="noisy-completion: the weight (default: by validation)")
+    group.add_argument("--format", choices=FORMATS, help="default: by content and name")
+    group.add_argument("--duplicates", choices=DUPLICATES, help="what becomes of an entry given twice")
+    group.add_argument("--columns", metavar="A,B[,VALUE]", help="a table's columns, by name or position from 1")
+    group.add_argument("--header", action=argparse.BooleanOptionalAction, help="whether a table has column names")
+    group.add_argument("--separator", help="such as ; or tab")
+    group.add_argument("--decimal", metavar="MARK", help="the decimal mark, . or ,")
+    group.add_argument("--encoding", help="of text that is neither UTF-8, Windows-1252 nor marked")
+    add_space(parser)
+
+
+def add_space(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--memory", metavar="SIZE", help="a limit on the peak memory of the process, such as 2GB")
+    parser.add_argument("--scratch", metavar="FOLDER", help="for temporary files (default: TMPDIR)")
+
+
+def add_json(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--json", action="store_true", help="print one JSON object")
+
+
+def add_overwrite(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--overwrite", action="store_true", help="replace the output if it exists")
+
+
+def add_threads(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--threads", type=count, metavar="N", help="default: all the cores the job may use")
+
+
+def add_solving(parser: argparse.ArgumentParser) -> None:
+    """What `solve` and `recover` share."""
+    parser.add_argument("--tol", type=float, default=1e-4, help="for the gap and the infeasibility (default: 1e-4)")
+    parser.add_argument("--recover", choices=RECOVERIES, help="how to recover X from the dual vector")
+    parser.add_argument("--gamma", type=float, default=1.1, help="minobj's allowance of infeasibility (default: 1.1)")
+    parser.add_argument("--trace-bound", type=float, metavar="A", help="a bound on tr X, where none is implied")
+    parser.add_argument("--seed", type=count, default=0, metavar="N")
+    add_threads(parser)
+    parser.add_argument("--mpi", action="store_true", help="share the work among the ranks of mpiexec")
+    parser.add_argument("--out", metavar="RESULT", help="write the result to a .zarr, .h5 or .npz")
+    add_overwrite(parser)
+    add_json(parser)
+
+
+def picked(arguments: argparse.Namespace, *names: str) -> dict[str, Any]:
+    """The options among `names` that have a value."""
+    return {name: getattr(arguments, name) for name in names if getattr(arguments, name) is not None}
+
+
+def require_distinct(output: str, *others: str | None) -> None:
+    """Not even --overwrite lets an output take the place of an input."""
+    if any(other and os.path.realpath(other) == os.path.realpath(output) for other in others):
+        raise InputError(f"{output}: is also an input or the checkpoint of this command. Choose another name.")
+
+
+def is_ours(arguments: argparse.Namespace) -> bool:
+    """Whether INPUT is to be opened as a container rather than read as data."""
+    from streamsdp._store.container import container_format, open_container
+
+    try:
+        format_ = container_format(arguments.input)
+    except OSError:
+        return False
+    if format_ is None or (format_ != "npz" and arguments.model != "phase-retrieval"):
+        return format_ is not None
+    try:  # The user's own arrays come in these formats too.
+        return bool(open_container(arguments.input))
+    except StoreError:
+        return False
+
+
+def read_input(arguments: argparse.Namespace, **destination: Any) -> "Problem":
+    from streamsdp._models.read import read
+
+    return read(arguments.input, **picked(arguments, *_READING, "memory", "scratch"), **destination)
+
+
+def open_input(arguments: argparse.Namespace) -> "Problem":
+    if not is_ours(arguments):
+        return read_input(arguments)
+    from streamsdp._api import open as open_store
+
+    problem = open_store(arguments.input)
+    for name, value in picked(arguments, *_READING).items():
+        if (name, value) != ("model", problem.model):
+            raise InputError(
+                f"{arguments.input}: is a store, whose problem was fixed when it was imported, so --{name} "
+                "cannot apply. Leave it out, or import the original file again."
+            )
+    return problem

@@ -1,0 +1,50 @@
+"""The --out of `solve` and `recover`, which is checked before the work and written after it."""
+
+import argparse
+import os
+
+from streamsdp._cli.options import open_input, require_distinct
+from streamsdp._cli.report import show_outcome
+from streamsdp._errors import StoreError
+from streamsdp._problem.problem import Problem
+from streamsdp._solver.result import RESULT_SUFFIXES, Result
+from streamsdp._solver.setting_up import make_group
+from streamsdp._store.container import open_container
+from streamsdp._store.staging import check_writable
+from streamsdp._store.writer import output_format
+
+
+def _check_out(arguments: argparse.Namespace, checkpoint: str | None) -> bool:
+    """Returns whether --out exists and may be the work of an earlier run on the same checkpoint."""
+    output_format(arguments.out, RESULT_SUFFIXES)
+    require_distinct(arguments.out, arguments.input, checkpoint)
+    resumed = bool(checkpoint and os.path.exists(checkpoint) and os.path.exists(arguments.out))
+    check_writable(arguments.out, arguments.overwrite or resumed)
+    return resumed and not arguments.overwrite
+
+
+def _is_result_of(path: str, problem: Problem) -> bool:
+    try:
+        return bool(open_container(path, "result").attributes["fingerprint"] == problem.fingerprint)
+    except StoreError:
+        return False
+
+
+def prepare(arguments: argparse.Namespace, checkpoint: str | None = None) -> Problem:
+    """Open INPUT, and make sure that --out can be written."""
+    group = make_group(arguments.comm)
+    resumed = arguments.out and group.on_first(lambda: _check_out(arguments, checkpoint))
+    with group.together():
+        problem = open_input(arguments)
+        if resumed:  # A requeued job replaces its own earlier result, and nothing else.
+            arguments.overwrite = _is_result_of(arguments.out, problem)
+            check_writable(arguments.out, arguments.overwrite)
+    return problem
+
+
+def deliver(arguments: argparse.Namespace, result: Result) -> int:
+    """Print first: if the disk is full, the figures of a long run are not lost with the file."""
+    code = show_outcome(arguments, result.summary())
+    if arguments.out:
+        result.save(arguments.out, overwrite=arguments.overwrite)
+    return code

@@ -1,0 +1,50 @@
+"""streamsdp solve"""
+
+import argparse
+import time
+
+from streamsdp._cli.options import add_input, add_solving, count, is_ours, picked
+from streamsdp._names import METHODS
+
+HELP = "solve a problem and certify the result"
+EXAMPLES = (
+    "solve graph.txt --tol 1e-5 --out result.zarr",
+    "solve problem.dat-s --json",
+    "solve big.zarr --memory 2GB --time-limit 3600 --checkpoint big.ckpt",
+    "solve graph.txt --method accelegrad --rank 39 --max-iterations 3000",
+)
+_SETTINGS = (
+    "tol method recover gamma rank max_rank trace_bound memory threads time_limit max_iterations seed checkpoint_every"
+).split()
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add_input(parser)
+    add_solving(parser)
+    parser.add_argument("--method", choices=METHODS, default="auto")
+    parser.add_argument("--rank", type=count, metavar="R", help="the starting rank, or the rank of the recovery")
+    parser.add_argument("--max-rank", type=count, metavar="R")
+    parser.add_argument("--time-limit", type=float, metavar="SECONDS", help="for this run, reading included")
+    parser.add_argument("--max-iterations", type=count, metavar="K", help="counted across resumed runs")
+    parser.add_argument("--warm-start", metavar="RESULT", help="start from an earlier result")
+    parser.add_argument("--checkpoint", metavar="PATH", help="save the state here; resume if it exists")
+    parser.add_argument("--checkpoint-every", type=float, metavar="SECONDS", help="default: 600")
+
+
+def run(arguments: argparse.Namespace) -> int:
+    started = time.monotonic()
+    # An import is abandoned on a signal. A solve gets to save its state, however early the signal comes.
+    arguments.signals.deferred = True
+    from streamsdp._api import solve
+    from streamsdp._cli.outputs import deliver, prepare
+    from streamsdp._solver.settings import Settings
+
+    options = picked(arguments, *_SETTINGS)
+    Settings(**options)  # Refuses a bad option before a long import, not after it.
+    arguments.signals.deferred = arguments.mpi or arguments.signals.event.is_set() or is_ours(arguments)
+    problem = prepare(arguments, arguments.checkpoint)
+    arguments.signals.deferred = True
+    if arguments.time_limit is not None:
+        options["time_limit"] = max(0.0, arguments.time_limit - (time.monotonic() - started))
+    options |= picked(arguments, "warm_start", "checkpoint", "comm")
+    return deliver(arguments, solve(problem, interrupt=arguments.signals.event, **options))

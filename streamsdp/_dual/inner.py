@@ -1,0 +1,124 @@
+"""The inner problem of the `lagrangian` method: minimising over R with y and sigma fixed."""
+
+import math
+import os
+
+import numpy as np
+
+from streamsdp._linalg.blocks import aligned, steps
+from streamsdp._linalg.lbfgs import Lbfgs, minimise_quartic, newton_direction
+from streamsdp._problem.oracle import Oracle, Sums
+from streamsdp._types import Array
+P=lambda k,d: float(os.environ.get(k,d))
+
+
+class RowPreconditioner:
+    """The inverse of the Hessian's block for each row of R, approximated as diagonal plus rank one.
+
+    With R on its principal axes, the diagonal evens out both the degrees of the rows and the singular values
+    of the columns. The rank-one part is the stiffness of constraints on the diagonal of X.
+    """
+
+    def __init__(self, oracle: Oracle, R: Array, y: Array, sigma: float, cost: float) -> None:
+        self._team = oracle.blocks.team
+        self._radial: Array | None = None
+        parts = oracle.curvature(R, y, sigma, cost)
+        if parts is None:
+            squares = np.einsum("ij,ij->j", R, R)
+            self._inverse = np.broadcast_to(1 / (squares + 1e-2 * squares.mean() + 1e-300), R.shape)
+            return
+        diagonal, stiffness, slack = parts
+        slack = 2 * np.abs(slack)
+        floor = P("FL",0.1) * max(slack.mean(), 1e-6 * diagonal.mean(), 1e-6 * (stiffness @ np.einsum("ij,ij->i", R, R)) / len(R)) or 1.0
+        diagonal += (slack + floor)[:, None]
+        self._inverse = np.reciprocal(diagonal, out=diagonal)
+        if stiffness.any():  # By Sherman and Morrison.
+            self._radial = self._inverse * R
+            self._radial *= np.sqrt(stiffness / (1 + stiffness * np.einsum("ij,ij->i", R, self._radial)))[:, None]
+
+    def __call__(self, block: Array) -> None:
+        def job(share: slice) -> None:
+            for rows in steps(share, block.shape[1]):
+                if self._radial is None:
+                    block[rows] *= self._inverse[rows]
+                else:
+                    radial = self._radial[rows]
+                    along = np.einsum("ij,ij->i", radial, block[rows])
+                    block[rows] = block[rows] * self._inverse[rows] - along[:, None] * radial
+
+        self._team.over_rows(job, len(block), 3 * block.size)
+
+
+class Inner:
+    """One inner problem. `R`, `gradient` and `sums` always belong together."""
+
+    def __init__(self, oracle: Oracle, R: Array, y: Array, sigma: float, cost: float, history: int) -> None:
+        self._oracle, self._blocks, self._terms = oracle, oracle.blocks, (y, sigma, cost)
+        self.R, self.gradient = R, aligned(*R.shape)
+        self._precondition = RowPreconditioner(oracle, R, *self._terms)
+        self.sums = oracle.gradient(R, *self._terms, self.gradient)
+        self._lbfgs = Lbfgs(self._blocks, history, self._precondition)
+        self._spare: list[Array] = []
+        self.steps = 0
+        #: How much the last step lowered the value.
+        self.decrease = math.inf
+        #: No step lowers the value any more: rounding has the upper hand.
+        self.stuck = False
+        #: A direction along which the value seems to fall for ever.
+        self.ray: Array | None = None
+
+    def _block(self) -> Array:
+        return self._spare.pop() if self._spare else aligned(*self.R.shape)
+
+    def lbfgs_step(self) -> None:
+        direction = self._block()
+        slope = self._lbfgs.direction(self.gradient, direction)
+        self._search(direction, slope, try_unit=len(self._lbfgs) > 1 and P("UNIT",1)>0)
+
+    def newton_step(self, forcing: float, max_steps: int) -> None:
+        def hessian(D: Array, out: Array) -> None:
+            self._oracle.hessian(self.R, D, *self._terms, out)
+
+        direction = self._block()
+        slope, _ = newton_direction(
+            hessian, self._precondition, self.gradient, direction, self._blocks, forcing=forcing, max_steps=max_steps
+        )
+        self._search(direction, slope, try_unit=False)
+
+    def _search(self, direction: Array, slope: float, try_unit: bool) -> None:
+        """Move along `direction`. The unit step costs one pass; the exact step, where that fails, two more."""
+        trial, gradient = self._block(), self._block()
+        value = self.sums.cost + self.sums.value
+        noise = 1e-13 * (abs(self.sums.cost) + abs(self.sums.value))
+
+        def attempt(step: float) -> tuple[Sums, float]:
+            trial[...] = self.R
+            self._blocks.combine(step, direction, 1.0, trial)
+            sums = self._oracle.gradient(trial, *self._terms, gradient)
+            return sums, sums.cost + sums.value - value
+
+        step, accepted = 1.0, False
+        if try_unit and slope < 0:
+            sums, change = attempt(step)
+            final_slope = self._blocks.dot(gradient, direction)
+            accepted = change <= 1e-4 * slope + noise and abs(final_slope) <= -0.9 * slope
+        if not accepted:
+            step = minimise_quartic(self._oracle.line(self.R, direction, *self._terms))
+            if step == math.inf:
+                self.ray = direction.copy()
+                step = 10 * (self._blocks.norm(self.R) or 1.0) / self._blocks.norm(direction)
+            # The quartic is exact unless inequalities switch on or off along the way.
+            for _ in range(30 if step else 0):
+                sums, change = attempt(step)
+                if accepted := change <= noise:
+                    break
+                step *= min(0.5, max(0.1, -0.5 * slope * step / (change - slope * step))) if change < math.inf else 0.1
+        self.steps += 1
+        if not accepted:
+            self.stuck = True
+            return
+        self.decrease = -change if abs(change) > 10 * noise else -0.5 * step * slope
+        self._blocks.combine(0.0, direction, step, direction)
+        self._blocks.combine(1.0, gradient, -1.0, self.gradient)
+        self._spare += [self.R, *(self._lbfgs.remember(direction, self.gradient, self.R) or ())]
+        self.R, self.gradient, self.sums = trial, gradient, sums

@@ -1,0 +1,182 @@
+"""Portable SIMD vectors, raw loads and atomics for Numba code.
+
+Numba leaves short loops over a row scalar. These intrinsics emit LLVM vector types of any length, which LLVM
+maps to the registers of whatever CPU it runs on. Arrays must be C-contiguous; positions count elements from
+the start of the array, and nothing is bounds-checked.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+_INT32, _INT64 = ir.IntType(32), ir.IntType(64)
+
+
+class Vector(types.Type):
+    def __init__(self, dtype: Any, lanes: int) -> None:
+        self.dtype, self.lanes = dtype, lanes
+        super().__init__(f"Vector({dtype}, {lanes})")
+
+
+@register_model(Vector)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, vector: Vector) -> None:
+        element = manager.lookup(vector.dtype).get_value_type()
+        super().__init__(manager, vector, ir.VectorType(element, vector.lanes))
+
+
+def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    """The address of element `arguments[1]` of the array `arguments[0]`."""
+    array = context.make_array(signature.args[0])(context, builder, arguments[0])
+    return builder.gep(array.data, [context.cast(builder, arguments[1], signature.args[1], types.intp)])
+
+
+def _as_vector(context: Any, builder: Any, value: Any, kind: Any, vector: Vector) -> Any:
+    if isinstance(kind, Vector):
+        return value
+    empty = context.get_value_type(vector)(ir.Undefined)
+    first = builder.insert_element(empty, context.cast(builder, value, kind, vector.dtype), _INT32(0))
+    return builder.shuffle_vector(first, empty, ir.VectorType(_INT32, vector.lanes)(None))
+
+
+@intrinsic
+def at(typing: Any, array: Any, position: Any) -> Any:
+    """array[position], without the test for a negative position."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.load(_address(context, builder, signature, arguments))
+
+    return array.dtype(array, position), emit
+
+
+@intrinsic
+def index_at(typing: Any, array: Any, position: Any, last: Any) -> Any:
+    """A 32-bit index clamped to 0 .. last: a file changed after it was verified cannot cause a wild access."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        index = builder.zext(builder.load(_address(context, builder, signature, arguments)), _INT64)
+        return builder.select(builder.icmp_unsigned("<", index, arguments[2]), index, arguments[2])
+
+    return types.int64(array, position, types.int64), emit
+
+
+@intrinsic(prefer_literal=True)
+def load(typing: Any, array: Any, position: Any, lanes: Any) -> Any:
+    vector = Vector(array.dtype, lanes.literal_value)
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        address = _address(context, builder, signature, arguments)
+        pointer = builder.bitcast(address, context.get_value_type(vector).as_pointer())
+        return builder.load(pointer, align=array.dtype.bitwidth // 8)
+
+    return vector(array, position, lanes), emit
+
+
+@intrinsic
+def store(typing: Any, array: Any, position: Any, vector: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        address = _address(context, builder, signature, arguments)
+        pointer = builder.bitcast(address, arguments[2].type.as_pointer())
+        builder.store(arguments[2], pointer, align=array.dtype.bitwidth // 8)
+        return context.get_dummy_value()
+
+    return types.none(array, position, vector), emit
+
+
+@intrinsic(prefer_literal=True)
+def zeros(typing: Any, like: Any, lanes: Any) -> Any:
+    """A vector of zeros with the element type of the array `like`."""
+    vector = Vector(like.dtype, lanes.literal_value)
+    return vector(like, lanes), lambda context, *_: context.get_value_type(vector)(None)
+
+
+@intrinsic
+def total(typing: Any, vector: Any) -> Any:
+    """The sum of the lanes."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        value, lanes = arguments[0], vector.lanes
+        while lanes % 2 == 0:
+            lanes //= 2
+            masks = (ir.VectorType(_INT32, lanes)(list(range(start, start + lanes))) for start in (0, lanes))
+            value = builder.fadd(*(builder.shuffle_vector(value, value, mask) for mask in masks))
+        result = builder.extract_element(value, _INT32(0))
+        for lane in range(1, lanes):
+            result = builder.fadd(result, builder.extract_element(value, _INT32(lane)))
+        return result
+
+    return vector.dtype(vector), emit
+
+
+def _define_operator(function: Callable[[Any, Any], Any], instruction: str) -> None:
+    """Give vectors an arithmetic operator. The other operand may be a scalar."""
+
+    # Lowered directly: an `overload` would compile a function for every pair of types.
+    @type_callable(function)
+    def type_operator(context: Any) -> Any:
+        return lambda left, right: next((kind for kind in (left, right) if isinstance(kind, Vector)), None)
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        pairs = zip(arguments, signature.args, strict=True)
+        operands = [_as_vector(context, builder, value, kind, signature.return_type) for value, kind in pairs]
+        return getattr(builder, instruction)(*operands, flags=("contract",))
+
+    for operands in ((Vector, Vector), (types.Number, Vector), (Vector, types.Number)):
+        lower_builtin(function, *operands)(emit)
+
+
+_define_operator(operator.add, "fadd")
+_define_operator(operator.sub, "fsub")
+_define_operator(operator.mul, "fmul")
+
+
+@intrinsic(prefer_literal=True)
+def prefetch(typing: Any, array: Any, position: Any, lanes: Any) -> Any:
+    """Start to fetch the cache lines of `lanes` elements."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _INT32, _INT32, _INT32])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        start = builder.bitcast(_address(context, builder, signature, arguments), cgutils.voidptr_t)
+        for offset in range(0, lanes.literal_value * array.dtype.bitwidth // 8, 64):
+            builder.call(function, [builder.gep(start, [_INT64(offset)]), _INT32(0), _INT32(3), _INT32(1)])
+        return context.get_dummy_value()
+
+    return types.none(array, position, lanes), emit
+
+
+@intrinsic
+def atomic_read(typing: Any, array: Any, position: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.load_atomic(_address(context, builder, signature, arguments), "acquire", 8)
+
+    return types.int64(array, position), emit
+
+
+@intrinsic
+def atomic_increment(typing: Any, array: Any, position: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.atomic_rmw("add", _address(context, builder, signature, arguments), _INT64(1), "acq_rel")
+
+    return types.int64(array, position), emit
+
+
+@intrinsic
+def atomic_claim(typing: Any, array: Any, position: Any, ticket: Any) -> Any:
+    """If array[position] equals `ticket`, add one to it and return True."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        address = _address(context, builder, signature, arguments)
+        outcome = builder.cmpxchg(address, arguments[2], builder.add(arguments[2], _INT64(1)), "acq_rel", "acquire")
+        return builder.extract_value(outcome, 1)
+
+    return types.boolean(array, position, types.int64), emit
+
+
+#: Offers this core to another thread.
+give_way = types.ExternalFunction("sched_yield", types.int32())

@@ -1,0 +1,166 @@
+"""Randomised Lanczos: proven bounds on the least eigenvalue, and its eigenvector in O(n) memory.
+
+A Ritz value is only an upper bound on the least eigenvalue. The lower bound rests on the random start, as
+that of Kuczynski and Wozniakowski does, but uses the coefficients that were actually met. Let the start give
+weight w to an eigenvalue t, and let p_j be the orthonormal Lanczos polynomials. Then w sum_j p_j(t)^2 <= 1,
+and left of all Ritz values that sum only grows as t falls. So once it exceeds 1 / w_0 at some t, an
+eigenvalue below t must have weight under w_0, which has a known, tiny probability.
+
+The start is a Gaussian block G of a few columns, treated as one long vector. An eigenvector's weight is then
+chi-squared over |G|^2, which is far less likely to be tiny than for one column: four columns need a third of
+the steps, and the kernels take them in one vector register.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from streamsdp._kernels.vectors import spectral_edge
+from streamsdp._linalg.blocks import aligned
+from streamsdp._linalg.operator import DENSE_ORDER, Operator, Stop
+from streamsdp._types import Array
+
+#: The chance, over the random start, that a lower bound from one Lanczos run is false.
+FAILURE_PROBABILITY = 1e-9
+_EPSILON = float(np.finfo(np.float64).eps)
+
+
+class Edge(NamedTuple):
+    """lower <= the least eigenvalue <= upper."""
+
+    lower: float
+    upper: float
+    failure_probability: float
+    #: Rows (position in the sorted spectrum, value): exact for a small matrix, else a quadrature estimate.
+    outline: Array = np.zeros((0, 2))
+
+
+def _recurrence(Z: Operator, start: Array) -> Iterator[tuple[float, float, Array, float]]:
+    """Yield (alpha, beta, vector, its length) for each step. Uses `start` and one more block as its memory."""
+    current, previous = start, aligned(*start.shape)
+    length, keep = Z.blocks.norm(current), 0.0
+    size = 0.0
+    while True:
+        alpha = Z.apply(current, previous, 1 / length, 0.0, keep) / length
+        beta = math.sqrt(Z.blocks.combine(-alpha / length, current, 1.0, previous))
+        size = max(size, abs(alpha), beta)
+        exhausted = not beta > _EPSILON * size
+        yield alpha, max(beta, _EPSILON * size, 1e-150), current, length
+        if exhausted:
+            return
+        current, previous, length, keep = previous, current, beta, -beta / length
+
+
+def _gaussian(n: int, width: int, rng: np.random.Generator) -> Array:
+    block = aligned(n, width)
+    rng.standard_normal(out=block)
+    return block
+
+
+def least_eigenvalue(
+    Z: Operator,
+    target: float,
+    rng: np.random.Generator,
+    max_steps: int,
+    *,
+    width: int = 4,
+    resolution: float | None = None,
+) -> Edge:
+    """Bracket the least eigenvalue of Z, until it is known to lie above `target`, or below it.
+
+    With a `resolution`, a missed target does not end the run: it goes on until the bracket is that narrow,
+    or narrow for its size. If it is stopped, it returns the bracket so far.
+    """
+    if Z.n <= DENSE_ORDER:
+        matrix = Z.dense()
+        if not np.isfinite(matrix).all():
+            return Edge(-math.inf, math.inf, 0.0)
+        values = np.linalg.eigvalsh(matrix)
+        outline = np.column_stack([np.arange(1, Z.n + 1), values])
+        rounding = 4 * math.sqrt(Z.n) * _EPSILON * float(np.abs(values).max())
+        return Edge(float(values[0]) - rounding, float(values[0]) + rounding, 0.0, outline)
+
+    start = _gaussian(Z.n, width, rng)
+    # P(chi-squared with k degrees <= x) <= (x / 2)^(k / 2) / Gamma(k / 2 + 1)
+    quantile = 2 * (FAILURE_PROBABILITY * math.gamma(width / 2 + 1)) ** (2 / width)
+    growth = Z.blocks.dot(start, start) / quantile
+    alphas: list[float] = []
+    betas: list[float] = []
+    pivot = square = squares = 1.0
+    review, persist = 8, resolution is not None
+    steps = _recurrence(Z, start)
+    while True:
+        try:
+            alpha, beta, _, _ = next(steps)
+        except StopIteration:
+            break
+        except Stop:
+            if persist and alphas:
+                break
+            raise
+        if not math.isfinite(alpha + beta):
+            return Edge(-math.inf, math.inf, 0.0)
+        if pivot > 0:  # The pivots of T - target I stay positive while all Ritz values lie above the target.
+            pivot = alpha - target - (betas[-1] ** 2 / pivot if betas else 0.0)
+            square *= min(abs(pivot) / beta, 1e50) ** 2
+            squares += square
+        alphas.append(alpha)
+        betas.append(beta)
+        if len(alphas) >= max_steps or (squares >= growth if pivot > 0 else not persist):
+            break
+        if resolution is not None and len(alphas) >= review and (pivot <= 0 or target == 0):
+            edge, review = _bracket(alphas, betas, growth, Z.n), len(alphas) * 9 // 8 + 1
+            if edge.upper - edge.lower <= max(resolution, 0.05 * abs(edge.upper)):
+                break
+    return _bracket(alphas, betas, growth, Z.n)
+
+
+def _bracket(alphas: list[float], betas: list[float], growth: float, n: int) -> Edge:
+    a, b = np.array(alphas), np.array(betas)
+    size = float(np.abs(a).max() + 2 * b.max())
+    upper = spectral_edge(a, b, 0.0, -size, size)
+    # p_1 alone reaches `growth` at this distance.
+    lower = spectral_edge(a, b, growth, -size - betas[0] * math.sqrt(growth), upper)
+    rounding = 16 * math.sqrt(len(a)) * _EPSILON * size
+    values, vectors = np.linalg.eigh(_tridiagonal(alphas[:64], betas[:64]))
+    weights = vectors[0] ** 2
+    outline = np.column_stack([1 + (n - 1) * (np.cumsum(weights) - weights / 2), values])
+    return Edge(lower - rounding, upper + rounding, FAILURE_PROBABILITY, outline)
+
+
+def _tridiagonal(alphas: list[float], betas: list[float]) -> Array:
+    return np.diag(alphas) + np.diag(betas[:-1], -1)
+
+
+def spectrum_ends(Z: Operator, rng: np.random.Generator, steps: int = 12) -> tuple[float, float]:
+    """The least Ritz value of a short run, and a generous estimate of the largest eigenvalue."""
+    alphas, betas = [], []
+    for (alpha, beta, _, _), _ in zip(_recurrence(Z, _gaussian(Z.n, 1, rng)), range(steps), strict=False):
+        alphas.append(alpha)
+        betas.append(beta)
+    values, vectors = np.linalg.eigh(_tridiagonal(alphas, betas))
+    residual = betas[-1] * abs(vectors[-1, -1])
+    return float(values[0]), float(values[-1] + residual + 0.03 * (values[-1] - values[0]))
+
+
+def lowest_eigenvector(Z: Operator, start: Array, steps: int, basis: Array | None) -> tuple[float, Array]:
+    """The least Ritz pair after `steps` steps from the (n, 1) array `start`.
+
+    `basis` is room for `steps` vectors as its rows. Without it the recurrence is run twice, in O(n) memory.
+    """
+    alphas, betas = [], []
+    for step, (alpha, beta, vector, length) in zip(range(steps), _recurrence(Z, start.copy()), strict=False):
+        alphas.append(alpha)
+        betas.append(beta)
+        if basis is not None:
+            np.multiply(vector[:, 0], 1 / length, out=basis[step])
+    values, vectors = np.linalg.eigh(_tridiagonal(alphas, betas))
+    if basis is not None:
+        ritz = (vectors[:, 0] @ basis[: len(alphas)])[:, None]
+    else:
+        ritz = np.zeros_like(start)
+        for weight, (_, _, vector, length) in zip(vectors[:, 0], _recurrence(Z, start.copy()), strict=False):
+            Z.blocks.combine(weight / length, vector, 1.0, ritz)
+    return float(values[0]), ritz / Z.blocks.norm(ritz)

@@ -1,0 +1,66 @@
+"""Rounding a Max-Cut solution: the best of many random hyperplanes, then local improvement."""
+
+from typing import Any
+
+import numpy as np
+
+from streamsdp._kernels.cuts import flip_signs
+from streamsdp._linalg.blocks import aligned, steps
+from streamsdp._problem.pieces import PIECE_ENTRIES
+from streamsdp._problem.streamed import StreamedOracle
+from streamsdp._solver.result import Result
+from streamsdp._solver.setting_up import Bench
+from streamsdp._types import Array
+
+_BATCH = 8
+# Entries that rounding may read in all, beyond a least effort: it must not rival the solve.
+_EFFORT = 4e6
+
+
+def quadratic_forms(oracle: StreamedOracle, signs: Array) -> Array:
+    """x'Cx for each column x of a float64 block, in one pass."""
+    cost, forms = oracle.cost_rows, np.zeros(signs.shape[1])
+    with oracle.data_pass(forms):
+        forms += cost.reduce_product(signs, cost.diagonal, lambda rows, part: np.einsum("ij,ij->j", signs[rows], part))
+    return forms
+
+
+def _best_hyperplanes(oracle: StreamedOracle, factor: Array, batches: int, keep: int, rng: np.random.Generator) -> Array:
+    """The signs, as int8 columns, of the `keep` best among 8 x `batches` random hyperplanes."""
+    normals, signs = rng.standard_normal((batches, factor.shape[1], _BATCH)), aligned(oracle.n, _BATCH)
+    forms = [
+        quadratic_forms(oracle, np.copysign(1.0, oracle.blocks.times(factor, batch, signs), out=signs)) for batch in normals
+    ]
+    best = np.hstack(list(normals))[:, np.argsort(np.concatenate(forms), kind="stable")[:keep]]
+    return np.vstack([np.copysign(1, factor[rows] @ best).astype(np.int8) for rows in steps(slice(0, oracle.n), keep)])
+
+
+def _improve(oracle: StreamedOracle, signs: Array, sideways: bool) -> float:
+    """One sweep of single flips. Processes take turns, since neighbours must not flip at the same time."""
+    cost, group, decrease = oracle.cost_rows, oracle.group, np.zeros(1)
+    for turn in range(group.size):
+        with oracle.data_pass(count=int(turn == 0)):
+            for piece in cost.pieces(1, PIECE_ENTRIES) if turn == group.rank else ():
+                decrease += flip_signs(piece.first, cost.matrix(piece, cost.buffers[0]), signs, sideways)
+        group.broadcast(signs, turn)
+    group.add(decrease)
+    return float(decrease[0])
+
+
+def answer(bench: Bench, result: Result) -> dict[str, Any]:
+    """`cut` is +1 or -1 for each vertex; `cut_ratio` is its weight over the bound."""
+    oracle = bench.oracle
+    assert isinstance(oracle, StreamedOracle)
+    hurried = result.status in ("interrupted", "time_limit")
+    passes = int(_EFFORT / oracle.facts.cost_entries)
+    batches, keep, sweeps = (1, 1, 1) if hurried else (min(max(passes // 4, 2), 16), 4 if passes > 30 else 1, 12)
+    signs = _best_hyperplanes(oracle, result.factor, batches, keep, np.random.default_rng([bench.settings.seed, 7]))
+    for _ in range(min(sweeps, passes)):
+        _improve(oracle, signs, sideways=True)
+    for _ in range(sweeps * (1 + min(passes, 4))):
+        if _improve(oracle, signs, sideways=False) <= 1e-6 * abs(result.objective or 0) * (passes < 1):
+            break
+    weights = -quadratic_forms(oracle, signs.astype(np.float64))
+    best = int(weights.argmax())
+    weight = float(weights[best]) + 0.0
+    return {"cut": signs[:, best].copy(), "cut_weight": weight, "cut_ratio": weight / result.bound if result.bound else None}

@@ -1,0 +1,172 @@
+"""The sparse entries of the constraints, streamed piece by piece through the kernels."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from streamsdp._kernels import constraints as rowwise
+from streamsdp._linalg.blocks import Blocks
+from streamsdp._problem.inspection import finite, indices_below, not_negative, senses
+from streamsdp._problem.oracle import Request, Sides
+from streamsdp._problem.pieces import PIECE_ENTRIES, Piece, cut, piece_size, require_ordered, share_of
+from streamsdp._problem.session import Session
+from streamsdp._store.stream import Buffers, ChunkStream, frozen
+from streamsdp._types import Array
+
+Entries = tuple[Array, Array, Array, Array]
+
+_NO_OFFSETS = frozen(np.zeros(0, np.int64))
+_NO_INDICES = frozen(np.zeros(0, np.int32))
+_NO_ENTRIES = (frozen(np.zeros(2, np.int64)), _NO_INDICES, _NO_INDICES, frozen(np.zeros(1)))
+_NO_SIDES = (frozen(np.zeros(1)), frozen(np.zeros(1, np.int8)), frozen(np.zeros(1)))
+_NO_SPECIAL = (np.zeros(0, np.int64), 0, np.zeros((rowwise.WORK_ROWS, 0)))
+
+
+class _Worker:
+    """One thread's buffers."""
+
+    def __init__(self, limit: int) -> None:
+        self.buffers: Buffers = {}
+        work, starts = np.zeros((rowwise.WORK_ROWS, rowwise.BATCH)), np.zeros(rowwise.BATCH + 1, np.int64)
+        self.scratch = (work, starts, np.empty(limit), np.empty(limit))
+        self.zeros = np.zeros(limit)
+        self._own = np.empty((0, 0))
+
+    def own_copy(self, G: Array) -> Array:
+        """A zeroed array like G, for this thread to scatter into."""
+        if self._own.shape != G.shape:
+            self._own = np.empty((0, 0))
+            self._own = np.empty_like(G)
+        self._own.fill(0)
+        return self._own
+
+
+class ConstraintRows:
+    """This process's constraints. One with more entries than a piece is `long`, and takes two readings."""
+
+    def __init__(self, stream: ChunkStream, session: Session) -> None:
+        self._stream, self._session = stream, session
+        container, team = stream.container, session.team
+        self._n = container.attributes["n"]
+        self.unit = "constraints/offsets" not in container
+        offsets = None if self.unit else container["constraints/offsets"]
+        self.share = share = share_of(offsets, container.attributes["m"], session.group)
+        start, end = (at if offsets is None else int(offsets.load(at, at + 1)[0]) for at in (share.start, share.stop))
+        require_ordered(container, "constraints/offsets", np.array([start, end]), len(container["constraints/rows"]))
+        for name, inspect in (("rhs", finite), ("sense", senses), ("softness", not_negative)):
+            stream.admit(f"constraints/{name}", share.start, share.stop, team, inspect)
+        in_range = indices_below(self._n)
+        for name, inspect in (("rows", in_range), ("columns", in_range), ("values", finite)):
+            stream.admit(f"constraints/{name}", start, end, team, inspect)
+        self.entry_count = end - start
+        chunk_rows = container["constraints/rows"].layout.chunk_rows
+        self.limit = PIECE_ENTRIES if chunk_rows >= min(end, PIECE_ENTRIES) else chunk_rows
+        self.pieces = list(self._cut())
+        self.long = [piece for piece in self.pieces if self.is_long(piece)]
+        size = max((max(p.stop - p.first, min(p.end - p.start, self.limit)) for p in self.pieces), default=1)
+        self._workers = [_Worker(size) for _ in range(team.size)]
+
+    def _cut(self) -> Iterator[Piece]:
+        share, container, team = self.share, self._stream.container, self._session.team
+        parts = team.parts_for(24 * self.entry_count)
+        if self.unit:
+            size = piece_size(len(share), parts, self.limit)
+            for first in range(share.start, share.stop, size):
+                stop = min(first + size, share.stop)
+                yield Piece(first, stop, first, stop)
+            return
+        name = "constraints/offsets"
+        self._stream.admit(name, share.start, share.stop + 1, team, not_negative)
+        size = piece_size(self.entry_count + len(share), parts, self.limit)
+        for first in range(share.start, share.stop, 4 * PIECE_ENTRIES):
+            offsets = container[name].load(first, min(first + 4 * PIECE_ENTRIES, share.stop) + 1)
+            require_ordered(container, name, offsets, len(container["constraints/rows"]))
+            yield from cut(offsets, first, size)
+
+    def is_long(self, piece: Piece) -> bool:
+        return piece.end - piece.start > self.limit
+
+    def sides(self, piece: Piece, worker: int = 0) -> Sides:
+        get, buffers = self._stream.get, self._workers[worker].buffers
+        return Sides(
+            get("constraints/rhs", piece.first, piece.stop, buffers),
+            get("constraints/sense", piece.first, piece.stop, buffers),
+            get("constraints/softness", piece.first, piece.stop, buffers),
+        )
+
+    def _entries(self, offsets: Array, start: int, end: int, buffers: Buffers) -> Entries:
+        get = self._stream.get
+        return (
+            offsets,
+            get("constraints/rows", start, end, buffers),
+            get("constraints/columns", start, end, buffers),
+            get("constraints/values", start, end, buffers),
+        )
+
+    def entries(self, piece: Piece, worker: int = 0) -> Entries:
+        """(offsets, rows, columns, values) of a piece that is not long, as the kernels take them."""
+        buffers = self._workers[worker].buffers
+        if self.unit:
+            return self._entries(_NO_OFFSETS, piece.start, piece.end, buffers)
+        if piece.start == piece.end:
+            return (frozen(np.zeros(piece.stop - piece.first + 1, np.int64)), *_NO_ENTRIES[1:])
+        offsets = self._stream.get("constraints/offsets", piece.first, piece.stop + 1, buffers)
+        return self._entries(offsets, piece.start, piece.end, buffers)
+
+    def parts_of(self, piece: Piece) -> Iterator[Entries]:
+        """A long constraint as several short ones whose sum it is."""
+        for start in range(piece.start, piece.end, self.limit):
+            end = min(start + self.limit, piece.end)
+            yield self._entries(frozen(np.array([start, end])), start, end, self._workers[0].buffers)
+
+    def _run_long(self, piece: Piece, mode: int, weight: float, blocks: tuple[Array, ...]) -> float:
+        value = 0.0
+        for entries in self.parts_of(piece):
+            y, scratch = np.array([weight]), self._workers[0].scratch
+            rowwise.constraint_pass(mode, entries, _NO_SIDES, y, 1.0, blocks, _NO_SPECIAL, scratch, np.zeros(0))  # type: ignore
+            value += y[0]
+        return value
+
+    def measure_long(self, piece: Piece, U: Array, V: Array) -> float:
+        return self._run_long(piece, rowwise.MEASURE, 0.0, (U, V, U, U))
+
+    def scatter_long(self, piece: Piece, weight: float, U: Array, G: Array) -> None:
+        self._run_long(piece, rowwise.ADJOINT, weight, (U, U, G, U))
+
+    def _threads_for(self, request: Request, scatters: bool) -> int:
+        parts = self._session.team.parts_for(self.entry_count * 2 * (request.R.shape[1] + 4))
+        if scatters:  # A thread's own copy of G pays only if it takes several entries for each row.
+            parts = min(parts, self._session.scatter_threads, self.entry_count // (2 * self._n))
+        return max(1, min(parts, len(self.pieces)))
+
+    def run(self, request: Request, special: Array, table: Array) -> None:
+        """The fused pass. The constraints `special`, with the long ones among them, add their `table`."""
+        scatters = rowwise.WEIGHT_R in rowwise.STAGES[request.mode]
+        parts, origin = self._threads_for(request, scatters), self.share.start
+
+        def work(part: int) -> tuple[Array, Array, Array]:
+            worker, G, H, sums = self._workers[part], request.G, request.H, request.sums
+            if part:
+                sums = np.zeros_like(sums)
+                G = worker.own_copy(G) if scatters else G
+                H = np.zeros_like(H) if request.mode == rowwise.CURVATURE else H
+            for piece in self.pieces[part::parts]:
+                entries = _NO_ENTRIES if self.is_long(piece) else self.entries(piece, part)
+                sides = tuple(self.sides(piece, part)) if request.mode > rowwise.ADJOINT else _NO_SIDES
+                if request.homogeneous:
+                    sides = (_NO_SIDES[0], sides[1], _NO_SIDES[2])
+                place = slice(piece.first - origin, piece.stop - origin)
+                y = worker.zeros[: piece.stop - piece.first] if request.y is None else request.y[place]
+                extras = (special, piece.first, table)
+                blocks = (request.R, request.D, G, H)
+                rowwise.constraint_pass(
+                    request.mode, entries, sides, y, request.sigma, blocks, extras, worker.scratch, sums  # type: ignore
+                )
+            return G, H, sums
+
+        for G, H, sums in self._session.team.run(work, parts)[1:]:
+            request.sums += sums
+            if scatters:
+                Blocks(self._session.team).combine(1.0, G, 1.0, request.G)
+            if request.mode == rowwise.CURVATURE:
+                request.H += H

@@ -1,0 +1,118 @@
+"""The sparse part of C, streamed by rows."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import numpy as np
+
+from streamsdp._kernels.cost import cost_product
+from streamsdp._problem.inspection import finite, indices_below
+from streamsdp._problem.pieces import PIECE_ENTRIES, Piece, cut, piece_size, require_ordered, share_of
+from streamsdp._problem.session import Session
+from streamsdp._store.stream import Buffers, ChunkStream, frozen
+from streamsdp._types import Array
+
+Value = TypeVar("Value")
+
+# Elements in the block of C U that a thread holds when the whole product is not wanted.
+_BLOCK_ELEMENTS = 1 << 18
+
+
+class CostRows:
+    """This process's rows of C. The offsets and the diagonal, O(n) each, stay in memory."""
+
+    def __init__(self, stream: ChunkStream, session: Session) -> None:
+        self.stream, self._team = stream, session.team
+        container = stream.container
+        n = container.attributes["n"]
+        stored = container["cost/offsets"]
+        self.rows = share_of(stored, n, session.group)
+        self.offsets = frozen(stored.load(self.rows.start, self.rows.stop + 1))
+        require_ordered(container, "cost/offsets", self.offsets, len(container["cost/columns"]))
+        start, end = int(self.offsets[0]), int(self.offsets[-1])
+        stream.admit("cost/columns", start, end, self._team, indices_below(n))
+        stream.admit("cost/values", start, end, self._team, finite)
+        diagonal = container["cost/diagonal"]
+        self.diagonal = frozen(diagonal.load(0, None if diagonal.constant is None else 1))
+        self.weight = end - start + len(self.rows)
+        chunk_rows = container["cost/columns"].layout.chunk_rows
+        #: A store with small chunks gets small pieces.
+        self.limit = 4 * PIECE_ENTRIES if chunk_rows >= min(end, PIECE_ENTRIES) else chunk_rows
+        self._plans: dict[tuple[int, int], list[Piece]] = {}
+        self.buffers: list[Buffers] = [{} for _ in range(max(2, self._team.size))]
+
+    def pieces(self, parts: int, limit: int) -> list[Piece]:
+        if (parts, limit) not in self._plans:
+            size = piece_size(self.weight, parts, min(limit, self.limit))
+            self._plans[parts, limit] = list(cut(self.offsets, self.rows.start, size))
+        return self._plans[parts, limit]
+
+    def matrix(self, piece: Piece, buffers: Buffers) -> tuple[Array, Array, Array]:
+        """(offsets, columns, values), as the kernels take them."""
+        return (
+            self.offsets[piece.first - self.rows.start : piece.stop + 1 - self.rows.start],
+            self.stream.get("cost/columns", piece.start, piece.end, buffers),
+            self.stream.get("cost/values", piece.start, piece.end, buffers),
+        )
+
+    def _each_piece(self, width: int, visit: Callable[[Piece, Buffers], Value]) -> Value:
+        """The sum of `visit` over the pieces, in an order fixed by the thread count."""
+        parts = self._team.parts_for(self.weight * (width + 4))
+        pieces = self.pieces(parts, PIECE_ENTRIES)
+
+        def work(part: int) -> Value:
+            return sum(visit(piece, self.buffers[part]) for piece in pieces[part::parts])  # type: ignore
+
+        return sum(self._team.run(work, parts))  # type: ignore
+
+    def product(self, U: Array, out: Array, diagonal: Array, scale: float, shift: float, keep: float) -> float:
+        """out = scale (C with this diagonal) U + shift U + keep out on our rows, 0 elsewhere; returns <U, out>."""
+        coefficients = (float(scale), float(shift), float(keep))
+        if len(self.rows) < len(U):
+            out[: self.rows.start] = out[self.rows.stop :] = 0
+
+        def visit(piece: Piece, buffers: Buffers) -> float:
+            matrix = self.matrix(piece, buffers)
+            return cost_product(piece.first, matrix, diagonal, U, out[piece.first : piece.stop], coefficients)
+
+        return self._each_piece(U.shape[1], visit)
+
+    def reduce_product(self, U: Array, diagonal: Array, reduce: Callable[[slice, Array], Value]) -> Value:
+        """The sum of reduce(rows, (C U)[rows]) over blocks of our rows. C U is never held whole."""
+        step = max(1, _BLOCK_ELEMENTS // U.shape[1])
+
+        def visit(piece: Piece, buffers: Buffers) -> Value:
+            offsets, columns, values = self.matrix(piece, buffers)
+            block = np.empty((min(step, piece.stop - piece.first), U.shape[1]))
+            outcome = 0
+            for at in range(0, piece.stop - piece.first, step):
+                some = offsets[at : at + step + 1]
+                entries = slice(some[0] - piece.start, some[-1] - piece.start)
+                matrix = (some, columns[entries], values if len(values) == 1 else values[entries])
+                first, out = piece.first + at, block[: len(some) - 1]
+                cost_product(first, matrix, diagonal, U, out, (1.0, 0.0, 0.0))
+                outcome += reduce(slice(first, first + len(out)), out)  # type: ignore
+            return outcome  # type: ignore
+
+        return self._each_piece(U.shape[1], visit)
+
+    def survey(self) -> tuple[float, float, float]:
+        """Of our rows: the squared norm, Gershgorin's lower bound, and the largest off-diagonal row sum."""
+        diagonal = np.broadcast_to(self.diagonal, self.stream.container.attributes["n"])
+        squares, floor, radius = 0.0, np.inf, 0.0
+        for piece in self.pieces(1, PIECE_ENTRIES):
+            offsets = self.offsets[piece.first - self.rows.start : piece.stop + 1 - self.rows.start] - piece.start
+            sizes = np.abs(self.stream.get("cost/values", piece.start, piece.end, self.buffers[0]))
+            sums = segment_reduce(np.add, sizes, offsets) if len(sizes) > 1 else np.diff(offsets) * sizes.sum()
+            own = diagonal[piece.first : piece.stop]
+            squares += float(own @ own + sizes @ sizes * (1 if len(sizes) > 1 else offsets[-1]))
+            floor, radius = min(floor, (own - sums * (1 + 1e-9)).min()), max(radius, sums.max())
+        return squares, float(floor), float(radius)
+
+
+def segment_reduce(operation: np.ufunc, values: Array, offsets: Array) -> Array:
+    """Reduce values[offsets[k]:offsets[k + 1]] for each k; 0 for an empty segment."""
+    filled = offsets[1:] > offsets[:-1]
+    out = np.zeros(len(filled))
+    out[filled] = operation.reduceat(values, offsets[:-1][filled], dtype=np.float64)
+    return out

@@ -1,0 +1,144 @@
+"""The processes that share one solve. Every sum over processes happens here."""
+
+import contextlib
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
+
+import numpy as np
+
+from streamsdp import _errors
+from streamsdp._errors import StreamsdpError
+from streamsdp._types import Array
+
+Value = TypeVar("Value")
+
+# Elements in one message. Some MPI libraries copy a whole message, and counts are 32-bit.
+_MESSAGE = 1 << 19
+
+
+class Group:
+    """One process alone. All methods are collective: every member calls them, in the same order."""
+
+    rank = 0
+    size = 1
+    #: The members on this machine.
+    local_size = 1
+
+    def broadcast(self, array: Array, source: int) -> None:
+        """Replace a contiguous array by that of the member `source`."""
+
+    def add(self, array: Array) -> None:
+        """Replace a contiguous float64 array by its sum over the members."""
+
+    def total(self, value: float) -> float:
+        return value
+
+    def least(self, array: Array) -> None:
+        """Replace a contiguous float64 array by its minimum over the members."""
+
+    def largest(self, value: float) -> float:
+        negated = np.array([-value], np.float64)
+        self.least(negated)
+        return -float(negated[0])
+
+    def agree(self, error: StreamsdpError | None, flag: int = 0) -> int:
+        """Raise on all members an error that any one met; else return the largest flag."""
+        if error:
+            raise error
+        return flag
+
+    @contextlib.contextmanager
+    def together(self) -> Iterator[None]:
+        """Around work without communication that may fail on some members only."""
+        failure = None
+        try:
+            yield
+        except StreamsdpError as error:
+            failure = error
+        self.agree(failure)
+
+    def on_first(self, work: Callable[[], Value]) -> Value | None:
+        """Run `work` on the first member only; if it fails, all do."""
+        value = None
+        with self.together():
+            if self.rank == 0:
+                value = work()
+        return value
+
+    def funnel(self, local: Array, consume: Callable[[Iterator[Array]], Value]) -> Value | None:
+        """Pass all members' slices, in order and in batches, to `consume` on the first member."""
+        return consume(iter([local]))
+
+
+class MpiGroup(Group):
+    """The ranks of an mpi4py communicator."""
+
+    def __init__(self, communicator: Any) -> None:
+        from mpi4py import MPI
+
+        self._mpi, self._comm = MPI, communicator
+        self.rank, self.size = communicator.Get_rank(), communicator.Get_size()
+        neighbours = communicator.Split_type(MPI.COMM_TYPE_SHARED)
+        self.local_size = neighbours.Get_size()
+        neighbours.Free()
+
+    def broadcast(self, array: Array, source: int) -> None:
+        flat = array.reshape(-1)
+        for start in range(0, flat.size, _MESSAGE):
+            self._comm.Bcast(flat[start : start + _MESSAGE], source)
+
+    def _reduce(self, array: Array, operation: Any) -> None:
+        flat = array.reshape(-1)
+        for start in range(0, flat.size, _MESSAGE):
+            self._comm.Allreduce(self._mpi.IN_PLACE, flat[start : start + _MESSAGE], operation)
+
+    def add(self, array: Array) -> None:
+        self._reduce(array, self._mpi.SUM)
+
+    def total(self, value: float) -> float:
+        array = np.array([value], np.float64)
+        self.add(array)
+        return float(array[0])
+
+    def least(self, array: Array) -> None:
+        self._reduce(array, self._mpi.MIN)
+
+    def agree(self, error: StreamsdpError | None, flag: int = 0) -> int:
+        state = np.array([self.rank if error else self.size, -flag], np.float64)
+        self.least(state)
+        culprit = int(state[0])
+        if culprit == self.size:
+            return -int(state[1])
+        report = bytearray(f"{type(error).__name__} {error}".encode(errors="replace"))
+        length = np.array([len(report)], np.int64)
+        self._comm.Bcast(length, culprit)
+        report = report if self.rank == culprit else bytearray(int(length[0]))
+        self._comm.Bcast(report, culprit)
+        kind, _, message = report.decode().partition(" ")
+        raise getattr(_errors, kind, StreamsdpError)(message) from error
+
+    def funnel(self, local: Array, consume: Callable[[Iterator[Array]], Value]) -> Value | None:
+        counts = np.zeros(self.size)
+        counts[self.rank] = len(local)
+        self.add(counts)
+
+        def batches() -> Iterator[Array]:
+            yield local
+            for source in range(1, self.size):
+                for start in range(0, int(counts[source]), _MESSAGE):
+                    batch = np.empty(min(_MESSAGE, int(counts[source]) - start))
+                    self._comm.Recv(batch, source)
+                    yield batch
+
+        def receive() -> Value:
+            incoming = batches()
+            try:
+                return consume(incoming)
+            finally:
+                for _ in incoming:  # After a failure, the senders must still be released.
+                    pass
+
+        if self.rank:
+            for start in range(0, len(local), _MESSAGE):
+                self._comm.Send(local[start : start + _MESSAGE], 0)
+        return self.on_first(receive)

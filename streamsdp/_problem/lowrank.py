@@ -1,0 +1,75 @@
+"""Low-rank terms w v v' of C and of the constraints, streamed a few vectors at a time."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from streamsdp._problem.inspection import finite
+from streamsdp._problem.session import Session
+from streamsdp._store.container import damaged
+from streamsdp._store.problem_writer import COST
+from streamsdp._store.stream import Buffers, ChunkStream
+from streamsdp._types import Array
+
+# Elements in the temporary of one update.
+_BLOCK_ELEMENTS = 1 << 16
+
+
+class Terms:
+    """Some of a store's low-rank terms, in the order of the store."""
+
+    def __init__(self, stream: ChunkStream, positions: Array, owners: Array, weights: Array) -> None:
+        self._stream, self.owners, self.weights = stream, owners[positions], weights[positions]
+        self._buffers: Buffers = {}
+        chunks = positions // stream.container["lowrank/vectors"].layout.chunk_rows
+        bounds = [*np.flatnonzero(np.diff(chunks, prepend=-1)).tolist(), len(positions)]
+        self._batches = [(slice(low, high), positions[low:high]) for low, high in zip(bounds, bounds[1:], strict=False)]
+
+    def __len__(self) -> int:
+        return len(self.owners)
+
+    def _vectors(self) -> Iterator[tuple[slice, Array]]:
+        for place, positions in self._batches:
+            vectors = self._stream.get("lowrank/vectors", positions[0], positions[-1] + 1, self._buffers)
+            yield place, vectors if len(vectors) == len(positions) else vectors[positions - positions[0]]
+
+    def squared_norms(self) -> Array:
+        """|w v v'|^2 of each term."""
+        lengths = [np.einsum("ij,ij->i", vectors, vectors) for _, vectors in self._vectors()]
+        return (self.weights * np.concatenate([np.zeros(0), *lengths])) ** 2
+
+    def forms(self, U: Array, V: Array) -> Array:
+        """<w v v', U V'> of each term."""
+        out = np.empty(len(self))
+        for place, vectors in self._vectors():
+            left = vectors @ U
+            out[place] = (left * (left if V is U else vectors @ V)).sum(axis=1)
+        return out * self.weights
+
+    def add_product(self, multipliers: Array | float, U: Array, out: Array) -> float:
+        """out += sum of multiplier w v v' U; returns <U, that sum>."""
+        weights, inner = self.weights * multipliers, 0.0
+        step = max(1, _BLOCK_ELEMENTS // U.shape[1])
+        for place, vectors in self._vectors():
+            projected = vectors @ U
+            weighted = weights[place, None] * projected
+            inner += float(np.vdot(projected, weighted))
+            for at in range(0, len(out), step):
+                out[at : at + step] += np.dot(vectors[:, at : at + step].T, weighted)
+        return inner
+
+
+def load_terms(stream: ChunkStream, session: Session, share: range) -> tuple[Terms, Terms]:
+    """The terms of C, all with the first process, and those of the constraints in `share`."""
+    container = stream.container
+    owners, weights = container["lowrank/owners"].load(), container["lowrank/weights"].load()
+    if finite(weights) or ((owners < COST) | (owners >= container.attributes["m"])).any():
+        raise damaged(container.name, "a low-rank term has an index out of range or a weight that is no number")
+    of_cost = (owners == COST) & (session.group.rank == 0)
+    of_rows = (owners >= share.start) & (owners < share.stop)
+    if len(ours := np.flatnonzero(of_cost | of_rows)):
+        stream.admit("lowrank/vectors", int(ours[0]), int(ours[-1]) + 1, session.team, finite)
+    return (
+        Terms(stream, np.flatnonzero(of_cost), owners, weights),
+        Terms(stream, np.flatnonzero(of_rows), owners, weights),
+    )

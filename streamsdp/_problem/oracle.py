@@ -1,0 +1,257 @@
+"""The oracle interface: all that the methods know of a problem.
+
+Blocks (U, V, R, D, G) are C-contiguous float64 arrays of shape (n, width), the same on every process.
+An m-vector is this process's slice `oracle.share` of the whole; use `oracle.dot` to sum over it.
+"""
+
+import contextlib
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from streamsdp._errors import StreamsdpError
+from streamsdp._kernels import constraints as rowwise
+from streamsdp._linalg.blocks import Blocks
+from streamsdp._linalg.operator import Operator, Stop
+from streamsdp._problem.session import CARRY_ON, Session
+from streamsdp._types import Array
+
+
+@dataclass(frozen=True)
+class Facts:
+    """What is known of a problem before solving it."""
+
+    #: Frobenius norm of C; estimated where C has low-rank terms or is a callable.
+    cost_norm: float
+    rhs_norm: float
+    #: The norm of b once each row is scaled to unit norm.
+    scaled_rhs_norm: float
+    #: A proven lower bound on the eigenvalues of C, where a positive one is known.
+    cost_floor: float | None = None
+    #: A proven upper bound on tr X*.
+    trace_bound: float | None = None
+    #: A proven upper bound on the largest singular value of A.
+    map_norm: float | None = None
+    exact_cost_norm: bool = False
+    has_inequalities: bool = False
+    has_penalties: bool = False
+    #: The entries that a pass reads, of C and of the constraints. Work is scheduled by these, not by time.
+    cost_entries: int = 0
+    constraint_entries: int = 0
+
+
+class Sides(NamedTuple):
+    """b, sense (+1 for >=, -1 for <=) and softness of a run of constraints; each of length 1 if constant."""
+
+    rhs: Array
+    sense: Array
+    softness: Array
+
+
+class Sums(NamedTuple):
+    """<C, R R'>, then the sums over constraints that _kernels/constraints.py defines."""
+
+    cost: float
+    value: float
+    step: float
+    violation: float
+    scaled_violation: float
+    penalty: float
+    slackness: float
+
+
+@dataclass
+class Request:
+    """The operands of a pass over the constraints; `mode` says which are used."""
+
+    mode: int
+    y: Array | None
+    sigma: float
+    R: Array
+    D: Array
+    G: Array
+    H: Array
+    sums: Array
+    #: Take b as zero and every row as hard.
+    homogeneous: bool = False
+
+
+class Oracle(ABC):
+    """The paper's three operations, and fused passes whose defaults are built from them."""
+
+    facts: Facts
+
+    def __init__(self, n: int, m: int, offset: float, session: Session) -> None:
+        self.n, self.m, self.offset, self.session = n, m, offset, session
+        self.group, self.blocks = session.group, Blocks(session.team)
+        self.share = range(m)
+        self.passes = 0
+        self._stop = CARRY_ON
+
+    @abstractmethod
+    def cost(self, U: Array) -> Array:
+        """C U."""
+
+    @abstractmethod
+    def measure(self, U: Array, V: Array) -> Array:
+        """A((U V' + V U') / 2)."""
+
+    @abstractmethod
+    def adjoint(self, y: Array, U: Array) -> Array:
+        """(A'y) U."""
+
+    @abstractmethod
+    def side_batches(self) -> Iterator[tuple[slice, Sides]]:
+        """The sides of this process's constraints, with their place in an m-vector."""
+
+    @abstractmethod
+    def _add_cost(self, U: Array, out: Array, scale: float, shift: float, keep: float) -> float:
+        """out = this process's part of scale C U + shift U + keep out; returns its part of <U, out>."""
+
+    @abstractmethod
+    def _run(self, request: Request) -> None:
+        """This process's part of a pass over the constraints."""
+
+    def feasible_factor(self, factor: Array) -> Array | None:
+        """An exactly feasible point near `factor`, where the structure gives one."""
+        return None
+
+    def starting_dual(self) -> Array:
+        """A y for which A'y cancels what it cheaply can of C."""
+        return np.zeros(len(self.share))
+
+    def verify_data(self) -> None:  # noqa: B027
+        """Make sure that the data did not change while it was in use."""
+
+    @contextlib.contextmanager
+    def data_pass(self, *results: Array, count: int = 1) -> Iterator[None]:
+        """Around each pass: stop before it if asked to, count it, and sum its `results` over processes."""
+        session = self.session
+        reason = session.reason_to_stop() if self.group.size == 1 else self._stop
+        if reason and session.may_stop:
+            self._stop = CARRY_ON
+            raise Stop(reason)
+        failure = None
+        try:
+            yield
+        except StreamsdpError as error:
+            failure = error
+        self._stop = self.group.agree(failure, session.reason_to_stop())
+        self.passes += count
+        for result in results:
+            self.group.add(result)
+
+    def dot(self, first: Array, second: Array) -> float:
+        """The inner product of two m-vectors."""
+        return self.group.total(float(first @ second))
+
+    def sides(self) -> Sides:
+        """The sides of all this process's constraints at once: up to three m-vectors, broadcast if constant."""
+        count = len(self.share)
+        whole: list[Array] = [np.zeros(1), np.zeros(1, np.int8), np.zeros(1)]
+        with self.group.together():
+            for place, sides in self.side_batches():
+                for which, part in enumerate(sides):
+                    if len(whole[which]) < count and (len(part) > 1 or (place.start and part != whole[which])):
+                        whole[which] = np.repeat(whole[which], count)
+                    whole[which][place if len(whole[which]) == count else slice(1)] = part
+        return Sides(*(np.broadcast_to(part, count) if len(part) == 1 else part for part in whole))
+
+    def dual_terms(self, y: Array) -> tuple[float, float, bool]:
+        """b'y, the penalty rows' term sum(s y^2) / 2, and whether y has the signs that inequalities ask."""
+        sums = np.zeros(3)
+        with self.group.together():
+            for place, (rhs, sense, softness) in self.side_batches():
+                part = y[place]
+                sums[0] += rhs @ part if len(rhs) > 1 else rhs[0] * part.sum()
+                sums[1] += 0.5 * (softness * part) @ part if self.facts.has_penalties else 0
+                sums[2] += self.facts.has_inequalities and (sense * part < 0).any()
+        self.group.add(sums)
+        return float(sums[0]), float(sums[1]), not sums[2]
+
+    def project_signs(self, y: Array) -> None:
+        """Zero, in place, the multipliers whose sign their inequality forbids."""
+        if self.facts.has_inequalities:
+            with self.group.together():
+                for place, sides in self.side_batches():
+                    y[place][sides.sense * y[place] < 0] = 0
+
+    def slack(self, y: Array, cost: float = 1.0) -> Operator:
+        """Z(y) = cost C - A'y. It keeps a reference to y."""
+
+        def apply(U: Array, out: Array, scale: float, shift: float, keep: float) -> float:
+            with self.data_pass(out):
+                self._add_cost(U, out, scale * cost, shift, keep)
+                self._run(self._request(rowwise.ADJOINT, y, -scale, U, G=out))
+            return self.blocks.dot(U, out)
+
+        return Operator(self.n, apply, self.blocks, self.facts.cost_entries + 2 * self.facts.constraint_entries)
+
+    @staticmethod
+    def _request(
+        mode: int,
+        y: Array | None,
+        sigma: float,
+        R: Array,
+        D: Array | None = None,
+        G: Array | None = None,
+        H: Array | None = None,
+    ) -> Request:
+        # Operands that a mode does not use are never touched; R stands in for them.
+        D, G, H = (R if block is None else block for block in (D, G, H))
+        return Request(mode, y, float(sigma), R, D, G, H, np.zeros(rowwise.SUMS + 1))
+
+    def _cost_forms(self, U: Array, V: Array) -> tuple[float, float]:
+        """This process's part of <U, C V> and <V, C V>."""
+        product = np.empty_like(V)
+        own = self._add_cost(V, product, 1.0, 0.0, 0.0)
+        return own if U is V else self.blocks.dot(U, product), own
+
+    def evaluate(self, R: Array, y: Array | None = None, sigma: float = 1.0, update: bool = False) -> Sums:
+        """The figures of X = R R'. With `update`, y becomes the next multiplier estimate, in place."""
+        request = self._request(rowwise.UPDATE if update else rowwise.EVALUATE, y, sigma, R)
+        with self.data_pass(request.sums):
+            request.sums[-1] = self._cost_forms(R, R)[1]
+            self._run(request)
+        return Sums(float(request.sums[-1]), *request.sums[:-1].tolist())
+
+    def homogeneous_violation(self, R: Array) -> float:
+        """The squared, scaled violation of X = R R' with b = 0, penalty rows counting as hard."""
+        request = self._request(rowwise.EVALUATE, None, 1.0, R)
+        request.homogeneous = True
+        with self.data_pass(request.sums):
+            self._run(request)
+        return float(request.sums[rowwise.SCALED_VIOLATION])
+
+    def gradient(self, R: Array, y: Array, sigma: float, cost: float, G: Array) -> Sums:
+        """Set G to the gradient of the augmented Lagrangian, whose value is sums.cost + sums.value.
+
+        Here and below `cost` is the weight of C, and it is included in sums.cost.
+        """
+        request = self._request(rowwise.GRADIENT, y, sigma, R, G=G)
+        with self.data_pass(G, request.sums):
+            request.sums[-1] = 0.5 * self._add_cost(R, G, 2 * cost, 0.0, 0.0)
+            self._run(request)
+        return Sums(float(request.sums[-1]), *request.sums[:-1].tolist())
+
+    def line(self, R: Array, D: Array, y: Array, sigma: float, cost: float) -> Array:
+        """The coefficients of t, t^2, t^3 and t^4 in the augmented Lagrangian at R + t D."""
+        request = self._request(rowwise.LINE, y, sigma, R, D)
+        with self.data_pass(request.sums):
+            mixed, own = self._cost_forms(R, D)
+            self._run(request)
+            request.sums[:2] += 2 * cost * mixed, cost * own
+        return request.sums[:4]
+
+    def hessian(self, R: Array, D: Array, y: Array, sigma: float, cost: float, out: Array) -> None:
+        """Set `out` to the (generalised) Hessian of the augmented Lagrangian at R, applied to D."""
+        with self.data_pass(out):
+            self._add_cost(D, out, 2 * cost, 0.0, 0.0)
+            self._run(self._request(rowwise.HESSIAN, y, sigma, R, D, out))
+
+    def curvature(self, R: Array, y: Array, sigma: float, cost: float) -> tuple[Array, Array, Array] | None:
+        """Parts (d, w, z) of the Hessian's block for row i, diag(d[i]) + w[i] R_i R_i' + 2 z[i] I, if known."""
+        return None

@@ -1,0 +1,91 @@
+"""Primal recovery: X = V S V', where V holds the lowest eigenvectors of Z(y)."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from streamsdp._certificate import Certifier
+from streamsdp._linalg.blocks import aligned_copy
+from streamsdp._linalg.subspace import Eigenpairs, lowest_eigenpairs
+from streamsdp._recovery.compressed import Compressed, min_feas, min_obj
+from streamsdp._types import Array
+
+#: The n x r arrays in use at once: V and its guard columns, two for the eigensolver or A_V, and the factor.
+RECOVERY_BLOCKS = 6
+_FIRST_RANK = 8
+
+
+@dataclass(frozen=True)
+class Effort:
+    """How far the eigensolver and the small SDPs are taken."""
+
+    eigen_tolerance: float
+    products: int
+    accuracy: float
+    steps: int
+
+
+#: For a y that is final.
+THOROUGH = Effort(1e-8, 4000, 1e-7, 5000)
+#: For a y that will soon be better.
+BRISK = Effort(3e-2, 400, 3e-3, 400)
+
+
+@dataclass(frozen=True)
+class Recovered:
+    pairs: Eigenpairs
+    S: Array
+    factor: Array
+
+
+class Recovery:
+    """Recovers from one y after another, each time starting from the last subspace."""
+
+    def __init__(self, certifier: Certifier, kind: str, gamma: float, rank: int | None, max_rank: int, seed: int) -> None:
+        self._certifier, self._oracle = certifier, certifier.oracle
+        self._kind, self._gamma, self._seed = kind, gamma, seed
+        self._adaptive, self.max_rank = rank is None, max_rank
+        self.rank = min(rank or _FIRST_RANK, max_rank)
+        self._start: Array | None = None
+
+    def at_rank(self, y: Array, rank: int, effort: Effort, hint: Array | None = None) -> Recovered:
+        """The paper's Algorithm 1. The columns of `hint` are guesses of the eigenvectors."""
+        oracle, rng = self._oracle, np.random.default_rng([self._seed, 3])
+        guard = -(-(rank + max(2, rank // 8)) // 8) * 8 - rank
+        start, self._start = self._start if hint is None else hint, None
+        pairs = lowest_eigenpairs(
+            oracle.slack(y), rank, rng, tolerance=effort.eigen_tolerance, max_products=effort.products, guard=guard, start=start
+        )
+        self._start = start = pairs.vectors
+        problem = Compressed(oracle, aligned_copy(pairs.vectors[:, :rank]), y)
+        norm = problem.squared_norm(rng, 6 if self._kind == "minfeas" else 25)
+        S, violation = min_feas(problem, np.zeros((rank, rank)), norm, effort.accuracy, effort.steps)
+        if self._kind == "minobj":
+            S = min_obj(problem, S, y, self._gamma * violation, norm, effort.accuracy, effort.steps)
+        values, axes = np.linalg.eigh(S)
+        keep = np.flatnonzero(values > 1e-14 * values[-1])[::-1] if values[-1] > 0 else np.array([0])
+        root = axes[:, keep] * np.sqrt(np.maximum(values[keep], 0))
+        return Recovered(pairs, S, oracle.blocks.times(problem.V, root))
+
+    def factor(self, y: Array, effort: Effort, hint: Array | None = None) -> Array:
+        """A factor for y. Where the user chose no rank, the rank grows for as long as that helps."""
+        if self._adaptive and hint is not None:
+            self.rank = min(max(self.rank, hint.shape[1]), self.max_rank)
+        factor = self.at_rank(y, self.rank, effort, hint).factor
+        if not self._adaptive:
+            return factor
+        linear, quadratic, _ = self._oracle.dual_terms(y)
+        value = linear - quadratic + self._oracle.offset
+        error = self._error(factor, value)
+        while error > self._certifier.tol and self.rank < self.max_rank:
+            rank = min(self.max_rank, 8 * math.ceil(1.5 * self.rank / 8))
+            larger = self.at_rank(y, rank, effort).factor
+            if (smaller_error := self._error(larger, value)) > 0.95 * error:
+                break
+            self.rank, factor, error = rank, larger, smaller_error
+        return factor
+
+    def _error(self, factor: Array, dual_value: float) -> float:
+        primal = self._certifier.primal(factor)
+        return primal.infeasibility + self._certifier.strict_gap(primal.objective, dual_value)

@@ -1,0 +1,101 @@
+"""Checkpoints: a method's state in one file, replaced atomically, used by one job at a time."""
+
+import errno
+import fcntl
+import os
+from collections.abc import Iterable
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from streamsdp._dual.method import State
+from streamsdp._errors import OutputError, StoreError
+from streamsdp._problem.group import Group
+from streamsdp._problem.problem import Problem
+from streamsdp._store.container import Container, open_container
+from streamsdp._store.staging import check_writable, writing
+from streamsdp._store.writer import Writer
+from streamsdp._types import Array, PathLike
+
+
+class Checkpoint:
+    """Whatever its name, the file is an NPZ archive: a single file can be replaced in one rename."""
+
+    def __init__(self, path: PathLike, problem: Problem, group: Group) -> None:
+        self._path, self._problem, self._group = Path(path), problem, group
+        self._lock: int | None = None
+        self._lock_path = self._path.with_name(self._path.name + ".lock")
+        try:
+            group.on_first(self._acquire)
+            with group.together():
+                self.saved = self._open()
+            group.on_first(lambda: check_writable(self._path, overwrite=True))
+        except BaseException:
+            self.close()
+            raise
+
+    def _acquire(self) -> None:
+        with writing(self._path):
+            while self._lock is None:
+                lock = os.open(self._lock_path, os.O_CREAT | os.O_RDWR, 0o666)
+                try:
+                    fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                except OSError as error:
+                    if error.errno in (errno.EAGAIN, errno.EACCES):
+                        os.close(lock)
+                        raise OutputError(
+                            f"{self._path}: another running job uses this checkpoint. "
+                            "Wait for it to end, or give this job a checkpoint of its own."
+                        ) from error
+                    # The file system has no locks. Whole-file renames still keep the checkpoint intact.
+                if os.fstat(lock).st_nlink:
+                    self._lock = lock
+                else:  # Its last holder removed the file while we were opening it.
+                    os.close(lock)
+
+    def _open(self) -> Container | None:
+        if not self._path.exists():
+            return None
+        saved = open_container(self._path, "checkpoint")
+        if saved.attributes["fingerprint"] != self._problem.fingerprint:
+            raise StoreError(
+                f"{self._path}: belongs to another problem (its fingerprint differs). Choose another path for "
+                "this checkpoint; to reuse a solution on changed data, use --warm-start."
+            )
+        return saved
+
+    def load(self, share: range) -> State:
+        """The saved state, with this process's share of each m-vector, however many processes wrote it."""
+        saved, self.saved = self.saved, None
+        assert saved is not None
+        with self._group.together():
+            blocks = {name.removeprefix("blocks/"): saved[name].load() for name in saved.names("blocks/")}
+            vectors = {
+                name.removeprefix("vectors/"): saved[name].load(share.start, share.stop) for name in saved.names("vectors/")
+            }
+        return State(saved.attributes["numbers"], blocks, vectors)
+
+    def save(self, state: State) -> None:
+        attributes: dict[str, Any] = {"fingerprint": self._problem.fingerprint, "numbers": state.numbers}
+        with ExitStack() as stack:
+            writer = self._group.on_first(lambda: stack.enter_context(Writer(self._path, "npz", overwrite=True)))
+            for name, vector in state.vectors.items():
+
+                def put(batches: Iterable[Array], name: str = name) -> None:
+                    assert writer
+                    writer.put_batches(f"vectors/{name}", np.float64, (self._problem.m,), batches)
+
+                self._group.funnel(vector, put)
+            with self._group.together():
+                if writer:
+                    for name, block in state.blocks.items():
+                        writer.put(f"blocks/{name}", block)
+                    writer.commit("checkpoint", attributes)
+
+    def close(self) -> None:
+        if self._lock is not None:
+            self._lock_path.unlink(missing_ok=True)
+            os.close(self._lock)
+            self._lock = None

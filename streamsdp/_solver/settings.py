@@ -1,0 +1,62 @@
+"""The validated options of a solve."""
+
+import math
+import numbers
+from dataclasses import dataclass
+from typing import Any
+
+from streamsdp._errors import InputError
+from streamsdp._names import METHODS, RECOVERIES
+
+
+def check_number(name: str, value: Any, low: float, *, integer: bool = False, closed: bool = False) -> None:
+    """Refuse a value that is not a finite number above `low`, or at least `low` if `closed`. None passes."""
+    if value is None:
+        return
+    right_kind = isinstance(value, numbers.Integral if integer else numbers.Real) and not isinstance(value, bool)
+    if not (right_kind and math.isfinite(value) and (value >= low if closed or integer else value > low)):
+        kind = "a whole number" if integer else "a finite number"
+        raise InputError(f"{name}: {value!r} is not allowed. Give {kind} {'of at least' if closed or integer else 'above'} {low:g}.")
+
+
+def check_choice(name: str, value: Any, choices: tuple[str, ...]) -> None:
+    if value not in choices:
+        raise InputError(f"{name}: {value!r} is not known. Choose one of {', '.join(choices)}.")
+
+
+@dataclass(frozen=True)
+class Settings:
+    tol: float = 1e-4
+    method: str = "auto"
+    recover: str | None = None
+    gamma: float = 1.1
+    rank: int | None = None
+    max_rank: int | None = None
+    trace_bound: float | None = None
+    memory: int | str | None = None
+    threads: int | None = None
+    time_limit: float | None = None
+    max_iterations: int | None = None
+    seed: int = 0
+    checkpoint_every: float = 600.0
+
+    def __post_init__(self) -> None:
+        for name in ("tol", "gamma", "seed", "checkpoint_every"):
+            if getattr(self, name) is None:
+                raise InputError(f"{name}: None is not allowed. Give a number, or leave the option out.")
+        check_number("tol", self.tol, 1e-14, closed=True)
+        if self.tol >= 1:
+            raise InputError(f"tol: {self.tol!r} would accept any point. Give a number below 1, such as 1e-4.")
+        check_choice("method", self.method, METHODS)
+        if self.recover is not None:
+            check_choice("recover", self.recover, RECOVERIES)
+        check_number("gamma", self.gamma, 1, closed=True)
+        for name in ("rank", "max_rank", "threads"):
+            check_number(name, getattr(self, name), 1, integer=True)
+        for name in ("max_iterations", "seed"):
+            check_number(name, getattr(self, name), 0, integer=True)
+        check_number("trace_bound", self.trace_bound, 0)
+        for name in ("time_limit", "checkpoint_every"):
+            check_number(name, getattr(self, name), 0, closed=True)
+        if self.rank and self.max_rank and self.rank > self.max_rank:
+            raise InputError(f"rank: {self.rank} is above max_rank {self.max_rank}. Lower one or raise the other.")

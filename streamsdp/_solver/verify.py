@@ -1,0 +1,95 @@
+"""Recomputing a certificate from nothing but the problem, the factor and y."""
+
+import secrets
+from dataclasses import asdict, dataclass
+from typing import Any
+
+from streamsdp._certificate import RAY_TOLERANCE, relative_gap
+from streamsdp._dual.method import Status
+from streamsdp._errors import InputError
+from streamsdp._solver.point import Point
+from streamsdp._solver.setting_up import Bench
+
+#: The status of a result whose claims do not hold.
+REFUTED = "refuted"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Verification:
+    """What `verify` found. The figures are its own, not the result's."""
+
+    #: "optimal" if the pair meets the tolerance, "refuted" if a claim fails, else the result's own status.
+    status: str
+    #: Whether every claim of the result was confirmed.
+    verified: bool
+    objective: float | None
+    bound: float | None
+    gap: float | None
+    infeasibility: float
+    rank: int
+    n: int
+    m: int
+    passes: int
+    tol: float
+    assumed_trace: float | None
+    message: str
+
+    def summary(self) -> dict[str, Any]:
+        """The figures, as `--json` prints them."""
+        return asdict(self)
+
+
+def verify_point(bench: Bench, point: Point) -> Verification:
+    oracle, certifier, claims, tol = bench.oracle, bench.certifier, point.claims, bench.settings.tol
+    factor, y = point.block("factor"), point.y(oracle.share)
+    if factor is None:
+        raise InputError("result: has no factor, so there is no X to check. Get one with `recover`.")
+    sign, claimed = -1.0 if bench.problem.maximise else 1.0, claims.get("status", Status.OPTIMAL)
+    primal, dual = certifier.primal(factor), None
+    seed = [secrets.randbits(64)]  # A fresh start, which y cannot have been fitted to.
+    faults: list[str] = []
+    settled = claimed in (Status.INFEASIBLE, Status.UNBOUNDED)
+    if claimed == Status.INFEASIBLE and not certifier.proves_infeasible(y, seed):
+        faults.append("y does not prove infeasibility")
+    if claimed == Status.UNBOUNDED:
+        ray = point.block("ray")
+        if ray is None or certifier.ray_error(ray) > RAY_TOLERANCE or not primal.feasible(tol):
+            faults.append("the ray and the factor do not prove unboundedness")
+    if not settled:
+        # A claimed bound is sharp, and proving it to the last digit would never end.
+        slack = 0.02 * certifier.allowance(primal.objective)
+        promised = None if claims.get("bound") is None else sign * claims["bound"] - slack
+        aim = promised
+        if promised is not None and claimed == Status.OPTIMAL and tol >= claims["tol"]:
+            aim = max(promised, min(promised + slack, primal.objective - certifier.allowance(primal.objective)))
+        elif claimed == Status.OPTIMAL and promised is not None:
+            aim = max(promised, primal.objective - certifier.allowance(primal.objective))
+        dual = certifier.dual(y, primal, seed, persist=True, aim=aim)
+        if promised is not None and not (dual and dual.bound >= promised):
+            faults.append("the claimed bound could not be confirmed")
+        objective, infeasibility = claims.get("objective"), claims.get("infeasibility")
+        if objective is not None and relative_gap(sign * objective, primal.objective) > 1e-9:
+            faults.append("the claimed objective is not that of the factor")
+        if infeasibility is not None and primal.infeasibility > 1.001 * infeasibility + 1e-12:
+            faults.append("the factor is more infeasible than claimed")
+    optimal = certifier.error(primal, dual) <= tol
+    if claimed == Status.OPTIMAL and not optimal:
+        faults.append(f"the pair is not optimal to the tolerance {tol:g}")
+    oracle.verify_data()
+    if faults and claims.get("fingerprint", bench.problem.fingerprint) != bench.problem.fingerprint:
+        faults.append("the result was computed for another problem")
+    return Verification(
+        status=REFUTED if faults else str(Status.OPTIMAL if optimal else claimed),
+        verified=not faults,
+        objective=None if settled else sign * primal.objective,
+        bound=sign * dual.bound if dual else None,
+        gap=relative_gap(primal.objective, dual.bound) if dual else None,
+        infeasibility=primal.infeasibility,
+        rank=factor.shape[1],
+        n=oracle.n,
+        m=oracle.m,
+        passes=oracle.passes,
+        tol=tol,
+        assumed_trace=dual.assumed_trace if dual else None,
+        message=f"Not confirmed: {'; '.join(faults)}." if faults else "Every claim of the result holds.",
+    )

@@ -1,0 +1,90 @@
+"""A team of threads for kernels that release the GIL, and a lid on the threads of BLAS."""
+
+import contextlib
+import functools
+import itertools
+import threading
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor, wait
+from typing import Any, TypeVar
+
+from threadpoolctl import ThreadpoolController
+
+Value = TypeVar("Value")
+
+# Waking a thread costs about as much as this many multiply-adds on streamed operands.
+_WORK_PER_THREAD = 300_000
+
+
+def split(count: int, parts: int) -> list[tuple[int, int]]:
+    """Cut range(count) into nearly equal intervals."""
+    return list(itertools.pairwise(count * part // parts for part in range(parts + 1)))
+
+
+class Team:
+    """Runs numbered parts of a job side by side. A job's outcome depends on its parts, never on timing."""
+
+    def __init__(self, size: int = 1) -> None:
+        self.size = size
+        self._pool = ThreadPoolExecutor(size, "streamsdp")
+
+    def parts_for(self, work: float) -> int:
+        """How many threads a job of so many multiply-adds can keep busy."""
+        return max(1, min(self.size, int(work // _WORK_PER_THREAD)))
+
+    def run(self, job: Callable[[int], Value], parts: int) -> list[Value]:
+        """[job(0), ..., job(parts - 1)]. Returns or raises only once no part is running."""
+        if parts == 1:
+            return [job(0)]
+        others = [self._pool.submit(job, part) for part in range(1, parts)]
+        try:
+            return [job(0), *(future.result() for future in others)]
+        except BaseException:
+            wait(others)
+            raise
+
+    def over_rows(self, job: Callable[[slice], Value], rows: int, work: float) -> list[Value]:
+        """Run `job` on consecutive slices that cover range(rows)."""
+        parts = self.parts_for(work)
+        if parts == 1:
+            return [job(slice(0, rows))]
+        bounds = split(rows, parts)
+        return self.run(lambda part: job(slice(*bounds[part])), parts)
+
+    def background(self, job: Callable[[], Value]) -> Callable[[], Value]:
+        """Start `job` beside the team's work; the returned function waits for its value."""
+        return self._pool.submit(job).result
+
+    def close(self) -> None:
+        self._pool.shutdown()
+
+
+@functools.cache
+def _blas() -> Any:
+    return ThreadpoolController().select(user_api="blas")
+
+
+class _BlasLid:
+    """Idle BLAS threads spin against ours. The first solve to start lowers the limit, the last restores it."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._users = 0
+        self._limiter: Any = None
+
+    @contextlib.contextmanager
+    def __call__(self) -> Iterator[None]:
+        with self._lock:
+            if self._users == 0:
+                self._limiter = _blas().limit(limits=1)
+            self._users += 1
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._users -= 1
+                if self._users == 0:
+                    self._limiter.restore_original_limits()
+
+
+single_threaded_blas = _BlasLid()
