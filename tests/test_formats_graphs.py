@@ -110,6 +110,9 @@ PATH = {frozenset((1, 2)): 0.5, frozenset((2, 3)): 2.0}
         "Gewicht ist egal\nVon;Nach;Stärke\n1;2;0,5\n2;3;2\n",
         "weight|to|from\n0.5|2|1\n2|3|2\n",
         "sep=;\nu;v;w\n1;2;0,5\nu;v;w\n2;3;2\n",
+        "1,\t2,\t0.5\n2,\t3,\t2\n",
+        "1,2,0.5,a|b\n2,3,2,c|d\n",
+        "Exported,3 March\nA,B,W\n1,2,0.5\n2,3,2\n",
         "1, 2, 0.5\n2, 3, 2\n",
         "1 2 {'weight': np.float64(0.5), 'tag': 'a, b'}\n2 3 {'tag': 'c', 'weight': 2}\n",
     ],
@@ -188,6 +191,9 @@ def test_edge_lists_as_networkx_writes_them(graph, delimiter):
         ("from,to\n#c,#java\n#java,#rust\n", ["#c", "#java", "#rust"]),
         ("New York\tLos Angeles\nLos Angeles\tSan Jose, CA\n", ["New York", "Los Angeles", "San Jose, CA"]),
         ('"New York" Boston\nBoston C#\n', ["New York", "Boston", "C#"]),
+        ("source,target\nstd::a,x;y\nstd::b,x;y\n", ["std::a", "x;y", "std::b"]),
+        ("from,to\na\u00a0b,c\u00a0\n\u00a0c,d\n", ["a\u00a0b", "c", "d"]),
+        ("Roads of town\nann bob\nbob cy\ncy ann\n", ["ann", "bob", "cy"]),
         ("a,b\nb,c\nc,a\n", ["a", "b", "c"]),
         ("1 alice\n2 bob\n2 alice\n", ["1", "alice", "2", "bob"]),
         ("node1,node2\nnode2,node3\n", ["node1", "node2", "node3"]),
@@ -206,6 +212,13 @@ def test_many_ids_survive_the_growth_of_their_table():
         "from,to\n" + "".join(f"{u},{v}\n" for u, v in zip(names[::2], names[1::2], strict=True))
     )
     assert labels(problem) == list(dict.fromkeys(names))
+
+
+def test_small_and_large_integer_ids_share_a_table():
+    ids = (np.random.default_rng(0).random((150_000, 2)) ** 8 * 5e6).astype(int)
+    problem = read_text("from,to\n" + "".join(f"{u},{v}\n" for u, v in ids.tolist()))
+    assert labels(problem) == np.unique(ids).tolist()
+    assert notes(problem)["edges"] == len({frozenset(pair) for pair in ids.tolist() if pair[0] != pair[1]})
 
 
 def test_an_unknown_header_is_pointed_out_and_can_be_named(caplog):
@@ -266,6 +279,9 @@ def test_one_sided_metis_lists_can_be_accepted(tmp_path):
         ("from,to,weight\na,b,1\nb,c,1,5\n", "line 3: is too long"),
         ("from,to,weight\na,b,oops\nb,c,1\n", "line 2: the weight 'oops'"),
         ("from,to\na,b\n,c\n", "line 3: an id is missing"),
+        ("a b likes\nb c likes\nc a knows\n", "line 1: .*--columns"),
+        ("0 1 1\n1 0 1\n1 1 0\n", "adjacency matrix"),
+        ("*Vertices 2\n1 a\n2 b\n", "Pajek"),
         ("from,to,x,y\na,b,1,2\n", "'x' or 'y'.*--columns"),
         ("a b 1e308\na c 1e308\n" + "".join(f"a {k} 1e308\n" for k in range(9)), "overflows"),
     ],

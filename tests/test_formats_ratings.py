@@ -23,6 +23,7 @@ RATINGS = [(20, 7, 4.5), (3, 9, 1.0), (20, 9, 2.0)]
         'review,stars,business_id,user_id\n"good,\nreally",4.5,7,20\n,1,9,3\nfine,2,9,20\n',
         '"User-ID";"ISBN";"Book-Rating"\n"20";"7";"4.5"\n"3";"9";"1"\n"20";"9";"2"\n',
         "user\tnote\titem\trating\n20\t\t7\t4.5\n3\t\t9\t1\n20\t\t9\t2\n",
+        "user,item,rating,genres\n20,7,4.5,A|B\n3,9,1,A|C\n20,9,2,B|C\n",
         "# user item rating\n20 7 4.5\n3 9 1\n20 9 2\n",
         'user,item,rating\n20,7,"4,5"\n3,9,1\n20,9,2\n',
         "user,item,rating\n20,7,4.5\n3,9,1\n20,7,4.5\n20,9,2\n3,9,1\n",
@@ -32,6 +33,11 @@ def test_forms_of_the_same_ratings(text):
     problem = read_text(text)
     assert observed(problem) == RATINGS
     assert (labels(problem, "row_labels"), labels(problem, "column_labels")) == ([3, 20], [7, 9])
+
+
+def test_unknown_names_leave_the_order_of_the_columns():
+    text = "Nutzer;Werk;Note;Zeit\n20;7;4,5;1\n3;9;1;1\n20;9;2;1\n"
+    assert observed(read_text(text, model="completion")) == RATINGS
 
 
 def test_a_bare_table_needs_the_model_or_a_telling_name(tmp_path):

@@ -88,6 +88,7 @@ def find_columns(
     for role in _GRAPH_ROLES if request.graph else _RATING_ROLES:
         roles.append(next((index for name in role for index in free if keys[index] == name), None))
         free = [index for index in free if index != roles[-1]]
+    recognised = roles != [None] * 3
     for axis in (0, 1):
         if roles[axis] is None and free:
             roles[axis] = free.pop(0)
@@ -95,7 +96,7 @@ def find_columns(
         candidates = [index for index in free if keys[index] not in (*_TIMES.split(), "id", "key")]
         if names:
             candidates = [index for index in candidates if numeric[index]]
-        if names and len(candidates) > 1:
+        if names and recognised and len(candidates) > 1:
             choices = " or ".join(repr(names[index]) for index in candidates)
             raise InputError(f"{owner}: the values could be in {choices}. Name {form} with --columns.")
         roles[2] = candidates[0] if candidates else None

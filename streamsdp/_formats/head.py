@@ -6,17 +6,20 @@ import re
 from collections import Counter
 from typing import NamedTuple
 
+from streamsdp._formats.columns import looks_like_header
 from streamsdp._formats.source import Source
 from streamsdp._formats.tokens import plain_type
 
 _SAMPLE_ROWS = 120
 _SAMPLE_BYTES = 1 << 22
 _LONGEST_LINE = 1 << 16
-_NUMBER = re.compile(r"[-+]?(\d[\d.,' ]*|[.,]\d+)([ed][-+]?\d+)?", re.IGNORECASE | re.ASCII)
+_NUMBER = re.compile(r"[-+]?(\d([\d.,' ]*[\d.])?|[.,]\d+)([ed][-+]?\d+)?", re.IGNORECASE | re.ASCII)
 _WHOLE = re.compile(r"\+?(\d{1,300})(\.0*)?|(\d(\.\d+)?e\+?\d\d?)", re.IGNORECASE | re.ASCII)
 _WORD = re.compile(r'"((?:[^"]|"")*)"|(\S+)')
 # The comments of all formats. Any number of them may come before the data.
 _ANY_COMMENT = re.compile(r'\s*[#%*]|c(\s|$)|"[^"]*("\s*)?$')
+_SEPARATORS = ("::", "\t", ";", "|", ",")
+_WORDS_AND_DECIMAL_COMMA = re.compile(r"([^\s,]+\s+){2,}[-+]?\d+(,\d\S*)?(\s+\d+)*\s*")
 _REMARK = re.compile(r"\s#.*")
 _FOREIGN = (
     (b"\x89HDF", "is an HDF5 file. Open a store with `open`, or pass its arrays to the Python API."),
@@ -67,6 +70,31 @@ def split(text: str, separator: str | None) -> list[str]:
     return fields
 
 
+def _likely_separator(texts: list[str]) -> str | None:
+    """Of the separators in most lines, that of a known header, or else the one that frees most numbers."""
+    texts = [ATTRIBUTES.sub("", text) for text in texts]
+    if all(TUPLES.match(text) for text in texts):
+        return None
+    # Titles lack the separator, and in a short file they are many; so the later lines decide.
+    late = [re.sub(r'"[^"]*"', "q", text).strip(" ") for text in texts[len(texts) // 3 :][-30:]]
+    common = [
+        mark for mark in _SEPARATORS if 2 * sum(mark in text for text in late) >= len(late) + (len(late) > 2)
+    ]
+    if "\t" in common and not any(re.search(r"\S *\t\s*\S", text) for text in late):
+        common.remove("\t")  # The tabs only indent or pad.
+    tabbed = (word for text in texts[:8] + late if "\t" in text for word in split(text, None))
+    if "\t" in common and all(map(is_number, tabbed)):
+        return None  # Numbers under no header may be aligned with any mix of tabs and spaces.
+    if common == [","] and all(map(_WORDS_AND_DECIMAL_COMMA.fullmatch, late)):
+        return None
+
+    def evidence(mark: str) -> tuple[bool, int]:
+        numbers = sum(is_number(field.strip()) for text in late for field in text.split(mark))
+        return any(looks_like_header(split(text, mark)) for text in texts[:8]), numbers
+
+    return max(common, key=evidence, default=None)
+
+
 class Head:
     """The lines up to a hundred or so that hold data. `complete` tells whether they are all there is."""
 
@@ -85,6 +113,8 @@ class Head:
             )
         if re.match(r"\s*<(\?xml|!doctype|html|graphml|gexf)", self.lines[0], re.IGNORECASE):
             raise source.error(None, "is a web page or XML. Check the download, or save it as an edge list.")
+        if re.match(r"(?i)\s*(\*vertices\s+\d+\s*$|graph\s*\[\s*$|(di)?graph.*\{\s*$)", self.lines[0]):
+            raise source.error(None, "is a Pajek, GML or DOT file. Save it as an edge list, and read that.")
         # Excel understands, and some programs therefore write, a first line that names the separator.
         if declared := re.fullmatch(r'"?sep=(.)"?[,; ]*', self.lines[0], re.IGNORECASE):
             separator, self.lines[0] = separator or declared[1], ""
@@ -92,7 +122,7 @@ class Head:
         if not any(text.strip() for text in self.lines):
             raise source.error(None, "is empty. Check that it was written or copied in full.")
         if separator is None:
-            separator = self._likely_separator([text for _, text in texts if text.strip()][-40:])
+            separator = _likely_separator([text[:2000] for _, text in texts if text.strip()])
         #: None stands for runs of blanks.
         self.separator = None if separator == " " else separator
         if self.separator:  # Further down a CSV file, an id may start with #, as a hashtag does.
@@ -120,31 +150,6 @@ class Head:
                 if not wanted or size > _SAMPLE_BYTES or len(line) > _LONGEST_LINE:
                     return False
         return True
-
-    @staticmethod
-    def _likely_separator(texts: list[str]) -> str | None:
-        """The separator that splits most lines; of several, the one that is least often part of a field."""
-        texts = [ATTRIBUTES.sub("", text[:2000]) for text in texts]
-        if all(TUPLES.match(text) for text in texts):
-            return None
-        texts = [re.sub(r'"[^"]*"', "q", text).strip(" ") for text in texts]
-        # Titles lack the separator, and in a short file they are many; so the later lines decide.
-        late = texts[len(texts) // 3 :]
-        for separator in ("::", "\t", ";", "|", ","):
-            counts = Counter(text.count(separator) for text in late)
-            if 2 * counts[0] > len(late) - (len(late) > 2):
-                continue
-            if separator == "\t":
-                if not any(re.search(r"\S *\t\s*\S", text) for text in late):
-                    continue  # The tabs only indent or pad.
-                if all(is_number(word) for text in texts if "\t" in text for word in split(text, None)):
-                    return None  # Numbers under no header may be aligned with any mix of tabs and spaces.
-            if separator == "," and all(
-                re.fullmatch(r"([^\s,]+\s+){2,}[-+]?\d+(,\d\S*)?(\s+\d+)*\s*", text) for text in late
-            ):
-                return None  # Words and a decimal comma.
-            return separator
-        return None
 
     def usual_width(self, rows: list[Row] | None = None) -> int:
         """The commonest number of fields; of equally common ones, the latest."""

@@ -11,6 +11,7 @@ from streamsdp._store.problem_writer import MAX_ORDER
 from streamsdp._types import Array
 
 _STEP = 1 << 16
+_DIRECT = 1 << 62
 
 
 @subroutine
@@ -25,6 +26,7 @@ def _intern(
     starts: Array,
     ends: Array,
     slots: Array,
+    direct: Array,
     arena: Array,
     offsets: Array,
     known: int,
@@ -34,44 +36,59 @@ def _intern(
     """Look up each data[start:end], add the new ones, and return the new number of ids.
 
     A slot is a key and a code plus one. The key of up to 7 bytes is those bytes, so it needs no comparison;
-    that of a longer id is a negative hash. The caller leaves room in `slots`, `arena` and `offsets`.
+    that of a longer id is a negative hash. Small integers, the commonest ids, have their code plus one in
+    `direct`, which is compact enough to stay in the cache. The caller leaves room in all arrays.
     """
     at = np.uint64
     mask = len(slots) // 2 - 1
     for item in range(len(starts)):
-        key = ends[item] - starts[item]
+        start, end = starts[item], ends[item]
+        key, position = 0, start
+        while position < end and key < len(direct) and 48 <= data[at(position)] <= 57:
+            key = 10 * key + data[at(position)] - 48
+            position += 1
+        if start < position == end and key < len(direct) and data[at(start)] != 48:
+            keys[item] = _DIRECT + key
+            continue
+        key = end - start
         if key < 8:
-            for position in range(starts[item], ends[item]):
+            for position in range(start, end):
                 key = key << 8 | data[at(position)]
         else:
-            for position in range(starts[item], ends[item]):
+            for position in range(start, end):
                 key = (key ^ key >> 29 ^ data[at(position)]) * 0x2545F4914F6CDD1D
             key |= -(2**63)
         keys[item] = key
     for item in range(len(starts)):
-        if item % 128 == 0:  # Touch the next slots in a loop without branches, where cache misses overlap.
-            for later in range(item, min(item + 128, len(starts))):
-                codes[at(later)] = slots[at(2 * (_scrambled(keys[at(later)]) & mask))]
         key, start, length = keys[item], starts[item], ends[item] - starts[item]
-        slot = _scrambled(key) & mask
-        while True:
+        if key >= _DIRECT:
+            code = direct[at(key - _DIRECT)] - 1
+            if code < 0:
+                direct[key - _DIRECT] = known + 1
+        else:
+            if item % 128 == 0:  # In a loop without branches, the next slots' cache misses overlap.
+                for later in range(item, min(item + 128, len(starts))):
+                    codes[at(later)] = slots[at(2 * (_scrambled(keys[at(later)]) & mask))]
+            slot = _scrambled(key) & mask
+            while slots[at(2 * slot + 1)]:
+                code = slots[at(2 * slot + 1)] - 1
+                if slots[at(2 * slot)] == key:
+                    if key >= 0:
+                        break
+                    left = length if offsets[code + 1] - offsets[code] == length else -1
+                    while left > 0 and arena[at(offsets[code] + left - 1)] == data[at(start + left - 1)]:
+                        left -= 1
+                    if left == 0:
+                        break
+                slot = slot + 1 & mask
             code = slots[at(2 * slot + 1)] - 1
             if code < 0:
-                code, known = known, known + 1
-                slots[2 * slot], slots[2 * slot + 1] = key, known
-                offsets[known] = offsets[code] + length
-                for position in range(length):
-                    arena[offsets[code] + position] = data[start + position]
-                break
-            if slots[at(2 * slot)] == key:
-                if key >= 0:
-                    break
-                same = length if offsets[code + 1] - offsets[code] == length else -1
-                while same > 0 and arena[at(offsets[code] + same - 1)] == data[at(start + same - 1)]:
-                    same -= 1
-                if same == 0:
-                    break
-            slot = slot + 1 & mask
+                slots[2 * slot], slots[2 * slot + 1] = key, known + 1
+        if code < 0:
+            code, known = known, known + 1
+            offsets[known] = offsets[code] + length
+            for position in range(length):
+                arena[offsets[code] + position] = data[start + position]
         codes[item] = code
     return known
 
@@ -117,13 +134,16 @@ class IdTable:
     def __init__(self, reserve: Callable[[int, str], None]) -> None:
         self._reserve, self._reserved = reserve, 0
         self._count = 0
-        self._slots = np.zeros(2, np.int64)
+        self._clear(2)
         self._arena = np.zeros(1, np.uint8)
         self._offsets = np.zeros(1, np.int64)
         self._binary = False
 
     def __len__(self) -> int:
         return self._count
+
+    def _clear(self, words: int) -> None:
+        self._slots, self._direct = np.zeros(words, np.int64), np.zeros(words // 2, np.int32)
 
     def _hold(self, size: int) -> None:
         self._reserve(size - self._reserved, f"The table of ids ({self._count:,} so far; more need more)")
@@ -133,7 +153,16 @@ class IdTable:
         keys, codes = np.empty(len(starts), np.int64), np.empty(len(starts), np.int32)
         starts, ends = starts.astype(np.int64), ends.astype(np.int64)
         self._count = _intern(
-            data, starts, ends, self._slots, self._arena, self._offsets, self._count, keys, codes
+            data,
+            starts,
+            ends,
+            self._slots,
+            self._direct,
+            self._arena,
+            self._offsets,
+            self._count,
+            keys,
+            codes,
         )
         return codes
 
@@ -144,10 +173,10 @@ class IdTable:
             raise InputError(f"The input has more than {MAX_ORDER:,} distinct ids. Split the problem.")
         size = int(self._offsets[self._count] + (ends - starts).sum())
         words = max(1 << (3 * most).bit_length(), len(self._slots))  # At most two slots in three are used.
-        self._hold(8 * words + 2 * (8 * most + size))
+        self._hold(10 * words + 2 * (8 * most + size))
         self._arena, self._offsets = _grown(self._arena, size + 1), _grown(self._offsets, most + 1)
         if words > len(self._slots):
-            self._slots = np.zeros(words, np.int64)
+            self._clear(words)
             bounds, self._count = self._offsets[: self._count + 1], 0
             for first in range(0, len(bounds) - 1, _STEP):
                 part = bounds[first : first + _STEP + 1]
@@ -168,7 +197,7 @@ class IdTable:
 
     def finish(self) -> tuple[Labels, Array | None]:
         """The labels by index, and the index of each code; None where the codes are the indices."""
-        self._slots = np.zeros(2, np.int64)  # Rebuilt only if the input is read again, to place an error.
+        self._clear(2)  # Rebuilt only if the input is read again, to place an error.
         offsets = self._offsets[: self._count + 1]
         arena = self._arena[: offsets[-1]]
         self._hold(20 * self._count + len(arena))

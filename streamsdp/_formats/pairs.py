@@ -2,13 +2,15 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from streamsdp._errors import InputError
-from streamsdp._formats.ids import IdTable
 from streamsdp._types import Array
+
+if TYPE_CHECKING:
+    from streamsdp._formats.ids import IdTable
 
 
 class Batch(NamedTuple):
@@ -35,7 +37,7 @@ class Pairs:
     #: None where only reading everything tells.
     shape: tuple[int, int] | None = None
     #: The tables in which the batches' codes stand for ids; the same one twice for a graph.
-    ids: tuple[IdTable, IdTable] | None = None
+    ids: "tuple[IdTable, IdTable] | None" = None
     #: The number by which the input knows index 0.
     first_label: int = 0
     #: Whether a graph must list each edge in both directions.
@@ -60,6 +62,8 @@ class Request:
     separator: str | None = None
     decimal: str | None = None
 
-    def id_tables(self) -> tuple[IdTable, IdTable]:
+    def id_tables(self) -> "tuple[IdTable, IdTable]":
+        from streamsdp._formats.ids import IdTable  # Numbered formats start sooner without its kernel.
+
         rows = IdTable(self.reserve)
         return rows, rows if self.graph else IdTable(self.reserve)

@@ -77,6 +77,7 @@ def scan(
     left as NaN. Returns the counts of rows, lines and bytes done (a row with an open quote is not), and
     of those numbers.
     """
+    # The operator `in` is avoided: with it, loading the cached kernel takes twice as long.
     at = np.uint64  # Unsigned indices spare the test for wrap-around.
     size = len(data)
     boundary = SEPARATOR if delimited else BLANK
@@ -92,7 +93,7 @@ def scan(
             while classes[data[at(position)]] == BLANK:
                 position += 1
             role = classes[data[at(position)]]
-            if role in (NEWLINE, REMARK):
+            if (role == NEWLINE) | (role == REMARK):
                 break
 
             # Most fields are a few digits.
@@ -134,7 +135,7 @@ def scan(
                         else:
                             exponent += mark < 0
                             truncated = True
-                    elif mark < 0 and byte in (44, 46):
+                    elif mark < 0 and (byte == 44) | (byte == 46):
                         mark = cursor
                     else:
                         break

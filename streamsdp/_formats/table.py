@@ -9,7 +9,7 @@ from streamsdp._formats import scan
 from streamsdp._formats.columns import find_columns, looks_like_header, names_ratings
 from streamsdp._formats.head import ATTRIBUTES, TUPLES, Head, Row, is_number, split
 from streamsdp._formats.pairs import Batch, Pairs, Request, ones
-from streamsdp._formats.tokens import Block, Dialect, Numbers, blocks, shown
+from streamsdp._formats.tokens import Block, Dialect, Numbers, blocks
 from streamsdp._progress import log
 from streamsdp._types import Array
 
@@ -24,6 +24,12 @@ def _without_attributes(text: bytes) -> bytes:
     """Replace NetworkX's dictionary after each edge by its weight, and quote vertices that are tuples."""
     text = _OTHER_ATTRIBUTES.sub(b"1", _WEIGHT_ATTRIBUTE.sub(rb"\1", text.replace(b"{}\n", b"1\n")))
     return _TUPLE.sub(rb'"\g<0>"', text) if text.startswith(b"(") else text
+
+
+def _is_adjacency(cells: list[list[str]]) -> bool:
+    """Whether a table is symmetric, with zeros on its diagonal."""
+    symmetric = len(cells) > 2 and cells == list(map(list, zip(*cells, strict=False)))
+    return symmetric and not any(row[index].strip("0.e+") for index, row in enumerate(cells))
 
 
 class Table:
@@ -87,8 +93,10 @@ class Table:
         if sum(map(bool, fields)) == 1:
             recurs = any(fields[-1] in row.fields for row in self._rows[index + 1 :])
             return width > 1 and not is_number(fields[-1]) and not recurs
+        if len(fields) < width and not is_number(fields[0]) and self._is_words(index + 1):
+            return True
         return self._is_words(index) or (
-            self.head.separator is None and len(fields) > width + 1 and not any(self._numeric)
+            self.head.separator is None and len(fields) > width and not any(self._numeric)
         )
 
     def _start(self, header: bool | None) -> int:
@@ -181,21 +189,28 @@ class Table:
                 keep[row] = [block.text(block.firsts[row] + k) for k in range(len(self.names))] != self.names
         return block if keep.all() else block.rows(keep)
 
-    def _warn_of_unknown_header(self, columns: list[int]) -> None:
-        first = self._data[0]
-        others = {text for row in self._data[1:] for text in row.fields}
-        if (
-            len(self._data) > 2
-            and len(columns) == 2
-            and not any(self._numeric)
-            and not others.intersection(first.fields)
-        ):
-            log.warning(
-                "%s, line %d: taking %s for an edge; if it names the columns, pass --header",
-                self.head.source.name,
-                first.line,
-                shown(" ".join(first.fields)),
+    def _check_unnamed(self, columns: list[int], request: Request) -> None:
+        """Refuse, or point out, what may be wrong with reading columns by their position alone."""
+        source, first = self.head.source, self._data[0]
+        if request.graph and all(self._numeric) and _is_adjacency([row.fields for row in self._data]):
+            raise source.error(
+                first.line, "looks like an adjacency matrix. Save it as Matrix Market, or name the --columns."
             )
+        if self.width > 4 and request.graph:
+            raise source.error(
+                first.line,
+                f"has {self.width} fields and no header, which is not an edge list. "
+                "Name the --columns or the --format.",
+            )
+        values = [text for row in self._data for text in row.fields[2:3]] if columns[2:] else []
+        if len(values) > 2 and not any(map(is_number, values)):
+            raise source.error(first.line, "the third column holds no numbers. Name the --columns to use.")
+        place = f"{source.name}, line {first.line}"
+        if values and all(re.fullmatch(r"1\d{9}", text) for text in values):
+            log.warning("%s: the third column looks like times; to ignore it, pass --columns 1,2", place)
+        recurs = any(set(first.fields).intersection(row.fields) for row in self._data[1:])
+        if request.header is None and len(self._data) > 2 and not any(self._numeric) and not recurs:
+            log.warning("%s: taken for an edge; if it names the columns, pass --header", place)
 
     def _floated_column(self, columns: list[int]) -> int | None:
         """The end of the edges that is written 7.0 where the other is written 7, as pandas may do."""
@@ -218,14 +233,7 @@ class Table:
             request,
         )
         if not self.names and request.columns is None:
-            if self.width > 4 and request.graph:
-                raise source.error(
-                    self._data[0].line,
-                    f"has {self.width} fields and no header, which is not an edge list. "
-                    "Name the --columns or the --format.",
-                )
-            if request.header is None:
-                self._warn_of_unknown_header(columns)
+            self._check_unnamed(columns, request)
         tables, floated = request.id_tables(), self._floated_column(columns)
         dialect, skip = self._dialect()
         what = "weight" if request.graph else "rating"

@@ -16,6 +16,7 @@ from streamsdp._types import Array
 # Word processors and web pages put these in the place of a space and a minus sign.
 _TYPOGRAPHY = {"\u00a0": " ", "\u202f": " ", "\u2009": " ", "\u200b": "", "\u2212": "-", "\u2013": "-"}
 _PLAIN_TYPE = str.maketrans(_TYPOGRAPHY)
+_NO_BREAK_SPACE = "\u00a0".encode()
 _UNIT_SEPARATOR = b"\x1f"
 
 
@@ -62,6 +63,9 @@ class Dialect:
         if not self.verbatim and not text.isascii():
             for fancy, plain in _TYPOGRAPHY.items():
                 text = text.replace(fancy.encode(), plain.encode())
+        elif not text.isascii() and _NO_BREAK_SPACE in text:  # Part of an id only between its words.
+            edge = b"\n \t" + re.escape((self.separator or "").encode())
+            text = re.sub(rb"(?:(?<![^%b])(?:\xc2\xa0)+|(?:\xc2\xa0)+(?![^%b]))" % (edge, edge), b" ", text)
         if self.rewrite:
             text = self.rewrite(text)
         separator = (self.separator or "").encode()

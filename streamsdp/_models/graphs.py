@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from streamsdp._errors import InputError
-from streamsdp._formats.arrays import from_object
 from streamsdp._formats.pairs import Pairs, Request, ones
 from streamsdp._models.indexed import Indexed, write_labels
 from streamsdp._models.job import Job, Memory, ahead, whole_number
@@ -160,6 +159,8 @@ def build_theta(pairs: Pairs, job: Job) -> StoredProblem:
 def _build(
     build: Callable[[Pairs, Job], StoredProblem], graph: Any, n: int | None, **options: Any
 ) -> Problem:
+    from streamsdp._formats.arrays import from_object
+
     shape = None if n is None else (whole_number("n", n, 1), int(n))
     with Job(**options) as job:
         request = Request(graph=True, reserve=job.reserve, weighted=build is not build_theta)

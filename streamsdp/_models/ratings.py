@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from streamsdp._errors import InputError
-from streamsdp._formats.arrays import from_object
 from streamsdp._formats.pairs import Pairs, Request, ones
 from streamsdp._models.indexed import Indexed, write_labels
 from streamsdp._models.job import Job, Memory, whole_number
@@ -96,6 +95,8 @@ class Ratings:
 
 def rating_pairs(data: Any, shape: tuple[int, int] | None, job: Job) -> Pairs:
     """The pairs in the arguments `data` and `shape` of `completion`."""
+    from streamsdp._formats.arrays import from_object
+
     if shape is not None:
         if not isinstance(shape, tuple | list | np.ndarray) or len(shape) != 2:
             raise InputError(f"shape: {shape!r} is not a pair. Give (rows, columns).")

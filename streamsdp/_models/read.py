@@ -14,11 +14,9 @@ from streamsdp._formats.numbered import matrix_market_is_square, read_dimacs, re
 from streamsdp._formats.pairs import Pairs, Request
 from streamsdp._formats.sdpa import SdpaFile
 from streamsdp._formats.source import Source
-from streamsdp._formats.table import Table
 from streamsdp._models.graphs import build_bisection, build_maxcut, build_theta
 from streamsdp._models.job import Job, Memory
 from streamsdp._models.ratings import build_completion
-from streamsdp._models.sdpa import build_sdpa
 from streamsdp._problem.problem import Problem, StoredProblem
 from streamsdp._types import PathLike
 
@@ -66,6 +64,8 @@ def _text_content(head: Head, format_: str | None, request: Request) -> _Content
                 f"is a graph in {format_} format, not ratings. Use a model for graphs, or --format ratings.",
             )
         return _Content(format_, True, lambda final: _GRAPH_READERS[format_](head, final))
+    from streamsdp._formats.table import Table
+
     table = Table(head, request.header)
     graph = format_ == "edges" if format_ else not table.holds_ratings()
     if request.graph and not graph and table.names and request.columns is None:
@@ -169,6 +169,8 @@ def _read(source: Source, format_: str | None, model: str | None, request: Reque
         if format_ == "sdpa":
             if model is not None:
                 raise source.error(None, "is an SDPA file, which states its own problem. Leave out --model.")
+            from streamsdp._models.sdpa import build_sdpa
+
             job.notes["format"] = "sdpa"
             return build_sdpa(source.name, lambda: SdpaFile(head, request), job)
         content = _text_content(head, format_, request)
