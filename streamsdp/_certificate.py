@@ -142,6 +142,15 @@ class Certifier:
             return Dual(shrink * linear - shrink**2 * quadratic + self.oracle.offset, shrink, None, edge)
         return Dual(value - price * deficit, 1.0, assumed if deficit else None, edge)
 
+    def infeasibility_proof(self, y: Array, seed: Seed) -> Array | None:
+        """y, less its part on penalty rows and scaled to b'y = 1, if that proves infeasibility."""
+        if self.oracle.facts.has_penalties:
+            y = np.where(self.oracle.sides().softness > 0, 0.0, y)
+        if not self.proves_infeasible(y, seed):
+            return None
+        y /= self.oracle.dual_terms(y)[0]
+        return y
+
     def proves_infeasible(self, y: Array, seed: Seed) -> bool:
         """Whether b'y > 0 and A'y is negative semidefinite, so that no X can meet the hard constraints."""
         linear, quadratic, signs_right = self.oracle.dual_terms(y)

@@ -5,7 +5,7 @@ import os
 
 import numpy as np
 
-from streamsdp._linalg.blocks import aligned, steps
+from streamsdp._linalg.blocks import aligned, aligned_copy, steps
 from streamsdp._linalg.lbfgs import Lbfgs, minimise_quartic, newton_direction
 from streamsdp._problem.oracle import Oracle, Sums
 from streamsdp._types import Array
@@ -22,6 +22,10 @@ class RowPreconditioner:
     def __init__(self, oracle: Oracle, R: Array, y: Array, sigma: float, cost: float) -> None:
         self._team = oracle.blocks.team
         self._radial: Array | None = None
+        self._vanishing = oracle.vanishing
+        if self._vanishing is not None:
+            vectors = aligned_copy(self._vanishing.T)
+            self._stiffness = 2 * np.abs(np.einsum("ij,ij->j", vectors, oracle.adjoint(y, vectors))) + 1e-300
         parts = oracle.curvature(R, y, sigma, cost)
         if parts is None:
             squares = np.einsum("ij,ij->j", R, R)
@@ -37,6 +41,16 @@ class RowPreconditioner:
             self._radial *= np.sqrt(stiffness / (1 + stiffness * np.einsum("ij,ij->i", R, self._radial)))[:, None]
 
     def __call__(self, block: Array) -> None:
+        if self._vanishing is None:
+            self._apply_rows(block)
+            return
+        # Along the vectors that R must be orthogonal to, the Hessian is huge and known.
+        along = self._vanishing @ block
+        block -= np.dot(self._vanishing.T, along)
+        self._apply_rows(block)
+        block += np.dot(self._vanishing.T, along / self._stiffness[:, None] - self._vanishing @ block)
+
+    def _apply_rows(self, block: Array) -> None:
         def job(share: slice) -> None:
             for rows in steps(share, block.shape[1]):
                 if self._radial is None:

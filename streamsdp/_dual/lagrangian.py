@@ -1,7 +1,13 @@
-"""The `lagrangian` method: the proximal point method on the dual, with each step solved over X = R R'."""
+"""The `lagrangian` method: the proximal point method on the dual, with each step solved over X = R R'.
+
+A round minimises the augmented Lagrangian over R, then updates y. Between rounds the penalty, the rank and
+the inner solver adapt. All thresholds are ratios of the errors that the certificate will judge.
+"""
 
 import math
 import os
+from dataclasses import asdict, dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,6 +17,7 @@ from streamsdp._dual.method import Context, Method, Report, State, Status
 from streamsdp._linalg.blocks import aligned, aligned_copy
 from streamsdp._linalg.lanczos import least_eigenvalue
 from streamsdp._linalg.lbfgs import minimise_quartic
+from streamsdp._linalg.operator import Operator
 from streamsdp._linalg.subspace import lowest_eigenpairs
 from streamsdp._types import Array
 
@@ -20,6 +27,47 @@ WORKING_BLOCKS, MIN_HISTORY = 8, 2
 _MAX_HISTORY = int(P("HIST",6))
 # Multiply-adds between two reports to the driver.
 _STRETCH = 2e7
+# The steps that a round may take, by L-BFGS and by Newton; and the rounds that may pass without progress.
+_LBFGS_STEPS, _NEWTON_STEPS, _PATIENCE = int(P("LMAX",1000)), int(P("NMAX",50)), 40
+
+
+def _whole_vectors(columns: int) -> int:
+    """Rounded up to a width that the kernels take in whole vector registers."""
+    return 4 if columns <= 4 else -(-columns // 8) * 8
+
+
+class _Errors(NamedTuple):
+    """Estimates, as multiples of the tolerance."""
+
+    infeasibility: float
+    #: The gap that the infeasibility causes.
+    slackness: float
+    #: The gap that the gradient causes, through negative eigenvalues of Z.
+    dual: float
+
+    @property
+    def primal(self) -> float:
+        return max(self.infeasibility, self.slackness)
+
+
+@dataclass
+class _Course:
+    """The numbers that steer the method."""
+
+    sigma: float
+    #: The weight of C. It drops to 0 once a ray is found: a feasible point is then all that is left to find.
+    cost: float = 1.0
+    newton: bool = False
+    rounds: int = 0
+    round_steps: int = 0
+    last_residual: float = 1e300
+    #: The round and the error of the last real progress.
+    best_round: int = 0
+    best_error: float = 1e300
+    #: Whether the last wish for more columns was refused.
+    capped: bool = False
+    #: The trace at which R is next tested for being a ray.
+    ray_trace: float = 0.0
 
 
 class Lagrangian(Method):
@@ -31,17 +79,10 @@ class Lagrangian(Method):
         self._R, self._y = np.zeros((0, 0)), np.zeros(0)
         self._inner: Inner | None = None
         self._rhs_unit = facts.scaled_rhs_norm or 1.0
-        #: The penalty at which, with C and b scaled to unit norm, it would be 1.
-        self._sigma_unit = (facts.cost_norm or 1.0) / self._rhs_unit
-        self._sigma = P("S0",1) * self._sigma_unit
-        #: The weight of C. It drops to 0 once a ray is found: a feasible point is then all that is left to find.
-        self._cost = 1.0
-        self._newton = False
-        self._rounds = self._round_steps = 0
-        self._last_residual = math.inf
-        #: The round and the error of the last real progress.
-        self._best = (0, math.inf)
-        self._capped = False
+        #: The size of the objective, and the penalty, that would be 1 with C and b scaled to unit norm.
+        self._value_unit = (facts.cost_norm or 1.0) * self._rhs_unit
+        self._sigma_unit = self._value_unit / self._rhs_unit**2
+        self._course = _Course(P("S0",1) * self._sigma_unit, ray_trace=1e4 * self._rhs_unit)
 
     @property
     def rank(self) -> int:
@@ -52,139 +93,181 @@ class Lagrangian(Method):
         return self._inner.R if self._inner else self._R
 
     def start(self, factor: Array | None, y: Array | None) -> None:
-        context, n = self.context, self.oracle.n
+        context = self.context
         self._y = np.zeros(len(self.oracle.share)) if y is None else y
         self.oracle.project_signs(self._y)
         given = 0 if factor is None else factor.shape[1]
-        rank = min(max(context.rank or _whole_vectors(given + 1 if given else START_RANK), given), context.max_rank)
-        self._R = aligned(n, rank)
+        rank = max(context.rank or _whole_vectors(given + 1 if given else START_RANK), given)
+        self._R = aligned(self.oracle.n, min(rank, context.max_rank))
         context.rng(0).standard_normal(out=self._R)
         if factor is None or not factor.any():
             self._R *= math.sqrt((self.oracle.facts.trace_bound or self._rhs_unit) / self._R.size)
         else:
             self._R *= 1e-6 * math.sqrt(self.blocks.dot(factor, factor) / self._R.size)
-            self._R[:, :given] = factor[:, :rank]
+            self._R[:, :given] = factor[:, : self.rank]
 
     def _leave_inner(self) -> None:
         self._R, self._inner = self._factor, None
 
     def _enter_inner(self) -> Inner:
         """Turn R to its principal axes, drop the columns that have died, and set up the inner problem."""
+        course = self._course
         squares, axes = self.blocks.principal_axes(self._R)
-        if self._rounds > 1:
+        if course.rounds > 1:
             axes = axes[:, : _whole_vectors(self._living(squares) + 2)]
         self._R = self.blocks.times(self._R, axes)
-        history = int((self.context.memory / self._R.nbytes - WORKING_BLOCKS) // 2)
-        self._inner = Inner(
-            self.oracle, self._R, self._y, self._sigma, self._cost, max(MIN_HISTORY, min(_MAX_HISTORY, history))
-        )
+        self.oracle.stiffen(self._y, P("STIFF",0.1) / self.context.certifier.tol / self.caution)
+        history = max(MIN_HISTORY, min(_MAX_HISTORY, int((self.context.memory / self._R.nbytes - WORKING_BLOCKS) // 2)))
+        self._inner = Inner(self.oracle, self._R, self._y, course.sigma, course.cost, history)
         self._R = np.zeros((0, 0))
         return self._inner
 
     def _living(self, squares: Array) -> int:
         """How many principal axes matter at this tolerance."""
-        return max(1, int((squares > 1e-5 * self.context.certifier.tol * squares.mean()).sum()))
+        least = 1e-5 * self.context.certifier.tol * self.caution * min(squares.mean(), self._rhs_unit)
+        return max(1, int((squares > least).sum()))
 
-    def _errors(self, inner: Inner) -> tuple[float, float, float]:
-        """Estimates, as multiples of the tolerance: infeasibility, the gap that it causes, and the dual error."""
-        certifier, sums = self.context.certifier, inner.sums
-        primal = certifier.primal(inner.R, sums)
-        allowance = certifier.allowance(primal.objective) if self._cost else certifier.tol * self._sigma_unit
+    def _allowance(self, objective: float) -> float:
+        certifier = self.context.certifier
+        return certifier.allowance(objective) if self._course.cost else certifier.tol * self._value_unit
+
+    def _eigenvalue_allowed(self, objective: float, trace: float) -> float:
+        """The negative eigenvalue of Z that would use up the whole allowance."""
+        price = self.context.certifier.trace_price(abs(objective - self.oracle.offset), trace)[0]
+        return self._allowance(objective) / (max(price, trace) or 1.0)
+
+    def _errors(self, inner: Inner, primal: Primal) -> _Errors:
         # Z R is half the gradient, so this is the root mean square of the eigenvalues of Z on the range of R.
         eigenvalue = 0.5 * self.blocks.norm(inner.gradient) / math.sqrt(primal.trace or 1.0)
-        price = max(primal.trace, certifier.trace_price(abs(sums.cost), primal.trace)[0])
-        infeasibility = max(primal.infeasibility, primal.scaled_infeasibility) / certifier.tol
-        return infeasibility, abs(sums.slackness) / allowance, eigenvalue * price / allowance
+        return _Errors(
+            max(primal.infeasibility, primal.scaled_infeasibility) / self.context.certifier.tol,
+            abs(inner.sums.slackness) / self._allowance(primal.objective),
+            eigenvalue / self._eigenvalue_allowed(primal.objective, primal.trace),
+        )
+
+    def _solved(self, inner: Inner, errors: _Errors) -> bool:
+        """An inner problem needs no more accuracy than the step in y that it yields can use."""
+        balanced = errors.dual <= min(P("KAP",3) * errors.primal, P("CAP",0.1) / self.context.certifier.tol)
+        return errors.dual <= P("END",0.3) * self.caution or (balanced and inner.decrease <= P("DEL",0.01) * inner.sums.step)
 
     def advance(self, limit: int) -> Report:
-        inner = self._inner or self._enter_inner()
-        facts, tol = self.oracle.facts, self.context.certifier.tol
-        work = (facts.cost_entries + 2 * facts.constraint_entries + 20 * self.oracle.n) * self.rank + 2e5
-        for _ in range(max(1, min(limit, int(_STRETCH / work)))):
-            if self._newton:
+        inner, course = self._inner or self._enter_inner(), self._course
+        tol = self.context.certifier.tol
+        for _ in range(max(1, min(limit, int(_STRETCH / self.oracle.pass_work(self.rank))))):
+            if course.newton:
                 inner.newton_step(P("FORC",0.1), int(P("CG",300)))
             else:
                 inner.lbfgs_step()
             self.iterations += 1
-            self._round_steps += 1
-            infeasibility, slackness, dual = self._errors(inner)
-            report = Report(inner.sums.cost + inner.sums.penalty + self.oracle.offset, tol * (slackness + dual), tol * infeasibility)
-            if os.environ.get("VV"): print("   ",self.iterations,self.oracle.passes,f"inf={infeasibility:.3g} sl={slackness:.3g} du={dual:.3g} dec={inner.decrease:.3g} step={inner.sums.step:.3g}")
-            enough = P("END",0.3) * self.caution
-            moving = math.sqrt(inner.sums.step * self._sigma) / (self._sigma_unit * self._rhs_unit * tol)
-            solved = dual <= enough or (dual <= P("KAP",1) * max(moving, slackness) and inner.decrease <= P("DEL",0.01) * inner.sums.step)
-            runaway = self.blocks.norm(inner.R) ** 2 > 1e30 * self._rhs_unit
-            if solved or inner.stuck or inner.ray is not None or runaway or self._round_steps >= (P("NMAX",50) if self._newton else P("LMAX",1000)):
-                del inner
-                self._finish_round(report, solved, infeasibility, slackness, dual)
+            course.round_steps += 1
+            primal = self.context.certifier.primal(inner.R, inner.sums)
+            errors = self._errors(inner, primal)
+            report = Report(primal.objective, tol * (errors.slackness + errors.dual), primal.infeasibility)
+            if os.environ.get("VV"): print("   ",self.iterations,self.oracle.passes,errors,f"dec={inner.decrease:.3g} step={inner.sums.step:.3g}")
+            if not course.cost and errors.infeasibility <= 0.5:
+                return Report(verdict=Status.UNBOUNDED)
+            if course.cost and self._found_ray(inner, primal):
                 break
-            if inner.steps >= self._refresh_after():
+            if not primal.trace < 1e40 * self._rhs_unit:
+                return Report(verdict=Status.STALLED)
+            solved = self._solved(inner, errors)
+            if solved or inner.stuck or course.round_steps >= (_NEWTON_STEPS if course.newton else _LBFGS_STEPS):
+                residual = math.sqrt(inner.sums.step / course.sigma)
+                del inner
                 self._leave_inner()
+                self._finish_round(report, primal, errors, solved, residual)
+                break
+            # The preconditioner ages fast at first, while R takes shape.
+            if inner.steps >= (3 if course.newton else max(P("REF",5), self.iterations - inner.steps)):
+                self._leave_inner()
+                break
+            if course.newton:
                 break
         return report
 
-    def _refresh_after(self) -> int:
-        """Steps after which the preconditioner is out of date. It ages fast at first, while R takes shape."""
-        return 3 if self._newton else int(max(P("REF",5), (self.iterations - self._inner.steps)*P("REFM",1)))
+    def _found_ray(self, inner: Inner, primal: Primal) -> bool:
+        """Test a direction of endless descent, or R itself once it is huge. After a ray, start afresh."""
+        course, ray, inner.ray = self._course, inner.ray, None
+        if ray is None and primal.trace >= course.ray_trace:
+            ray, course.ray_trace = inner.R, 10 * primal.trace
+        if ray is None or self.context.certifier.ray_error(ray) > RAY_TOLERANCE:
+            return False
+        self.ray, self._inner = aligned_copy(ray / self.blocks.norm(ray)), None
+        self._course = _Course(self._sigma_unit, cost=0.0)
+        self.start(None, None)
+        return True
 
-    def _finish_round(self, report: Report, solved: bool, infeasibility: float, slackness: float, dual: float) -> None:
-        assert self._inner
-        sums, ray = self._inner.sums, self._inner.ray
-        self._leave_inner()
+    def _finish_round(self, report: Report, primal: Primal, errors: _Errors, solved: bool, residual: float) -> None:
+        course = self._course
         squares, _ = self.blocks.principal_axes(self._R)
-        if os.environ.get("V"): print(self._rounds,self.iterations,self.oracle.passes,"N" if self._newton else "L",f"r={self.rank} live={self._living(squares)} sig={self._sigma/self._sigma_unit:.3g} inf={infeasibility:.3g} sl={slackness:.3g} du={dual:.3g} obj={report.objective:.8g} tr={squares.sum():.3g} sat={squares[-1]/squares.mean():.1e}")
-        self.oracle.evaluate(self._R, self._y, self._sigma, update=True)
-        self._rounds, self._round_steps = self._rounds + 1, 0
-        self._newton = self._newton or (not solved and P("NEWT",1)>0)
-        error = max(infeasibility, slackness + dual)
-        if error < 0.7 * self._best[1]:
-            self._best = (self._rounds, error)
-        report.ready = self._cost > 0 and infeasibility <= self.caution and slackness + dual <= 0.8 * self.caution
+        if os.environ.get("V"): print(course.rounds,self.iterations,self.oracle.passes,"N" if course.newton else "L",f"r={self.rank} live={self._living(squares)} sig={course.sigma/self._sigma_unit:.3g} inf={errors[0]:.3g} sl={errors[1]:.3g} du={errors[2]:.3g} obj={report.objective:.8g} tr={squares.sum():.3g} sat={squares[-1]/squares.mean():.1e}")
+        self.oracle.evaluate(self._R, self._y, course.sigma, update=True)
+        course.rounds, course.round_steps = course.rounds + 1, 0
+        course.newton = course.newton or (not solved and P("NEWT",1)>0)
+        error = max(errors.infeasibility, errors.slackness + errors.dual)
+        if error < 0.7 * course.best_error:
+            course.best_round, course.best_error = course.rounds, error
+        report.ready = errors.infeasibility <= self.caution and errors.slackness + errors.dual <= 0.8 * self.caution
         if report.ready:
             return
-        residual = math.sqrt(sums.step / self._sigma)
-        lagging, self._last_residual = residual > P("RHO",0.1) * self._last_residual, residual
-        if self._escape(report, squares, max(1.0, P("ESC",3) * dual)):
+        lagging, idle = residual > P("RHO",0.1) * course.last_residual, residual > 0.9 * course.last_residual
+        course.last_residual = residual
+        if idle and errors.infeasibility > 1 and self._found_infeasible(primal):
+            report.verdict = Status.INFEASIBLE
             return
-        if not solved and dual > 10*max(infeasibility, slackness):
-            self._sigma /= 2
-        elif lagging and solved and max(infeasibility, slackness) > 0.5 * self.caution:
-            self._sigma *= P("UP",4)
-        if self._rounds > self._best[0] + 40:
-            report.verdict = Status.RANK_LIMIT if self._capped else Status.STALLED
+        threshold = -max(1.0, P("ESC",3) * errors.dual) * self._eigenvalue_allowed(primal.objective, primal.trace)
+        crowded = squares[-1] > P("SAT",1e-4) * squares.mean()
+        grown = (crowded or idle) and self._has_eigenvalue_below(threshold) and self._grow(threshold)
+        if not solved and errors.dual > 10 * errors.primal:
+            course.sigma /= 2
+        elif lagging and not grown and (solved or idle) and errors.primal > 0.5 * self.caution:
+            course.sigma *= P("UP",4)
+        report.verdict = self._give_up()
 
-    def _escape(self, report: Report, squares: Array, excess: float) -> bool:
-        """If Z(y) has eigenvalues worse than `excess` times what is allowed, add their vectors to R."""
-        certifier, trace = self.context.certifier, float(squares.sum())
-        objective = report.objective or 0.0
-        price = max(trace, certifier.trace_price(abs(objective - self.oracle.offset), trace)[0])
-        threshold = -excess * certifier.allowance(objective) / price
-        if squares[-1] < P("SAT",1e-4) * squares.mean():
+    def _give_up(self) -> Status | None:
+        course = self._course
+        if course.rounds <= course.best_round + _PATIENCE // (2 if course.capped else 1):
+            return None
+        return Status.RANK_LIMIT if course.capped else Status.STALLED
+
+    def _found_infeasible(self, primal: Primal) -> bool:
+        """Where no X is feasible, the residual settles and y runs off along the ray that proves it."""
+        if self.oracle.dual_terms(self._y)[0] <= 2 * abs(primal.objective - self.oracle.offset):
             return False
-        Z = self.oracle.slack(self._y, self._cost)
-        if least_eigenvalue(Z, threshold, self.context.rng(1, self._rounds), 8 + self.iterations // (4*self._rounds)).upper >= threshold:
-            return False
-        return self._grow(threshold)
+        proof = self.context.certifier.infeasibility_proof(self._y, [self.context.seed, 8, self.iterations])
+        self._y = self._y if proof is None else proof
+        return proof is not None
+
+    def _slack(self) -> Operator:
+        """Z(y) for the eigensolvers, whose speed a multiplier that is all but infinite would ruin."""
+        self.oracle.stiffen(self._y, 3.0)
+        return self.oracle.slack(self._y, self._course.cost)
+
+    def _has_eigenvalue_below(self, threshold: float) -> bool:
+        steps = 8 + self.iterations // (4 * self._course.rounds)
+        rng = self.context.rng(1, self.iterations)
+        return least_eigenvalue(self._slack(), threshold, rng, steps).upper < threshold
 
     def _grow(self, threshold: float) -> bool:
+        """Put the eigenvectors of Z(y) below `threshold` beside the living columns of R. That escapes a saddle."""
         squares, axes = self.blocks.principal_axes(self._R)
         kept = self._living(squares)
         room = min(self.context.max_rank, _whole_vectors(max(self.rank, kept + max(4, kept // 2)))) - kept
-        self._capped = room <= 0
-        if self._capped:
+        self._course.capped = room <= 0
+        if room <= 0:
             return False
-        Z, rng = self.oracle.slack(self._y, self._cost), self.context.rng(2, self.iterations)
-        values, vectors, _ = lowest_eigenpairs(Z, room, rng, tolerance=0.1, max_products=min(200, 10 + self.iterations // 4))
+        rng, products = self.context.rng(2, self.iterations), min(200, 10 + self.iterations // 4)
+        values, vectors, _ = lowest_eigenpairs(self._slack(), room, rng, tolerance=0.1, max_products=products)
         useful = int((values < min(threshold, 0.01 * values[0])).sum())
         if os.environ.get("V"): print("   grow",kept,useful,values[0],threshold)
         if not useful:
             return False
-        width = min(kept + room, _whole_vectors(kept + useful + 1))
+        width = min(kept + len(values), _whole_vectors(kept + useful + 1))
         R = self.blocks.times(self._R, np.pad(axes[:, :kept], ((0, 0), (0, width - kept))))
         D = aligned(*R.shape)
         D[:, kept:] = vectors[:, : width - kept] * np.sqrt(np.maximum(values[: width - kept] / values[0], 1e-4))
         del vectors
-        step = minimise_quartic(self.oracle.line(R, D, self._y, self._sigma, self._cost))
+        step = minimise_quartic(self.oracle.line(R, D, self._y, self._course.sigma, self._course.cost))
         self.blocks.combine(step if 0 < step < math.inf else 1e-3 * math.sqrt(squares.mean()), D, 1.0, R)
         self._R = R
         return True
@@ -196,26 +279,18 @@ class Lagrangian(Method):
     def learn(self, primal: Primal, dual: Dual | None) -> Status | None:
         if os.environ.get("V"): print("   failed", primal, dual and (dual.bound,dual.edge[:2]))
         self._leave_inner()
-        certifier = self.context.certifier
-        price = certifier.trace_price(abs(primal.objective), primal.trace)[0]
-        if not (dual and self._grow(-0.5 * certifier.allowance(primal.objective) / (price or 1.0))):
-            self.caution /= 2
-        self.caution /= 1.3
-        if self._rounds > self._best[0] + 40:
-            return Status.RANK_LIMIT if self._capped else Status.STALLED
-        return None
+        grown = dual is not None and self._grow(-0.5 * self._eigenvalue_allowed(primal.objective, primal.trace))
+        self.caution /= 1.3 if grown else 2.6
+        return self._give_up()
 
     def state(self) -> State:
-        return State({}, {"R": self._factor}, {"y": self._y})
+        blocks = {"R": self._factor} | ({} if self.ray is None else {"ray": self.ray})
+        return State(asdict(self._course), blocks, {"y": self._y})
 
     @staticmethod
     def point_of(state: State) -> tuple[Array, Array]:
         return state.blocks["R"], state.vectors["y"]
 
     def restore(self, state: State) -> None:
-        self._R, self._y = aligned_copy(state.blocks["R"]), state.vectors["y"]
-
-
-def _whole_vectors(columns: int) -> int:
-    """Rounded up to a width that the kernels take in whole vector registers."""
-    return 4 if columns <= 4 else -(-columns // 8) * 8
+        self._course, self._y, self.ray = _Course(**state.numbers), state.vectors["y"], state.blocks.get("ray")
+        self._R = aligned_copy(state.blocks["R"][:, : self.context.max_rank])

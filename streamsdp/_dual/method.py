@@ -35,6 +35,8 @@ class Context:
     #: The starting rank, if the user chose one.
     rank: int | None
     max_rank: int
+    #: Whether `max_rank` is below what the problem might need.
+    rank_is_capped: bool
     #: Bytes for the method's own n x r arrays.
     memory: float
 
@@ -54,8 +56,6 @@ class Report:
     ready: bool = False
     #: The method cannot go on. INFEASIBLE and UNBOUNDED have been checked.
     verdict: Status | None = None
-    #: The method that should go on in this one's place.
-    successor: "Method | None" = None
 
 
 @dataclass

@@ -83,6 +83,8 @@ class Oracle(ABC):
     """The paper's three operations, and fused passes whose defaults are built from them."""
 
     facts: Facts
+    #: Orthonormal rows that span the vectors v of the rows <v v', X> = 0, if there are any.
+    vanishing: Array | None = None
 
     def __init__(self, n: int, m: int, offset: float, session: Session) -> None:
         self.n, self.m, self.offset, self.session = n, m, offset, session
@@ -114,6 +116,17 @@ class Oracle(ABC):
     @abstractmethod
     def _run(self, request: Request) -> None:
         """This process's part of a pass over the constraints."""
+
+    def pass_work(self, width: int) -> float:
+        """A model of what an iteration costs for each pass, in multiply-adds. The constant is Python's share."""
+        return (self.facts.cost_entries + 2 * self.facts.constraint_entries + 40 * self.n) * width + 3e5
+
+    def stiffen(self, y: Array, ratio: float) -> None:  # noqa: B027
+        """Set, in place, the multipliers of rows <v v', X> = 0 so that their terms are `ratio` times C.
+
+        Such a row has no optimal multiplier: the dual only gains as it goes to infinity, and a method that
+        has to find that out by itself crawls. Any value gives a valid bound.
+        """
 
     def feasible_factor(self, factor: Array) -> Array | None:
         """An exactly feasible point near `factor`, where the structure gives one."""

@@ -6,10 +6,7 @@ import time
 import numpy as np
 
 from streamsdp._certificate import relative_gap
-from streamsdp._dual.lagrangian import Lagrangian
-from streamsdp._dual.method import Context, Method, State, Status
-from streamsdp._dual.subgradient import SUBGRADIENT_CLASSES
-from streamsdp._dual.sweep import Sweep
+from streamsdp._dual.method import Context, State, Status
 from streamsdp._errors import InputError
 from streamsdp._linalg.operator import Stop
 from streamsdp._problem.session import INTERRUPTED, TIME_LIMIT
@@ -18,11 +15,12 @@ from streamsdp._recovery.recover import BRISK, THOROUGH, Recovery
 from streamsdp._solver.checkpoint import Checkpoint
 from streamsdp._solver.monitor import Monitor
 from streamsdp._solver.outcome import Pair, make_result
+from streamsdp._solver.plan import useful_rank
 from streamsdp._solver.point import Point
+from streamsdp._solver.relay import CLASSES, Relay, make_method
 from streamsdp._solver.result import Result
 from streamsdp._solver.setting_up import Bench
 
-_CLASSES: dict[str, type[Method]] = {"lagrangian": Lagrangian, "sweep": Sweep, **SUBGRADIENT_CLASSES}
 _STATUS_OF_STOP = {TIME_LIMIT: Status.TIME_LIMIT, INTERRUPTED: Status.INTERRUPTED}
 #: Checks in a row that may fail to improve on the best before a run that recovers counts as stalled.
 _PATIENCE = 6
@@ -33,10 +31,14 @@ class Driver:
         self._bench, self._monitor, self._checkpoint, self._deadline = bench, monitor, checkpoint, deadline
         self._oracle, self._certifier, self._settings = bench.oracle, bench.certifier, bench.settings
         settings, plan = bench.settings, bench.plan
-        recovers = settings.recover is not None or not _CLASSES[bench.method].has_factor
+        recovers = settings.recover is not None or not CLASSES[bench.method].has_factor
         rank = None if recovers else settings.rank
-        self._context = Context(bench.oracle, bench.certifier, settings.seed, rank, plan.max_rank, plan.method_bytes)
-        self._method = _CLASSES[bench.method](self._context)
+        capped = plan.max_rank < useful_rank(bench.problem.n, bench.problem.m)
+        self._context = Context(
+            bench.oracle, bench.certifier, settings.seed, rank, plan.max_rank, capped, plan.method_bytes
+        )
+        self._method = make_method(bench.method, self._context)
+        self._relay = Relay(self._context) if settings.method == "auto" else None
         self._recovery: Recovery | None = None
         if recovers:
             kind = settings.recover or "minfeas"
@@ -89,11 +91,12 @@ class Driver:
         while limit is None or self._method.iterations < limit:
             self._keep_time_for_last_check()
             report = self._method.advance(1 << 62 if limit is None else limit - self._method.iterations)
-            if report.successor:
-                self._method = report.successor
             figures = (report.objective, report.gap, report.infeasibility)
             wants_stop = self._monitor.record(self._method.iterations, self._oracle.passes, self._rank(), *figures)
-            if ending := report.verdict or (self._check() if report.ready else None):
+            ending = report.verdict or (self._check() if report.ready else None)
+            if self._relay and (successor := self._relay.successor(self._method, ending)):
+                self._method = successor
+            elif ending:
                 return ending
             save_due = time.monotonic() - self._saved_at >= self._settings.checkpoint_every
             wish = self._oracle.group.agree(None, 2 if wants_stop else int(save_due))
@@ -212,12 +215,14 @@ class Driver:
                 "Run that method, or choose another checkpoint."
             )
         state = State(numbers["state"], saved.blocks, saved.vectors)
+        if name == "interior" and self._relay and (successor := self._relay.successor(self._method, Status.STALLED)):
+            self._method = successor
         if name == self._method.name:
             self._method.iterations, self._method.caution = numbers["iterations"], numbers["caution"]
             self._method.restore(state)
         else:  # `auto` chose otherwise then, as it does under MPI: go on from the same point.
             self._method.iterations = numbers["iterations"]
-            self._method.start(*_CLASSES[name].point_of(state))
+            self._method.start(*CLASSES[name].point_of(state))
         self._oracle.passes += numbers["passes"]
         self._checks, self._certifier.failure_probability = numbers["checks"], numbers["failure_probability"]
         if self._recovery and self._settings.rank is None:

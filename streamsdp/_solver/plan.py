@@ -83,7 +83,7 @@ class Needs:
         recovery = RECOVERY_BLOCKS * (rank + 4) if self._recovers else 0
         if self._method == "sweep":  # The float32 array that is swept, and its float64 copy for checks.
             return self._n * (4 * padded_width(rank) + 8 * rank + 8 * recovery)
-        blocks = WORKING_BLOCKS + 2 * MIN_HISTORY if self._method == "lagrangian" else self._method == "verify"
+        blocks = WORKING_BLOCKS + 2 * MIN_HISTORY if self._method in ("lagrangian", "interior") else self._method == "verify"
         return 8 * self._n * (blocks * rank + recovery)
 
 

@@ -1,0 +1,209 @@
+"""The `interior` method: a primal-dual path-following method on dense blocks, for small problems only.
+
+First-order steps cannot finish a small, ill-conditioned problem in any useful time, and this does. It is the
+one method whose memory is not O(m + n r); fixed limits on its size keep that memory under a constant.
+The search direction is that of Helmberg, Kojima and Monteiro, with Mehrotra's corrector.
+"""
+
+import math
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from streamsdp._certificate import RAY_TOLERANCE, Dual, Primal
+from streamsdp._dual.method import Context, Method, Report, State, Status
+from streamsdp._linalg.blocks import aligned_copy
+from streamsdp._problem.streamed import StreamedOracle
+from streamsdp._types import Array
+
+if TYPE_CHECKING:
+    from streamsdp._problem.explicit import Explicit
+
+#: The limits: constraints, elements of all dense blocks together, and entries of the data.
+MAX_CONSTRAINTS, MAX_ELEMENTS, MAX_ENTRIES = 3000, 1_000_000, 1_000_000
+_TYPICAL_STEPS = 25
+_PATIENCE = 12
+
+
+def explicit_form(context: Context) -> "Explicit | None":
+    """The problem written out, if it is within the limits, the memory budget and the rank cap."""
+    oracle = context.oracle
+    if not isinstance(oracle, StreamedOracle) or oracle.group.size > 1 or context.rank_is_capped:
+        return None
+    entries = oracle.facts.cost_entries + oracle.facts.constraint_entries
+    if oracle.m > MAX_CONSTRAINTS or entries > MAX_ENTRIES:
+        return None
+    vectors = oracle.container["lowrank/vectors"].chunks()
+    entries += sum(int((np.count_nonzero(chunk, axis=1) ** 2).sum()) for chunk in vectors)
+    need = 100e6 + 250 * entries + 16 * oracle.m**2  # The first term is SciPy, loaded here.
+    if entries > MAX_ENTRIES or need > context.memory:
+        return None
+    from streamsdp._problem.explicit import Explicit
+
+    form = Explicit(oracle.container)
+    elements = form.length + form.order * int(form.sizes[-1]) // 8
+    return form if form.length <= MAX_ELEMENTS and need + 200 * elements <= context.memory else None
+
+
+def expected_work(form: "Explicit") -> float:
+    """The multiply-adds of a whole run. Dense ones count a tenth, as they run ten times as fast."""
+    return _TYPICAL_STEPS * (len(form.b) ** 3 / 6 + 12 * float((form.sizes**3.0).sum())) / 10
+
+
+def _transposed(stack: Array) -> Array:
+    return stack.swapaxes(1, 2)
+
+
+def _symmetric(stack: Array) -> Array:
+    return np.asarray((stack + _transposed(stack)) / 2)
+
+
+class Interior(Method):
+    name = "interior"
+
+    def __init__(self, context: Context, form: "Explicit") -> None:
+        super().__init__(context)
+        form.assemble()
+        self._form, self._cost = form, 1.0
+        self._X = self._Z = self._y = np.zeros(0)
+        #: The iteration and the error of the last real progress.
+        self._best = (0, math.inf)
+        self._rank = int(form.sizes[-1])
+
+    @property
+    def rank(self) -> int:
+        return self._rank
+
+    def start(self, factor: Array | None, y: Array | None) -> None:
+        """A point near the boundary is of no use to this method, so it always starts far inside."""
+        form = self._form
+        norms = np.sqrt(form.A.multiply(form.A).sum(axis=1))
+        self._X = form.identity() * 10 * max(math.sqrt(form.order) * (abs(form.b) / np.where(norms > 0, norms, 1)).max(initial=0), 1e-300 + (not form.b.any()))
+        self._Z = form.identity() * 10 * (float(np.linalg.norm(form.C)) or 1.0)
+        self._y = np.zeros(len(form.b))
+        self._best = (self.iterations, math.inf)
+
+    def _reach(self, inverse_root: Array, direction: Array) -> float:
+        """How far a positive definite matrix, given by the inverse of its Cholesky factor, may move."""
+        scaled = self._form.map(lambda L, D: np.linalg.eigvalsh(L @ D @ _transposed(L))[:, 0], inverse_root, direction)
+        return 1 / max(-float(scaled.min()), 1e-9)
+
+    def _solver(self, W: Array) -> Callable[[Array], Array]:
+        """Solves with the Schur complement, which dependent rows and rounding may leave singular."""
+        from scipy.linalg import cho_factor, cho_solve
+
+        matrix = self._form.schur(self._X, W)
+        diagonal = matrix.diagonal() + self._form.softness
+        diagonal = np.where(diagonal > 0, diagonal, 1e-16 * diagonal.max(initial=0) or 1.0)
+        for shift in 10.0 ** np.arange(-15, -2, 2):
+            np.fill_diagonal(matrix, diagonal * (1 + shift))
+            try:
+                factors = cho_factor(matrix.T, check_finite=False)
+            except np.linalg.LinAlgError:
+                continue
+            return lambda rhs: cho_solve(factors, rhs, check_finite=False) if len(rhs) else rhs
+        raise np.linalg.LinAlgError
+
+    def _step(self) -> None:
+        form, X, y, Z = self._form, self._X, self._y, self._Z
+        A, each = form.A, form.map
+        roots = [each(lambda stack: np.linalg.inv(np.linalg.cholesky(stack)), matrix) for matrix in (X, Z)]
+        W = each(lambda L: _transposed(L) @ L, roots[1])
+        solve = self._solver(W)
+        primal_residual, dual_residual = form.b - A @ X - form.softness * y, self._cost * form.C - A.T @ y - Z
+
+        def times(left: Array, right: Array) -> Array:
+            return each(lambda P, Q, inverse: _symmetric(P @ Q @ inverse), left, right, W)
+
+        drift = times(X, dual_residual)
+
+        def direction(aim: Array, refinements: int) -> tuple[Array, Array, Array]:
+            """The Newton step with dX + X dZ W = aim. Refinement undoes the rounding in the solve."""
+            dX, dy = aim - drift, np.zeros_like(y)
+            for _ in range(1 + refinements):
+                correction = solve(primal_residual - A @ dX - form.softness * dy)
+                dX, dy = dX + times(X, A.T @ correction), dy + correction
+            return dX, dy, dual_residual - A.T @ dy
+
+        def lengths(dX: Array, dZ: Array, share: float) -> tuple[float, float]:
+            primal, dual = (min(1.0, share * self._reach(root, move)) for root, move in zip(roots, (dX, dZ), strict=True))
+            return (min(primal, dual),) * 2 if form.softness.any() else (primal, dual)
+
+        dX, _, dZ = direction(-X, 0)
+        primal, dual = lengths(dX, dZ, 1.0)
+        progress = float((X + primal * dX) @ (Z + dual * dZ)) / float(X @ Z)
+        mu = min(1.0, max(progress, 0.0) ** max(1.0, 3 * min(primal, dual) ** 2)) * float(X @ Z) / form.order
+        dX, dy, dZ = direction(mu * W - X - times(dX, dZ), 2)
+        primal, dual = lengths(dX, dZ, 0.9 + 0.08 * min(primal, dual))
+        if not math.isfinite(float(dX @ dZ) + float(dy @ dy)):
+            raise np.linalg.LinAlgError
+        self._X, self._y, self._Z = X + primal * dX, y + dual * dy, Z + dual * dZ
+
+    def advance(self, limit: int) -> Report:
+        with self.oracle.data_pass():
+            try:
+                self._step()
+            except np.linalg.LinAlgError:
+                return Report(verdict=Status.STALLED)
+        self.iterations += 1
+        form, certifier, X, y = self._form, self.context.certifier, self._X, self._y
+        penalty = 0.5 * float(form.softness @ y**2)
+        objective, value = float(form.C @ X) + penalty + self.oracle.offset, float(form.b @ y) - penalty + self.oracle.offset
+        residual = float(np.linalg.norm(form.b - form.A @ X - form.softness * y))
+        report = Report(objective, certifier.strict_gap(objective, value), residual / (1 + self.oracle.facts.rhs_norm))
+        error = max(report.gap or 0.0, report.infeasibility or 0.0) if self._cost else residual
+        if error < 0.9 * self._best[1]:
+            self._best = (self.iterations, error)
+        report.ready = self._cost > 0 and error <= 0.5 * certifier.tol
+        report.verdict = self._verdict(objective - self.oracle.offset, value - self.oracle.offset)
+        return report
+
+    def _verdict(self, objective: float, value: float) -> Status | None:
+        """Where there is no solution, one side of the path runs off along the ray that proves it."""
+        facts, certifier = self.oracle.facts, self.context.certifier
+        huge = 1e3 * (facts.cost_norm or 1.0) * (facts.scaled_rhs_norm or 1.0)
+        if value > huge and (proof := certifier.infeasibility_proof(self._y, [self.context.seed, 8, self.iterations])) is not None:
+            self._y = proof
+            return Status.INFEASIBLE
+        if not self._cost:
+            if certifier.primal(self._exact_factor()).feasible(certifier.tol):
+                return Status.UNBOUNDED
+        elif objective < -huge and certifier.ray_error(ray := self._exact_factor()) <= RAY_TOLERANCE:
+            self.ray, self._cost = ray / np.linalg.norm(ray), 0.0
+            self.start(None, None)
+        return Status.STALLED if self.iterations > self._best[0] + _PATIENCE * (1 + 4 * (self._best[1] > 1e-2)) else None
+
+    def _exact_factor(self) -> Array:
+        return aligned_copy(self._form.factor(self._X, 0.0))
+
+    def candidate(self) -> tuple[Array, Array]:
+        """X has full rank inside the cone. Drop as many small eigenvalues as the tolerance allows."""
+        certifier, factor, y = self.context.certifier, self._exact_factor(), self._y.copy()
+        self.oracle.project_signs(y)
+        whole = certifier.primal(factor)
+        for cutoff in (1e-3, 1e-5, 1e-7, 1e-9):
+            trimmed = aligned_copy(self._form.factor(self._X, cutoff))
+            primal = certifier.primal(trimmed)
+            shift = abs(primal.objective - whole.objective) / certifier.allowance(whole.objective)
+            if primal.feasible(0.3 * certifier.tol) and shift <= 0.1:
+                factor = trimmed
+                break
+        self._rank = factor.shape[1]
+        return factor, y
+
+    def learn(self, primal: Primal, dual: Dual | None) -> Status | None:
+        return None
+
+    def state(self) -> State:
+        numbers = {"cost": self._cost, "best": [self._best[0], min(self._best[1], 1e300)]}
+        blocks = {"X": self._X, "Z": self._Z, "factor": self._exact_factor()}
+        return State(numbers, blocks | ({} if self.ray is None else {"ray": self.ray}), {"y": self._y})
+
+    @staticmethod
+    def point_of(state: State) -> tuple[Array, Array]:
+        return state.blocks["factor"], state.vectors["y"]
+
+    def restore(self, state: State) -> None:
+        self._X, self._Z, self._y, self.ray = state.blocks["X"], state.blocks["Z"], state.vectors["y"], state.blocks.get("ray")
+        self._cost, self._best = state.numbers["cost"], tuple(state.numbers["best"])
