@@ -1,0 +1,179 @@
+"""Completion of noisy entries: biases, plus a matrix that trades its nuclear norm against squared error."""
+
+import math
+import time
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from streamsdp._formats.pairs import Pairs
+from streamsdp._models.biases import Biases, Entries, fit_biases
+from streamsdp._models.job import Job, Memory, whole_number
+from streamsdp._models.predict import row_products
+from streamsdp._models.ratings import Ratings, rating_pairs
+from streamsdp._problem.group import Group
+from streamsdp._problem.problem import Problem, StoredProblem
+from streamsdp._progress import log
+from streamsdp._solver.driver import Driver
+from streamsdp._solver.monitor import Monitor
+from streamsdp._solver.point import Point
+from streamsdp._solver.result import Result
+from streamsdp._solver.setting_up import Bench, set_up
+from streamsdp._solver.settings import Settings, check_number
+from streamsdp._store.problem_writer import ProblemWriter
+from streamsdp._store.spool import Records, select
+from streamsdp._types import Array, PathLike
+
+#: One entry in so many is held out to choose the weight.
+_FOLDS = 10
+_PATH_TOLERANCE, _PATH_ITERATIONS, _PATH_STEPS = 3e-3, 150, 14
+#: A lower weight means a higher rank and a longer solve, so it must lower the error by this share.
+_WORTHWHILE = 1e-3
+
+
+def _split(ratings: Ratings, seed: int, held_out: bool) -> Entries:
+    """One side of a split that depends on an entry's position in the matrix, not in the input."""
+    salt = np.random.SeedSequence(seed).generate_state(1, np.uint64)[0]
+
+    def batches() -> Iterator[Records]:
+        for records in ratings:
+            z = (records[0] * ratings.shape[1] + records[1]).astype(np.uint64) + salt
+            for multiplier in (0xBF58476D1CE4E5B9, 0x94D049BB133111EB):
+                z = (z ^ z >> np.uint64(29)) * np.uint64(multiplier)
+            yield select(records, ((z >> np.uint64(32)) % np.uint64(_FOLDS) == 0) == held_out)
+
+    return batches
+
+
+def _residuals(entries: Entries, biases: Biases) -> Iterator[Records]:
+    return ((rows, columns, values - biases.at(rows, columns)) for rows, columns, values in entries())
+
+
+def _largest_useful_weight(entries: Entries, biases: Biases) -> float:
+    """About the norm of the matrix of residuals, by power iteration. From that weight on, the fit is zero."""
+    vector, norm = np.random.default_rng(0).standard_normal(len(biases.columns)), 0.0
+    for side in (0, 1) * 6:
+        vector /= np.linalg.norm(vector) or 1.0
+        product = np.zeros(len((biases.rows, biases.columns)[side]))
+        for *indices, residuals in _residuals(entries, biases):
+            np.add.at(product, indices[side], residuals * vector[indices[1 - side]])
+        vector, norm = product, float(np.linalg.norm(product))
+    return norm
+
+
+def _write(writer: ProblemWriter, entries: Entries, biases: Biases, weight: float) -> None:
+    """The least trace of an X with M in its corner is twice the nuclear norm of M."""
+    writer.add_cost_diagonal(np.broadcast_to(weight / 2, writer.n))
+    for rows, columns, residuals in _residuals(entries, biases):
+        writer.add_entries(np.arange(writer.m, writer.m + len(rows)), rows, columns + len(biases.rows), 1.0)
+        writer.add_rhs(residuals, softness=1.0)
+
+
+def _rough_fit(entries: Entries, biases: Biases, weight: float, start: Result | None, job: Job) -> Result:
+    n = len(biases.rows) + len(biases.columns)
+    with ProblemWriter(n, scratch=job.scratch, spill_bytes=8_000_000) as writer:
+        _write(writer, entries, biases, weight)
+        problem = StoredProblem(writer.commit())
+    settings = Settings(tol=_PATH_TOLERANCE, max_iterations=_PATH_ITERATIONS, memory=job._budget.total)
+    with set_up(problem, settings, Group()) as bench:
+        driver = Driver(bench, Monitor(time.monotonic(), False, None), None, math.inf)
+        driver.begin(start and Point(start, "warm_start", problem.n, problem.m))
+        result = driver.run()
+    if result.status == "interrupted":
+        raise KeyboardInterrupt
+    return result
+
+
+def _error(entries: Entries, biases: Biases, factor: Array) -> float:
+    """The root mean square error of the predictions."""
+    squares, count = 0.0, 0
+    for rows, columns, values in entries():
+        guesses = biases.at(rows, columns) + row_products(factor, rows, columns + len(biases.rows))
+        squares += float(np.square(guesses.clip(biases.lowest, biases.highest) - values).sum())
+        count += len(rows)
+    return math.sqrt(squares / count)
+
+
+def _choose_weight(ratings: Ratings, biases: Biases, seed: int, job: Job) -> float:
+    """Lower the weight, each fit starting from the last, for as long as held-out entries gain by it."""
+    training, validation = _split(ratings, seed, False), _split(ratings, seed, True)
+    held_out = sum(len(rows) for rows, _, _ in validation())
+    if not _FOLDS <= held_out < ratings.count:
+        log.warning("data: too few entries to choose the weight by validation; it is a guess. Give --weight.")
+        return _largest_useful_weight(ratings.__iter__, biases) / 2 or 1.0
+    biases = fit_biases(training, ratings.shape)
+    weight = _largest_useful_weight(training, biases)
+    least = baseline = _error(validation, biases, np.zeros((sum(ratings.shape), 1)))
+    best, fit, ratio, misses = weight, None, 0.7, 0
+    for _ in range(_PATH_STEPS if weight else 0):
+        weight *= ratio
+        fit = _rough_fit(training, biases, weight, fit, job)
+        error = _error(validation, biases, fit.factor)
+        log.info("weight %.3g: rank %d, validation error %.5g", weight, fit.rank, error)
+        ratio = 0.5 if error < 0.85 * least else 0.7
+        if error < (1 - _WORTHWHILE) * least:
+            best, least = weight, error
+        # Just below its largest value the weight changes little, so the first step may fail to gain.
+        elif least < baseline or (misses := misses + 1) > 1:
+            break
+    job.notes.update(validation_rmse=float(f"{least:.5g}"), validation_rmse_of_biases=float(f"{baseline:.5g}"))
+    # The norm of noise grows with the root of the number of entries.
+    return float(f"{best * math.sqrt(ratings.count / (ratings.count - held_out)):.3g}") or 1.0
+
+
+def build_noisy_completion(pairs: Pairs, job: Job, weight: float | None = None, seed: int = 0) -> StoredProblem:
+    check_number("weight", weight, 0)
+    ratings = Ratings(pairs, job)
+    job.reserve(48 * sum(ratings.shape), "Fitting the biases")
+    biases = fit_biases(ratings.__iter__, ratings.shape)
+    weight = _choose_weight(ratings, biases, seed, job) if weight is None else float(weight)
+    job.notes["weight"] = weight
+    writer = job.writer(sum(ratings.shape))
+    _write(writer, ratings.__iter__, biases, weight)
+    ratings.write_labels(writer)
+    writer.model_column("row_bias", np.float64).append(biases.rows)
+    writer.model_column("column_bias", np.float64).append(biases.columns)
+    own = {"weight": weight, "mean": biases.mean, "value_range": [biases.lowest, biases.highest]}
+    return job.commit(writer, model="noisy-completion", parameters=ratings.parameters | own)
+
+
+def noisy_completion(
+    data: Any,
+    *,
+    weight: float | None = None,
+    seed: int = 0,
+    shape: tuple[int, int] | None = None,
+    duplicates: str | None = None,
+    store: PathLike | None = None,
+    overwrite: bool = False,
+    memory: Memory = None,
+    scratch: PathLike | None = None,
+) -> Problem:
+    """Completion of noisy entries, such as ratings. Pass its result to `predict` or `top_k`.
+
+    A mean and regularised biases of the rows and columns are removed first. For what is left, it minimises
+    `weight` times the nuclear norm of a matrix, plus half its squared error on the observed entries.
+
+    Args:
+        data: The observed entries, in any form that `completion` takes.
+        weight: A higher weight gives a lower rank. By default it is chosen to predict a held-out tenth of
+            the entries best, which takes several rough solves. The problem then holds all entries.
+        seed: Chooses that tenth.
+
+    The other arguments are those of `completion`.
+    """
+    seed = whole_number("seed", seed, 0, 2**64 - 1)
+    with Job(duplicates=duplicates, store=store, overwrite=overwrite, memory=memory, scratch=scratch) as job:
+        return build_noisy_completion(rating_pairs(data, shape, job), job, weight, seed)
+
+
+def answer(bench: Bench, result: Result) -> dict[str, Any]:
+    """What predictions need beside the factor, and how the weight fared in validation."""
+    problem = bench.problem
+    assert isinstance(problem, StoredProblem)
+    with bench.oracle.group.together():
+        arrays = problem._model_arrays(("row_bias", "column_bias"))
+    parameters, notes = problem._attributes["parameters"], problem._attributes.get("notes", {})
+    own = {name: parameters[name] for name in ("weight", "mean", "value_range")}
+    return arrays | own | {name: value for name, value in notes.items() if name.startswith("validation_")}

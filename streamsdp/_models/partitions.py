@@ -1,0 +1,73 @@
+"""Rounding a bisection: random directions cut at their median, then local improvement that keeps the balance."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from streamsdp._kernels.rounding import flip_within_balance
+from streamsdp._models.cuts import quadratic_forms
+from streamsdp._problem.pieces import PIECE_ENTRIES
+from streamsdp._problem.streamed import StreamedOracle
+from streamsdp._solver.result import Result
+from streamsdp._solver.setting_up import Bench
+from streamsdp._types import Array
+
+_BATCH = 8
+# Entries that rounding may read in all, beyond a least effort: it must not rival the solve.
+_EFFORT = 4e6
+
+
+def _halves(factor: Array, directions: Array) -> Array:
+    """For each direction, a column with -1 for the half of the rows that lie lowest along it, else +1."""
+    n = len(factor)
+    signs = np.ones((n, len(directions)), np.int8)
+    for trial, direction in enumerate(directions):
+        signs[np.argpartition(factor @ direction, n // 2)[: n // 2], trial] = -1
+    return signs
+
+
+def _weights(oracle: StreamedOracle, signs: Array) -> Array:
+    return quadratic_forms(oracle, signs.astype(np.float64))
+
+
+def _sweep(oracle: StreamedOracle, signs: Array, slack: Array) -> None:
+    """Single flips. Processes take turns, since neighbours must not flip at the same time."""
+    cost, group = oracle.cost_rows, oracle.group
+    for turn in range(group.size):
+        sums = signs.sum(axis=0, dtype=np.int64)
+        with oracle.data_pass(count=int(turn == 0)):
+            for piece in cost.pieces(1, PIECE_ENTRIES) if turn == group.rank else ():
+                flip_within_balance(piece.first, cost.matrix(piece, cost.buffers[0]), signs, sums, slack)
+        group.broadcast(signs, turn)
+
+
+def _rebalance(oracle: StreamedOracle, signs: Array) -> None:
+    """Move from the larger side those vertices whose move alone would cost least."""
+    products = oracle.cost(signs.astype(np.float64))
+    for x, product in zip(signs.T, products.T, strict=True):
+        excess = int(x.sum(dtype=np.int64))
+        if moves := abs(excess) // 2:
+            losses = np.where(x * np.sign(excess) > 0, oracle.cost_rows.diagonal - x * product, np.inf)
+            x[np.argpartition(losses, moves - 1)[:moves]] *= -1
+
+
+def answer(bench: Bench, result: Result) -> dict[str, Any]:
+    """`partition` is +1 or -1 for each vertex, and its two sides differ in size by one at most."""
+    oracle, factor = bench.oracle, result.factor
+    assert isinstance(oracle, StreamedOracle)
+    passes = int(_EFFORT / oracle.facts.cost_entries)
+    effort = (min(max(passes // 4, 2), 16), 8 if passes > 30 else 2, min(max(passes // 2, 10), 40))
+    batches, keep, sweeps = (1, 1, 1) if result.status in ("interrupted", "time_limit") else effort
+    directions = np.random.default_rng([bench.settings.seed, 7]).standard_normal((batches, _BATCH, result.rank))
+    weights = np.concatenate([_weights(oracle, _halves(factor, batch)) for batch in directions])
+    signs = _halves(factor, np.vstack(list(directions))[np.argsort(weights, kind="stable")[:keep]])
+    best, least = signs[:, 0].copy(), float(weights.min())
+    slack = np.linspace(3, 3 + math.sqrt(oracle.n), keep).astype(np.int64)
+    for _ in range(sweeps):
+        _sweep(oracle, signs, slack)
+        _rebalance(oracle, signs)
+        weights = _weights(oracle, signs)
+        if weights.min() < least:
+            best, least = signs[:, weights.argmin()].copy(), float(weights.min())
+    return {"partition": best, "cut_weight": least + 0.0}
