@@ -22,10 +22,16 @@ from streamsdp._types import PathLike
 
 
 class Model(NamedTuple):
-    build: Callable[[Pairs, Job], StoredProblem]
+    build: Callable[..., StoredProblem]
     #: Whether it takes a graph, rather than ratings; and whether it reads their values.
     graph: bool
     weighted: bool = True
+
+
+def _build_noisy(pairs: Pairs, job: Job, weight: float | None = None) -> StoredProblem:
+    from streamsdp._models.noisy import build_noisy_completion  # It brings in the solver.
+
+    return build_noisy_completion(pairs, job, weight)
 
 
 MODELS = {
@@ -33,7 +39,10 @@ MODELS = {
     "theta": Model(build_theta, graph=True, weighted=False),
     "bisection": Model(build_bisection, graph=True),
     "completion": Model(build_completion, graph=False),
+    "noisy-completion": Model(_build_noisy, graph=False),
 }
+#: Its file holds arrays, not pairs.
+_PHASE = "phase-retrieval"
 
 _GRAPH_READERS = {"gset": read_gset, "metis": read_metis, "dimacs": read_dimacs}
 _SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
@@ -104,6 +113,7 @@ def read(
     source: PathLike | IO[bytes],
     *,
     model: str | None = None,
+    weight: float | None = None,
     format: str | None = None,
     duplicates: str | None = None,
     columns: str | Sequence[str | int] | None = None,
@@ -120,8 +130,10 @@ def read(
 
     Args:
         source: A path, "-" for standard input, or a binary file; plain, gzip, bzip2, xz or ZIP.
-        model: "maxcut" (the default for a graph), "theta", "bisection" or "completion" (the default for
-            ratings). An SDPA file takes none.
+        model: "maxcut" (the default for a graph), "theta", "bisection", "completion" (the default for
+            ratings), "noisy-completion", or "phase-retrieval" for an .npz, HDF5 or Zarr file with the
+            arrays `masks` and `measurements`. An SDPA file takes none.
+        weight: That of `noisy_completion` or `phase_retrieval`.
         format: "sdpa", "gset", "metis", "dimacs", "mtx", "edges", "ratings", "npz" or "parquet". By default
             the content and the name tell.
         duplicates: Equal repeats of an edge or entry count once. Others are refused unless this is "first",
@@ -143,18 +155,33 @@ def read(
         OutputError: If the store or the scratch space cannot be written.
         MemoryBudgetError: If `memory` is too small.
     """
-    for option, value, known in (("model", model, tuple(MODELS)), ("format", format, FORMATS)):
+    for option, value, known in (("model", model, (*MODELS, _PHASE)), ("format", format, FORMATS)):
         if value is not None and value not in known:
             raise InputError(f"{option}: {value!r} is unknown. Choose one of {', '.join(known)}.")
+    if weight is not None and model not in ("noisy-completion", _PHASE):
+        raise InputError(
+            f"weight: only noisy-completion and {_PHASE} have one. Name the --model, or omit it."
+        )
+    if model == _PHASE:
+        from streamsdp._models.phase import read_phase_retrieval
+
+        if any(value is not None for value in (duplicates, columns, header, separator, decimal, encoding)):
+            raise InputError(
+                f"model: {_PHASE} reads arrays, to which no option for tables applies. Omit them."
+            )
+        with Job(store=store, overwrite=overwrite, memory=memory, scratch=scratch) as job:
+            return read_phase_retrieval(source, weight, job)
     with (
         Job(duplicates=duplicates, store=store, overwrite=overwrite, memory=memory, scratch=scratch) as job,
         contextlib.closing(Source(source, encoding, scratch)) as file,
     ):
         request = _request(job, MODELS[model] if model else None, columns, header, separator, decimal)
-        return _read(file, format, model, request, job)
+        return _read(file, format, model, request, job, **({} if weight is None else {"weight": weight}))
 
 
-def _read(source: Source, format_: str | None, model: str | None, request: Request, job: Job) -> Problem:
+def _read(
+    source: Source, format_: str | None, model: str | None, request: Request, job: Job, **own: float
+) -> Problem:
     job.notes["source"] = source.name.encode(errors="backslashreplace").decode()
     if format_ is None and source.magic.startswith((b"PK\x03\x04", b"PAR1\x15")):
         format_ = "npz" if source.magic.startswith(b"PK") else "parquet"
@@ -176,4 +203,4 @@ def _read(source: Source, format_: str | None, model: str | None, request: Reque
         content = _text_content(head, format_, request)
     model = model or ("maxcut" if content.graph else "completion")
     job.notes.update(format=content.format, model=model)
-    return MODELS[model].build(content.pairs(replace(request, graph=MODELS[model].graph)), job)
+    return MODELS[model].build(content.pairs(replace(request, graph=MODELS[model].graph)), job, **own)
