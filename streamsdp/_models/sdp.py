@@ -49,13 +49,19 @@ def _symmetric_entries(name: str, matrix: Any, size: int) -> Records:
         )
     if sparse:
         matrix = matrix.tocoo()
-        rows, columns, values = matrix.row.astype(np.int64), matrix.col.astype(np.int64), real_array(name, matrix.data)
+        rows, columns, values = (
+            matrix.row.astype(np.int64),
+            matrix.col.astype(np.int64),
+            real_array(name, matrix.data),
+        )
         rows, columns, values = rows[values != 0], columns[values != 0], values[values != 0]
     else:
         matrix = real_array(name, matrix)
         rows, columns = np.nonzero(matrix)
         values = matrix[rows, columns]
-    pairs, group = np.unique(np.minimum(rows, columns) * order + np.maximum(rows, columns), return_inverse=True)
+    pairs, group = np.unique(
+        np.minimum(rows, columns) * order + np.maximum(rows, columns), return_inverse=True
+    )
     skew = np.abs(np.bincount(group, np.sign(rows - columns) * values))
     if skew.max(initial=0) > rounding * np.abs(values).max(initial=0):
         i, j = divmod(int(pairs[skew.argmax()]), order)
@@ -83,7 +89,10 @@ def _parts(name: str, matrix: Any, structure: BlockStructure) -> list[tuple[str,
     n, count = structure.n, len(structure.sizes)
     if not isinstance(matrix, list | tuple):
         return [(name, matrix, None)]
-    flat_rows = (isinstance(row, list | tuple | np.ndarray) and np.ndim(row[:1]) == 1 and len(row) == n for row in matrix)
+    flat_rows = (
+        isinstance(row, list | tuple | np.ndarray) and np.ndim(row[:1]) == 1 and len(row) == n
+        for row in matrix
+    )
     if len(matrix) == n and all(flat_rows):
         return [(name, matrix, None)]
     if len(matrix) != count:
@@ -94,7 +103,9 @@ def _parts(name: str, matrix: Any, structure: BlockStructure) -> list[tuple[str,
     return [(f"{name}[{block}]", part, block) for block, part in enumerate(matrix)]
 
 
-def _add_matrix(builder: Builder, structure: BlockStructure, label: str, matrix: Any, owner: int | None) -> None:
+def _add_matrix(
+    builder: Builder, structure: BlockStructure, label: str, matrix: Any, owner: int | None
+) -> None:
     for name, part, block in _parts(label, matrix, structure):
         if isinstance(part, LowRank):
             try:
@@ -158,10 +169,18 @@ def sdp(
         blocks = [_order_of(*next((item for item in named if item[1] is not None), named[0]))]
     structure = BlockStructure(blocks)
     with Builder(
-        blocks, maximise=maximise, offset=offset, store=store, overwrite=overwrite, memory=memory, scratch=scratch
+        blocks,
+        maximise=maximise,
+        offset=offset,
+        store=store,
+        overwrite=overwrite,
+        memory=memory,
+        scratch=scratch,
     ) as builder:
         if (count := as_array("b", b).size) != len(named) - 1:
-            raise InputError(f"b: has {count} numbers, but A has {len(named) - 1} matrices. Give one for each.")
+            raise InputError(
+                f"b: has {count} numbers, but A has {len(named) - 1} matrices. Give one for each."
+            )
         owners = [None, *builder.add_constraints(b, sense=sense, penalty=penalty).tolist()]
         for (name, matrix), owner in zip(named, owners, strict=True):
             _add_matrix(builder, structure, name, matrix, owner)

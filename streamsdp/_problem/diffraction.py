@@ -55,7 +55,9 @@ class _Patterns:
 
         transform, norm = (scipy.fft.ifftn, "forward") if inverse else (scipy.fft.fftn, "backward")
         axes, workers = range(1, 1 + len(self._shape)), self._workers if signals.size >= _ELEMENTS // 2 else 1
-        out = transform(signals.reshape(-1, *self._shape), axes=axes, norm=norm, overwrite_x=True, workers=workers)
+        out = transform(
+            signals.reshape(-1, *self._shape), axes=axes, norm=norm, overwrite_x=True, workers=workers
+        )
         return np.asarray(out).reshape(signals.shape)
 
     def measure(self, U: Array, V: Array) -> Array:
@@ -84,12 +86,17 @@ class _Patterns:
         return out.view(np.float64).T
 
     def sides(self, start: int, stop: int) -> Sides:
-        rhs, softness = (self._stream.get(f"constraints/{name}", start, stop, self._buffers) for name in ("rhs", "softness"))
+        rhs, softness = (
+            self._stream.get(f"constraints/{name}", start, stop, self._buffers)
+            for name in ("rhs", "softness")
+        )
         return Sides(rhs, np.zeros(1, np.int8), softness)
 
     def squared_norms(self) -> Array:
         """A row is a a' + b b', where |a|^2 + |b|^2 is |mask|^2 for a real signal, and else twice that."""
-        norms = np.array([np.vdot(mask, mask).real ** 2 for _, mask in self._masks()]) * (0.5 if self._real else 2)
+        norms = np.array([np.vdot(mask, mask).real ** 2 for _, mask in self._masks()]) * (
+            0.5 if self._real else 2
+        )
         return norms.mean(keepdims=True) if norms.max() <= 4 * norms.min() else np.repeat(norms, self._size)
 
 
@@ -97,11 +104,17 @@ class DiffractionOracle(CallableOracle):
     def __init__(self, container: Container, session: Session) -> None:
         n, m = container.attributes["n"], container.attributes["m"]
         self._stream = ChunkStream(container, session.cache_bytes)
-        for name, inspect in (("model/masks", finite), ("constraints/rhs", finite), ("constraints/softness", not_negative)):
+        for name, inspect in (
+            ("model/masks", finite),
+            ("constraints/rhs", finite),
+            ("constraints/softness", not_negative),
+        ):
             self._stream.admit(name, 0, m, session.team, inspect)
         patterns = _Patterns(self._stream, session.team.size)
         cost, work = float(container["cost/diagonal"].load(0, 1)[0]), m * n.bit_length()
-        functions = Functions(n, m, cost, patterns.measure, patterns.adjoint, patterns.sides, patterns.squared_norms(), work)
+        functions = Functions(
+            n, m, cost, patterns.measure, patterns.adjoint, patterns.sides, patterns.squared_norms(), work
+        )
         super().__init__(functions, session)
 
     def verify_data(self) -> None:
@@ -116,7 +129,11 @@ class DiffractionProblem(Problem):
         self._container = container
         parameters = container.attributes["parameters"]
         size = math.prod(parameters["shape"])
-        if container["model/masks"].shape != (self.m, 2) or self.m % size or self.n != size * (2 - parameters["real"]):
+        if (
+            container["model/masks"].shape != (self.m, 2)
+            or self.m % size
+            or self.n != size * (2 - parameters["real"])
+        ):
             raise damaged(container.name, "the masks do not match the shape of the signal")
 
     def _oracle(self, session: Session) -> Oracle:

@@ -1,0 +1,60 @@
+"""streamsdp answer"""
+
+import argparse
+from typing import Any
+
+from streamsdp._cli.options import add_overwrite, require_distinct
+from streamsdp._cli.tables import write_table
+from streamsdp._errors import InputError
+
+HELP = "write the cut, partition or stable set of a result as CSV, or its signal as .npy"
+EXAMPLES = ("answer result.zarr", "answer result.zarr --out cut.csv", "answer result.zarr --out signal.npy")
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("result", metavar="RESULT")
+    parser.add_argument("--out", metavar="FILE", help="default: standard output")
+    add_overwrite(parser)
+
+
+def _write_signal(signal: Any, arguments: argparse.Namespace) -> None:
+    import numpy as np
+
+    from streamsdp._store.staging import staged_file
+
+    if not (arguments.out or "").lower().endswith(".npy"):
+        raise InputError(
+            f"{arguments.result}: holds a signal, which is written as an array. Add --out FILE.npy."
+        )
+    with staged_file(arguments.out, arguments.overwrite) as draft, draft.open("wb") as file:
+        np.save(file, signal, allow_pickle=False)
+
+
+def run(arguments: argparse.Namespace) -> int:
+    import numpy as np
+
+    from streamsdp._models.axis import Axis
+    from streamsdp._solver.result import load_result
+    from streamsdp._store.spool import BATCH_RECORDS
+
+    if arguments.out:
+        require_distinct(arguments.out, arguments.result)
+    result = load_result(arguments.result)
+    answer = result.answer
+    if "signal" in answer:
+        _write_signal(answer["signal"], arguments)
+        return 0
+    sides = answer.get("cut", answer.get("partition"))
+    if sides is None and "stable_set" not in answer:
+        remedy = "Use `streamsdp predict`." if "shape" in answer else "Its factor is in the file."
+        raise InputError(f"{arguments.result}: has no cut, partition, stable set or signal. {remedy}")
+    if (arguments.out or "").lower().endswith(".npy"):
+        raise InputError(
+            f"{arguments.out}: vertices are written as CSV, not as an array. End the name in .csv."
+        )
+    ids = Axis(result.n, answer.get("labels"), answer.get("first_label", 0)).ids
+    table = {"vertex": ids[answer["stable_set"]]} if sides is None else {"vertex": ids, "side": sides}
+    cuts = range(BATCH_RECORDS, len(table["vertex"]), BATCH_RECORDS)
+    batches = zip(*(np.split(column, cuts) for column in table.values()), strict=True)
+    write_table(list(table), batches, arguments.out, arguments.overwrite)
+    return 0
