@@ -75,9 +75,10 @@ def _status(result: Result) -> str:
 
 
 def _without_optimum(program: ConeProgram, options: dict[str, Any]) -> str:
-    """Where the dual is infeasible, the program is unbounded if it has a feasible point, and else infeasible."""
+    """With an infeasible dual, the program is unbounded if it has a feasible point, and else infeasible."""
     feasibility = LmiForm(program._replace(c=np.zeros_like(program.c), offset=0.0))
-    status = solve(feasibility.problem(options.get("memory")), **options | {"checkpoint": None}).status
+    options = {name: value for name, value in options.items() if name != "checkpoint"}
+    status = solve(feasibility.problem(options.get("memory")), **options).status
     verdicts = {Status.OPTIMAL: settings.UNBOUNDED, Status.UNBOUNDED: settings.INFEASIBLE}
     return str(verdicts.get(status, settings.INFEASIBLE_OR_UNBOUNDED))
 
@@ -120,7 +121,7 @@ class CvxpySolver(ConicSolver):
         if not super().can_solve(problem_form):
             raise SolverError(
                 "streamsdp takes linear, second-order and semidefinite constraints on continuous variables. "
-                "This model needs more, as exp, log, log_det and entr do. Use a solver such as SCS or Clarabel."
+                "This model needs more, as exp, log, log_det and entr do. Use SCS or Clarabel."
             )
         return True
 
@@ -140,7 +141,7 @@ class CvxpySolver(ConicSolver):
     ) -> _Outcome:
         started, program = time.monotonic(), _program(data)
         given = {name: value for name, value in solver_opts.items() if name != "use_quad_obj"}
-        options = {"tol": _TOLERANCE} | self._options | _checked(given)
+        options: dict[str, Any] = {"tol": _TOLERANCE} | self._options | _checked(given)
         form = smaller_form(program)
         problem, cache = form.problem(options.get("memory")), {} if solver_cache is None else solver_cache
         last = cache.pop(self.name(), None)

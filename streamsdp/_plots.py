@@ -87,6 +87,11 @@ def _slack_spectrum(axes: Any, result: Result) -> None:
         return
     axes.axhline(0, color=_GREY, linewidth=1)
     axes.plot(positions, values, "o" if exact else "o-", color=_ORANGE, markersize=4, linewidth=1)
+    typical = float(np.median(np.abs(values)))
+    if (
+        1e-9 * np.abs(values).max() < typical < 0.02 * np.abs(values).max()
+    ):  # An outlier would flatten the rest.
+        axes.set_yscale("symlog", linthresh=10 ** np.ceil(np.log10(typical)), linscale=2)
     if result.n > 50:  # The few eigenvalues near zero are the ones that matter.
         axes.set_xscale("log")
     else:

@@ -1,5 +1,7 @@
 """Phase retrieval from coded diffraction patterns."""
 
+import contextlib
+
 import h5py
 import numpy as np
 import pytest
@@ -9,8 +11,10 @@ import streamsdp
 from streamsdp import InputError, StoreError
 from streamsdp._models.phase import generate_phase_retrieval, phase_retrieval
 from streamsdp._models.stored import problem_from
+from streamsdp._problem.callables import CallableOracle
 from streamsdp._problem.session import Session
 from streamsdp._store.container import open_container
+from streamsdp._threads import Team
 
 
 def patterns(shape, real=False, count=10):
@@ -39,6 +43,32 @@ def test_the_signal_is_recovered(shape, real):
     assert result.bound <= np.linalg.norm(signal) ** 2 * (1 + 1e-9)
     assert (result.answer["signal"].shape, result.answer["signal"].dtype) == (shape, signal.dtype)
     assert distance(result.answer["signal"], signal) < 1e-3
+
+
+@pytest.mark.parametrize(("threads", "width", "real"), [(1, 3, False), (2, 3, True), (3, 1, False)])
+def test_fused_passes_agree_with_those_built_from_the_oracles(threads, width, real):
+    _, masks, measurements = patterns((256, 200), real, count=2)
+    problem = phase_retrieval(masks * [[[1]], [[5]]], measurements, real=real, weight=2)
+    rng = np.random.default_rng(1)
+    (R, D), y = rng.standard_normal((2, problem.n, width)), rng.standard_normal(problem.m)
+
+    def passes(oracle):
+        gradient, product, updated = np.empty_like(R), np.empty_like(R), y.copy()
+        oracle.hessian(R, D, y, 0.7, 1.0, product)
+        sums = oracle.gradient(R, y, 0.7, 1.0, gradient), oracle.evaluate(R, updated, 0.7, update=True)
+        return (
+            gradient,
+            product,
+            updated,
+            sums,
+            oracle.line(R, D, y, 0.7, 1.0),
+            oracle.homogeneous_violation(R),
+        )
+
+    with contextlib.closing(Team(threads)) as team:
+        plain = CallableOracle(problem._oracle(Session())._functions, Session())
+        for fused, expected in zip(passes(problem._oracle(Session(team))), passes(plain), strict=True):
+            np.testing.assert_allclose(fused, expected, atol=1e-11 * np.abs(expected).max())
 
 
 def test_noisy_measurements_take_a_weight():

@@ -146,6 +146,12 @@ def test_exact_completion_of_noisy_data_points_to_noisy_completion(caplog):
     assert [record.levelno for record in caplog.records if "noisy" in record.message][-1] == logging.WARNING
 
 
+def test_stars_are_a_sign_when_a_run_is_cut_short(caplog):
+    stars = (planted(0.3)[1] + 3).round().clip(1, 5)
+    assert "look like ratings" in streamsdp.solve(streamsdp.completion(stars), max_iterations=1).message
+    assert "noisy-completion" in caplog.text
+
+
 @pytest.mark.parametrize("noise", [0, 0.3])
 def test_busy_users_give_an_early_sign_only_of_noise(noise, caplog):
     sample = planted(noise, (200, 300), share=1)[1]

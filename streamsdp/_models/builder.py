@@ -2,7 +2,6 @@
 
 import contextlib
 import math
-import numbers
 from collections.abc import Iterable, Iterator, Sequence
 from types import TracebackType
 from typing import Any, Self
@@ -77,7 +76,7 @@ class Builder:
         self._structure = BlockStructure(blocks)
         if not isinstance(maximise, bool | np.bool_):
             raise InputError(f"maximise: {maximise!r} is not allowed. Give True or False.")
-        if not isinstance(offset, numbers.Real) or not math.isfinite(offset):
+        if not isinstance(offset, int | float | np.integer | np.floating) or not math.isfinite(offset):
             raise InputError(f"offset: {offset!r} is not allowed. Give a finite real number.")
         self._sign, self._offset = -1.0 if maximise else 1.0, float(offset)
         n = self._structure.n
@@ -171,13 +170,13 @@ class Builder:
         return np.arange(first, self._writer.m)
 
     def _known(self, name: str, constraints: Any) -> Array:
-        numbers_ = whole_array(name, constraints)
-        if (unknown := (numbers_ < 0) | (numbers_ >= self._writer.m)).any():
+        numbers = whole_array(name, constraints)
+        if (unknown := (numbers < 0) | (numbers >= self._writer.m)).any():
             raise InputError(
-                f"{name}: {numbers_[unknown][0]} is none of the {self._writer.m} constraints so far. "
+                f"{name}: {numbers[unknown][0]} is none of the {self._writer.m} constraints so far. "
                 "Call add_constraints first, and use the numbers that it returns."
             )
-        return numbers_
+        return numbers
 
     def add_entries(
         self,

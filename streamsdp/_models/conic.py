@@ -73,7 +73,7 @@ class _Unknowns:
 
 
 def _hermitian_projector(program: ConeProgram) -> sp.csr_array:
-    """The average of M and J M J' on the blocks whose data have the form [[P, -Q], [Q, P]]; else the identity.
+    """The average of M and J M J' on blocks whose data have the form [[P, -Q], [Q, P]]; else the identity.
 
     Such a block stands for the complex matrix P + i Q. The average of a semidefinite matrix is semidefinite,
     so the form need not be imposed on s; and only a z of that form stands for a complex multiplier.
@@ -137,11 +137,11 @@ def _pivots(program: ConeProgram) -> tuple[Array, Array]:
 
 
 class PrimalForm:
-    """X holds s, and each variable that is an entry of s is replaced by it. The other rows are constraints."""
+    """X holds s. A variable that is an entry of s is replaced by it, and the other rows are constraints."""
 
     def __init__(self, program: ConeProgram) -> None:
         self._program, A = program, program.A
-        height, width, linear = *A.shape, program.zeros + program.signs
+        (height, width), linear = A.shape, program.zeros + program.signs
         self._pivots, self._variables = pivots, variables = _pivots(program)
         self._leads = A.data[A.indptr[pivots]]
         self._projector = _hermitian_projector(program)

@@ -31,7 +31,7 @@ def _entries(oracle: StreamedOracle) -> Iterator[tuple[Array, Array, Array]]:
         yield rows, columns, np.broadcast_to(stored.sides(piece).rhs, len(rows))
 
 
-def _full_square(seen: Array, size: int) -> tuple[list[int], Array] | None:
+def _full_square(seen: Array, size: int) -> tuple[Array, Array] | None:
     """Greedily, `size` rows and at least as many columns of which all entries were seen."""
     rows: list[int] = []
     columns, overlaps = np.ones(seen.shape[1], bool), seen.sum(axis=1)
@@ -42,7 +42,7 @@ def _full_square(seen: Array, size: int) -> tuple[list[int], Array] | None:
         overlaps -= seen[:, columns & ~seen[rows[-1]]].sum(axis=1)
         overlaps[rows[-1]] = -1
         columns &= seen[rows[-1]]
-    return rows, np.flatnonzero(columns)
+    return np.array(rows), np.flatnonzero(columns)
 
 
 def _has_full_rank_square(oracle: StreamedOracle, n1: int, size: int) -> bool:
@@ -70,6 +70,18 @@ def _has_full_rank_square(oracle: StreamedOracle, n1: int, size: int) -> bool:
     return square is not None and np.linalg.matrix_rank(corner[np.ix_(*square)], rtol=1e-5) >= size
 
 
+def _look_like_ratings(oracle: StreamedOracle) -> bool:
+    """Whether the entries are whole or half stars from 0 to 10, of three kinds at least."""
+    counts = np.zeros(22)  # The last one counts all other values.
+    with oracle.data_pass(counts):
+        for _, _, values in _entries(oracle):
+            stars = (values >= 0) & (values <= 10) & (2 * values == np.floor(2 * values))
+            counts += np.bincount(np.where(stars, 2 * values, 21).astype(np.int64), minlength=22)
+            if counts[-1]:
+                break
+    return bool(not counts[-1] and np.count_nonzero(counts) >= 3)
+
+
 def sign_in_data(bench: Bench) -> str | None:
     """A warning, where the entries alone show that they are not low-rank."""
     oracle, size = bench.oracle, _futile_rank(bench.problem.n, bench.problem.m)
@@ -95,7 +107,12 @@ def sign_in_result(bench: Bench, result: Result) -> str | None:
             f"These data are not low-rank, or too few: the fit has rank {rank}, too high for "
             f"{result.m:,} entries to determine the rest. For noisy data, {_REMEDY}"
         )
-    return None if solved else sign_in_data(bench)
+    if solved:
+        return None
+    assert isinstance(bench.oracle, StreamedOracle)
+    if (sign := sign_in_data(bench)) or not _look_like_ratings(bench.oracle):
+        return sign
+    return f"These data look like ratings, which are never exactly low-rank. For those, {_REMEDY}"
 
 
 #: For a run that ended early with no sign either way.

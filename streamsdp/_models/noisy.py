@@ -78,7 +78,7 @@ def _rough_fit(entries: Entries, biases: Biases, weight: float, start: Result | 
     settings = Settings(tol=_PATH_TOLERANCE, max_iterations=_PATH_ITERATIONS, memory=job._budget.total)
     with set_up(problem, settings, Group()) as bench:
         driver = Driver(bench, Monitor(time.monotonic(), False, None), None, math.inf)
-        driver.begin(start and Point(start, "warm_start", problem.n, problem.m))
+        driver.begin(None if start is None else Point(start, "warm_start", problem.n, problem.m))
         result = driver.run()
     if result.status == "interrupted":
         raise KeyboardInterrupt

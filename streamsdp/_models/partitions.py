@@ -1,4 +1,4 @@
-"""Rounding a bisection: random directions cut at their median, then local improvement that keeps the balance."""
+"""Rounding a bisection: random directions cut at their median, then improved without losing the balance."""
 
 import math
 from typing import Any

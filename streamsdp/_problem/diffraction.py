@@ -1,27 +1,29 @@
-"""Coded diffraction patterns: constraints |FFT(mask * x)|^2 = b, applied by FFT and streamed a mask at a time.
+"""Coded diffraction patterns: the constraints |FFT(mask * x)|^2 = b, streamed a mask at a time.
 
-For a complex signal of N elements X has order 2 N, and a column of the factor holds the real and the imaginary
-part of each element in turn. For a real signal it has order N.
+For a complex signal of N elements X has order 2 N, and a column of the factor holds the real and the
+imaginary part of each element in turn. For a real signal it has order N.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 
+from streamsdp._kernels import constraints as rowwise
 from streamsdp._problem.callables import CallableOracle, Functions
 from streamsdp._problem.inspection import finite, not_negative
-from streamsdp._problem.oracle import Oracle, Sides
+from streamsdp._problem.oracle import Oracle, Request, Sides
 from streamsdp._problem.problem import Problem
 from streamsdp._problem.session import Session
 from streamsdp._store.container import Container, damaged
-from streamsdp._store.stream import Buffers, ChunkStream
+from streamsdp._store.stream import Buffers, ChunkStream, frozen
+from streamsdp._threads import Team
 from streamsdp._types import Array
 
 MODEL = "phase-retrieval"
-# Elements in one call of the FFT, unless the threads need more: few enough to stay in the cache.
-_ELEMENTS = 1 << 16
+# Elements that a thread transforms at a time: few enough to stay in the cache for the next operation.
+_ELEMENTS = 1 << 15
 
 
 def signals_of(block: Array, real: bool) -> Array:
@@ -30,95 +32,156 @@ def signals_of(block: Array, real: bool) -> Array:
     return rows if real else rows.view(np.complex128)
 
 
-class _Patterns:
-    """The constraint map and its adjoint."""
+class _Spectra:
+    """The transforms of the columns of one or two blocks under one mask. Threads share out the columns."""
 
-    def __init__(self, stream: ChunkStream, workers: int) -> None:
-        attributes = stream.container.attributes
-        self._stream, self._workers = stream, workers
-        self._shape, self._real = tuple(attributes["parameters"]["shape"]), attributes["parameters"]["real"]
-        self._size, self._m = math.prod(self._shape), attributes["m"]
-        self._buffers: Buffers = {}
+    def __init__(self, blocks: list[Array], shape: tuple[int, ...], real: bool, team: Team) -> None:
+        self._shape, self._real, self._team = shape, real, team
+        self._signals = [signals_of(block, real) for block in blocks]
+        self._width, self._size = self._signals[0].shape
+        self._spectra = np.empty((len(blocks), self._width, self._size), np.complex128)
+        self._total: Array | None = None
+        threads = team.parts_for(self._width * self._size * self._size.bit_length())
+        self._parts = min(threads, self._width)
+        self._workers = threads // self._parts
 
-    def _masks(self) -> Iterator[tuple[slice, Array]]:
-        for start in range(0, self._m, self._size):
-            parts = self._stream.get("model/masks", start, start + self._size, self._buffers)
-            yield slice(start, start + self._size), parts.view(np.complex128)[:, 0]
+    def _each_group(self, visit: Callable[[slice], Any]) -> Any:
+        """The sum of `visit` over groups of columns, in an order fixed by the thread count."""
+        step = max(1, min(_ELEMENTS // self._size, self._width // self._parts))
+        groups = [slice(start, start + step) for start in range(0, self._width, step)]
 
-    def _groups(self, count: int) -> list[slice]:
-        step = max(self._workers, _ELEMENTS // self._size)
-        return [slice(start, start + step) for start in range(0, count, step)]
+        def work(part: int) -> Any:
+            total = 0
+            for group in groups[part :: self._parts]:
+                total += visit(group)
+            return total
 
-    def _transform(self, signals: Array, inverse: bool = False) -> Array:
-        """The plain DFT of each row, or its adjoint. Overwrites its argument."""
+        return sum(self._team.run(work, self._parts))
+
+    def _transform(self, rows: Array, adjoint: bool) -> None:
+        """Replace each row by its plain DFT, or by the adjoint of that."""
         import scipy.fft  # Opening a problem should not wait for it.
 
-        transform, norm = (scipy.fft.ifftn, "forward") if inverse else (scipy.fft.fftn, "backward")
-        axes, workers = range(1, 1 + len(self._shape)), self._workers if signals.size >= _ELEMENTS // 2 else 1
-        out = transform(
-            signals.reshape(-1, *self._shape), axes=axes, norm=norm, overwrite_x=True, workers=workers
-        )
-        return np.asarray(out).reshape(signals.shape)
+        transform, norm = (scipy.fft.ifftn, "forward") if adjoint else (scipy.fft.fftn, "backward")
+        grids = rows.reshape(-1, *self._shape)
+        out = transform(grids, axes=range(1, grids.ndim), norm=norm, overwrite_x=True, workers=self._workers)
+        if not np.may_share_memory(out, grids):
+            grids[...] = out
 
-    def measure(self, U: Array, V: Array) -> Array:
-        left = signals_of(U, self._real)
-        right = left if V is U else signals_of(V, self._real)
-        out = np.zeros(self._m)
-        for place, mask in self._masks():
-            for some in self._groups(len(left)):
-                first = self._transform(left[some] * mask).view(np.float64)
-                second = first if V is U else self._transform(right[some] * mask).view(np.float64)
-                products = np.einsum("ki,ki->i", first, second)
-                out[place] += products[::2] + products[1::2]
-        return out
+    def gather(self, mask: Array, pairs: list[tuple[int, int]]) -> Array:
+        """Transform under `mask`. Returns its rows of A((U V' + V U') / 2) for these pairs of blocks."""
 
-    def adjoint(self, y: Array, U: Array) -> Array:
-        signals = signals_of(U, self._real)
-        out = np.zeros_like(signals)
-        for place, mask in self._masks():
-            conjugate, weights = mask.conj(), np.repeat(y[place], 2)
-            for some in self._groups(len(signals)):
-                spectra = self._transform(signals[some] * mask)
-                spectra.view(np.float64)[...] *= weights
-                back = self._transform(spectra, inverse=True)
-                back *= conjugate
-                out[some] += back.real if self._real else back
-        return out.view(np.float64).T
+        def visit(some: slice) -> Any:
+            for signals, spectra in zip(self._signals, self._spectra, strict=True):
+                self._transform(np.multiply(signals[some], mask, out=spectra[some]), adjoint=False)
+            parts = self._spectra[:, some].view(np.float64)
+            products = np.empty((len(pairs), 2 * self._size))
+            for out, (first, second) in zip(products, pairs, strict=True):
+                np.einsum("ki,ki->i", parts[first], parts[second], out=out)
+            return products
 
-    def sides(self, start: int, stop: int) -> Sides:
-        rhs, softness = (
-            self._stream.get(f"constraints/{name}", start, stop, self._buffers)
-            for name in ("rhs", "softness")
-        )
-        return Sides(rhs, np.zeros(1, np.int8), softness)
+        products = self._each_group(visit)
+        return np.asarray(products[:, ::2] + products[:, 1::2])
 
-    def squared_norms(self) -> Array:
-        """A row is a a' + b b', where |a|^2 + |b|^2 is |mask|^2 for a real signal, and else twice that."""
-        norms = np.array([np.vdot(mask, mask).real ** 2 for _, mask in self._masks()]) * (
-            0.5 if self._real else 2
-        )
-        return norms.mean(keepdims=True) if norms.max() <= 4 * norms.min() else np.repeat(norms, self._size)
+    def scatter(self, mask: Array, weights: list[Array]) -> None:
+        """After `gather`: add (A'w) U of this mask to the total, for each block U and its weights w."""
+        total = self._total = np.zeros_like(self._signals[0]) if self._total is None else self._total
+        conjugate, doubled = mask.conj(), np.repeat(weights, 2, axis=1)
+
+        def visit(some: slice) -> int:
+            self._spectra[:, some].view(np.float64)[...] *= doubled[:, None]
+            back = self._spectra[0, some]
+            for other in self._spectra[1:, some]:
+                back += other
+            self._transform(back, adjoint=True)
+            back *= conjugate
+            total[some] += back.real if self._real else back
+            return 0
+
+        self._each_group(visit)
+
+    def total(self) -> Array:
+        """What was scattered, as a block."""
+        assert self._total is not None
+        return self._total.view(np.float64).T
 
 
 class DiffractionOracle(CallableOracle):
+    """A fused pass takes one mask at a time, so it transforms each block once and holds no m-vector."""
+
     def __init__(self, container: Container, session: Session) -> None:
-        n, m = container.attributes["n"], container.attributes["m"]
+        n, m, parameters = (container.attributes[name] for name in ("n", "m", "parameters"))
+        self._shape, self._real = tuple(parameters["shape"]), parameters["real"]
         self._stream = ChunkStream(container, session.cache_bytes)
-        for name, inspect in (
-            ("model/masks", finite),
-            ("constraints/rhs", finite),
-            ("constraints/softness", not_negative),
-        ):
-            self._stream.admit(name, 0, m, session.team, inspect)
-        patterns = _Patterns(self._stream, session.team.size)
-        cost, work = float(container["cost/diagonal"].load(0, 1)[0]), m * n.bit_length()
-        functions = Functions(
-            n, m, cost, patterns.measure, patterns.adjoint, patterns.sides, patterns.squared_norms(), work
+        self._buffers: Buffers = {}
+        self._stream.admit("model/masks", 0, m, session.team, finite)
+        self._stream.admit("constraints/rhs", 0, m, session.team, finite)
+        self._stream.admit("constraints/softness", 0, m, session.team, not_negative)
+        # A row is a a' + b b' with a'b = 0 and |a| = |b| = |mask|, over sqrt 2 for a real signal.
+        norms = np.array([np.vdot(mask, mask).real ** 2 for _, mask in self._masks()]) * (
+            0.5 if self._real else 2
         )
-        super().__init__(functions, session)
+        alike = norms.max() <= 4 * norms.min()
+        norms = norms.mean(keepdims=True) if alike else np.repeat(norms, m // len(norms))
+        cost, work = float(container["cost/diagonal"].load(0, 1)[0]), m * n.bit_length()
+        super().__init__(
+            Functions(n, m, cost, self._intensities, self._weighted, self._sides, norms, work), session
+        )
 
     def verify_data(self) -> None:
         self._stream.verify_again(self.session.team)
+
+    def _masks(self) -> Iterator[tuple[slice, Array]]:
+        size = math.prod(self._shape)
+        for start in range(0, len(self._stream.container["model/masks"]), size):
+            parts = self._stream.get("model/masks", start, start + size, self._buffers)
+            yield slice(start, start + size), parts.view(np.complex128)[:, 0]
+
+    def _sides(self, start: int, stop: int) -> Sides:
+        rhs = self._stream.get("constraints/rhs", start, stop, self._buffers)
+        return Sides(
+            rhs, np.zeros(1, np.int8), self._stream.get("constraints/softness", start, stop, self._buffers)
+        )
+
+    def _spectra_of(self, *blocks: Array) -> _Spectra:
+        return _Spectra(list(blocks), self._shape, self._real, self.session.team)
+
+    def _intensities(self, U: Array, V: Array) -> Array:
+        spectra, out = self._spectra_of(U) if V is U else self._spectra_of(U, V), np.empty(self.m)
+        for place, mask in self._masks():
+            out[place] = spectra.gather(mask, [(0, -1)])[0]
+        return out
+
+    def _weighted(self, y: Array, U: Array) -> Array:
+        spectra = self._spectra_of(U)
+        for place, mask in self._masks():
+            spectra.gather(mask, [])
+            spectra.scatter(mask, [y[place]])
+        return spectra.total()
+
+    def _run(self, request: Request) -> None:
+        if request.mode == rowwise.ADJOINT:
+            return super()._run(request)
+        stages = rowwise.STAGES[request.mode]
+        spectra = (
+            self._spectra_of(request.R, request.D) if rowwise.RD in stages else self._spectra_of(request.R)
+        )
+        pairs = {rowwise.RR: (0, 0), rowwise.RD: (0, 1), rowwise.DD: (1, 1)}
+        gathered = [row for row in pairs if row in stages]
+        scattered = [row for row in (rowwise.WEIGHT_R, rowwise.WEIGHT_D) if row in stages]
+        work = np.zeros((rowwise.WORK_ROWS, math.prod(self._shape)))
+        for place, mask in self._masks():
+            work[gathered] = spectra.gather(mask, [pairs[row] for row in gathered])
+            work[rowwise.RD] *= 2
+            work[rowwise.NORM] = self._norms[place]
+            sides = Sides(np.zeros(1), np.zeros(1, np.int8), np.zeros(1))
+            sides = sides if request.homogeneous else self._sides(place.start, place.stop)
+            y = np.zeros(work.shape[1]) if request.y is None else request.y[place]
+            rowwise.row_weights(request.mode, tuple(map(frozen, sides)), y, request.sigma, work, request.sums)
+            if scattered:
+                spectra.scatter(mask, [work[row] for row in scattered])
+        if scattered:
+            request.G += spectra.total()
 
 
 class DiffractionProblem(Problem):
