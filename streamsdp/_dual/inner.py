@@ -5,7 +5,8 @@ import os
 
 import numpy as np
 
-from streamsdp._linalg.blocks import aligned, aligned_copy, steps
+from streamsdp._kernels.rows import precondition_rows
+from streamsdp._linalg.blocks import aligned, aligned_copy
 from streamsdp._linalg.lbfgs import Lbfgs, minimise_quartic, newton_direction
 from streamsdp._problem.oracle import Oracle, Sums
 from streamsdp._types import Array
@@ -21,7 +22,7 @@ class RowPreconditioner:
 
     def __init__(self, oracle: Oracle, R: Array, y: Array, sigma: float, cost: float) -> None:
         self._team = oracle.blocks.team
-        self._radial: Array | None = None
+        self._radial = np.zeros((0, 0))
         self._vanishing = oracle.vanishing
         if self._vanishing is not None:
             vectors = aligned_copy(self._vanishing.T)
@@ -29,7 +30,7 @@ class RowPreconditioner:
         parts = oracle.curvature(R, y, sigma, cost)
         if parts is None:
             squares = np.einsum("ij,ij->j", R, R)
-            self._inverse = np.broadcast_to(1 / (squares + 1e-2 * squares.mean() + 1e-300), R.shape)
+            self._inverse = np.tile(1 / (squares + 1e-2 * squares.mean() + 1e-300), (len(R), 1))
             return
         diagonal, stiffness, slack = parts
         slack = 2 * np.abs(slack)
@@ -51,14 +52,8 @@ class RowPreconditioner:
         block += np.dot(self._vanishing.T, along / self._stiffness[:, None] - self._vanishing @ block)
 
     def _apply_rows(self, block: Array) -> None:
-        def job(share: slice) -> None:
-            for rows in steps(share, block.shape[1]):
-                if self._radial is None:
-                    block[rows] *= self._inverse[rows]
-                else:
-                    radial = self._radial[rows]
-                    along = np.einsum("ij,ij->i", radial, block[rows])
-                    block[rows] = block[rows] * self._inverse[rows] - along[:, None] * radial
+        def job(rows: slice) -> None:
+            precondition_rows(self._inverse[rows], self._radial[rows], block[rows])
 
         self._team.over_rows(job, len(block), 3 * block.size)
 

@@ -48,7 +48,7 @@ def explicit_form(context: Context) -> "Explicit | None":
 
 def expected_work(form: "Explicit") -> float:
     """The multiply-adds of a whole run. Dense ones count a tenth, as they run ten times as fast."""
-    return _TYPICAL_STEPS * (len(form.b) ** 3 / 6 + 12 * float((form.sizes**3.0).sum())) / 10
+    return _TYPICAL_STEPS * (len(form.b) ** 3 / 6 + 25 * float((form.sizes**3.0).sum())) / 10
 
 
 def _transposed(stack: Array) -> Array:
@@ -175,15 +175,16 @@ class Interior(Method):
         return Status.STALLED if self.iterations > self._best[0] + _PATIENCE * (1 + 4 * (self._best[1] > 1e-2)) else None
 
     def _exact_factor(self) -> Array:
-        return aligned_copy(self._form.factor(self._X, 0.0))
+        return aligned_copy(self._form.factor(self._form.spectra(self._X), 0.0))
 
     def candidate(self) -> tuple[Array, Array]:
         """X has full rank inside the cone. Drop as many small eigenvalues as the tolerance allows."""
-        certifier, factor, y = self.context.certifier, self._exact_factor(), self._y.copy()
+        certifier, spectra, y = self.context.certifier, self._form.spectra(self._X), self._y.copy()
+        factor = aligned_copy(self._form.factor(spectra, 0.0))
         self.oracle.project_signs(y)
         whole = certifier.primal(factor)
         for cutoff in (1e-3, 1e-5, 1e-7, 1e-9):
-            trimmed = aligned_copy(self._form.factor(self._X, cutoff))
+            trimmed = aligned_copy(self._form.factor(spectra, cutoff))
             primal = certifier.primal(trimmed)
             shift = abs(primal.objective - whole.objective) / certifier.allowance(whole.objective)
             if primal.feasible(0.3 * certifier.tol) and shift <= 0.1:

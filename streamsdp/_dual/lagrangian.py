@@ -15,7 +15,7 @@ from streamsdp._certificate import RAY_TOLERANCE, Dual, Primal
 from streamsdp._dual.inner import Inner, P
 from streamsdp._dual.method import Context, Method, Report, State, Status
 from streamsdp._linalg.blocks import aligned, aligned_copy
-from streamsdp._linalg.lanczos import least_eigenvalue
+from streamsdp._linalg.lanczos import finds_eigenvalue_below
 from streamsdp._linalg.lbfgs import minimise_quartic
 from streamsdp._linalg.operator import Operator
 from streamsdp._linalg.subspace import lowest_eigenpairs
@@ -28,7 +28,7 @@ _MAX_HISTORY = int(P("HIST",6))
 # Multiply-adds between two reports to the driver.
 _STRETCH = 2e7
 # The steps that a round may take, by L-BFGS and by Newton; and the rounds that may pass without progress.
-_LBFGS_STEPS, _NEWTON_STEPS, _PATIENCE = int(P("LMAX",1000)), int(P("NMAX",50)), 40
+_LBFGS_STEPS, _NEWTON_STEPS, _PATIENCE = int(P("LMAX",300)), int(P("NMAX",15)), 40
 
 
 def _whole_vectors(columns: int) -> int:
@@ -155,7 +155,7 @@ class Lagrangian(Method):
         tol = self.context.certifier.tol
         for _ in range(max(1, min(limit, int(_STRETCH / self.oracle.pass_work(self.rank))))):
             if course.newton:
-                inner.newton_step(P("FORC",0.1), int(P("CG",300)))
+                inner.newton_step(P("FORC",0.1), int(P("CG",1000)))
             else:
                 inner.lbfgs_step()
             self.iterations += 1
@@ -188,6 +188,8 @@ class Lagrangian(Method):
     def _found_ray(self, inner: Inner, primal: Primal) -> bool:
         """Test a direction of endless descent, or R itself once it is huge. After a ray, start afresh."""
         course, ray, inner.ray = self._course, inner.ray, None
+        if self.oracle.facts.trace_bound is not None or self.oracle.facts.cost_floor is not None:
+            return False
         if ray is None and primal.trace >= course.ray_trace:
             ray, course.ray_trace = inner.R, 10 * primal.trace
         if ray is None or self.context.certifier.ray_error(ray) > RAY_TOLERANCE:
@@ -202,7 +204,7 @@ class Lagrangian(Method):
         squares, _ = self.blocks.principal_axes(self._R)
         if os.environ.get("V"): print(course.rounds,self.iterations,self.oracle.passes,"N" if course.newton else "L",f"r={self.rank} live={self._living(squares)} sig={course.sigma/self._sigma_unit:.3g} inf={errors[0]:.3g} sl={errors[1]:.3g} du={errors[2]:.3g} obj={report.objective:.8g} tr={squares.sum():.3g} sat={squares[-1]/squares.mean():.1e}")
         self.oracle.evaluate(self._R, self._y, course.sigma, update=True)
-        course.rounds, course.round_steps = course.rounds + 1, 0
+        course.rounds, course.round_steps, course.ray_trace = course.rounds + 1, 0, 1e4 * self._rhs_unit
         course.newton = course.newton or (not solved and P("NEWT",1)>0)
         error = max(errors.infeasibility, errors.slackness + errors.dual)
         if error < 0.7 * course.best_error:
@@ -246,7 +248,7 @@ class Lagrangian(Method):
     def _has_eigenvalue_below(self, threshold: float) -> bool:
         steps = 8 + self.iterations // (4 * self._course.rounds)
         rng = self.context.rng(1, self.iterations)
-        return least_eigenvalue(self._slack(), threshold, rng, steps).upper < threshold
+        return finds_eigenvalue_below(self._slack(), threshold, rng, steps)
 
     def _grow(self, threshold: float) -> bool:
         """Put the eigenvectors of Z(y) below `threshold` beside the living columns of R. That escapes a saddle."""

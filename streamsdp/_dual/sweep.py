@@ -10,8 +10,9 @@ import numpy as np
 
 from streamsdp._certificate import Dual, Primal
 from streamsdp._dual.method import Context, Method, Report, State, Status
+from streamsdp._kernels.rows import normalise_rows
 from streamsdp._linalg.blocks import aligned, steps
-from streamsdp._linalg.lanczos import least_eigenvalue
+from streamsdp._linalg.lanczos import finds_eigenvalue_below
 from streamsdp._linalg.subspace import lowest_eigenpairs
 from streamsdp._problem.streamed import StreamedOracle
 from streamsdp._problem.sweeper import Sweeper
@@ -45,7 +46,8 @@ class Sweep(Method):
         self._omega = P("W0",1.5)
         #: The gains of the sweeps since omega last changed.
         self._gains: list[float] = []
-        self._next_look = 8
+        self._next_look = 16
+        self._failures = 0
         #: The iteration and the estimated gap, over its allowance, of the last look and of the best one.
         self._last = self._best = (0, math.inf)
         self._pair: tuple[Array, Array] | None = None
@@ -73,14 +75,10 @@ class Sweep(Method):
     def _normalise(self, R: Array, scale: float, source: Array | None = None) -> None:
         """Give the rows of R, after copying them from `source`, the norms that the constraints ask."""
 
-        def job(share: slice) -> None:
-            for rows in steps(share, R.shape[1]):
-                block = R[rows]
-                if source is not None:
-                    block[...] = source[rows, : R.shape[1]]
-                block *= (scale * self._radii[rows] / np.sqrt(np.einsum("ij,ij->i", block, block)))[:, None]
+        def job(rows: slice) -> None:
+            normalise_rows((R if source is None else source)[rows], scale * self._radii[rows], R[rows])
 
-        self.blocks.team.over_rows(job, len(R), 4 * R.size)
+        self.blocks.team.over_rows(job, len(R), 2 * R.size)
 
     def advance(self, limit: int) -> Report:
         self._pair = None
@@ -88,8 +86,9 @@ class Sweep(Method):
             return self._look()
         settle = self._next_look - self._settling()
         if self.iterations >= settle:
-            # Over-relaxation leaves a ripple on R that spoils y; plain sweeps remove it.
-            self._run(1.0, min(limit, self._next_look - self.iterations))
+            # Over-relaxation leaves a ripple on R that spoils y; easing omega down to 1 removes it.
+            left = self._next_look - self.iterations
+            self._run(1 + (self._omega - 1) * (left - 1) / self._settling(), 1)
         else:
             count = min(limit, settle - self.iterations, max(1, self._window() - len(self._gains)))
             self._gains += self._run(self._omega, count).tolist()
@@ -97,7 +96,7 @@ class Sweep(Method):
         return Report()
 
     def _settling(self) -> int:
-        return min(int(P("SET",2)), self._next_look // 8)
+        return min(int(P("SET",32)), 1 + self._next_look // int(P("SETD",16)))
 
     def _run(self, omega: float, count: int) -> Array:
         count = max(1, min(count, int(_STRETCH / (self.oracle.facts.cost_entries * self._R.shape[1]))))
@@ -156,7 +155,7 @@ class Sweep(Method):
         if saturation > P("SAT",0.02) and self._rank < self.context.max_rank:
             Z, probe = self.oracle.slack(self.candidate()[1]), 10 + self.iterations // 4
             threshold = -max(P("TH",2) * deficit, allowed)
-            if least_eigenvalue(Z, threshold, self.context.rng(1, self.iterations), probe, width=1).upper < threshold:
+            if finds_eigenvalue_below(Z, threshold, self.context.rng(1, self.iterations), probe):
                 self._grow()
         elif self.iterations > 4 * self._best[0] + 2000:
             report.verdict = self._give_up()
@@ -165,10 +164,11 @@ class Sweep(Method):
     def _schedule(self, excess: float) -> None:
         """Look again when the gap should be closed, going by its fall since the last look."""
         now, (before, earlier) = self.iterations, self._last
-        wait = float(now)
-        if 0 < excess < earlier < math.inf and now > before:
-            wait = (now - before) * math.log(excess / (0.9 * _READY * self.caution)) / math.log(earlier / excess)
-        self._next_look = now + round(max(6, 0.1 * now, min(wait, P("MX",0.6) * now)))
+        growth = 2.0
+        if 0 < excess < earlier < math.inf and now > before > 0:
+            power = math.log(earlier / excess) / math.log(now / before)
+            growth = math.exp(min(1.0, math.log(excess / (0.85 * _READY * self.caution)) / power))
+        self._next_look = max(now + 6, round(now * min(max(growth, 1.15), P("MX",2.2))))
         self._last = (now, excess)
         if excess < 0.8 * self._best[1]:
             self._best = self._last
@@ -209,13 +209,15 @@ class Sweep(Method):
         """The estimate was too kind, so a low eigenvector of Z(y) lies outside the range of R."""
         if os.environ.get("V"): print("failed", dual and dual.edge[:2], self.context.certifier.allowance(primal.objective)/primal.trace)
         estimate = self._last[1]
-        if estimate < 0.2 and self._rank < self.context.max_rank:
-            self._grow()
-        elif self.caution < 0.01:
-            return self._give_up()
-        else:
-            self.caution = min(self.caution, estimate / _READY) / 2.5
-            self._next_look = self.iterations + max(8, self.iterations // 3)
+        self._failures += 1
+        # Mostly a few rows lag behind, and more sweeps help. If R has come to rest, only more columns can.
+        if estimate < 0.01 or self._failures % 4 == 0:
+            if self._rank < self.context.max_rank:
+                self._grow()
+                return None
+            if estimate < 0.01 and self._failures > 2:
+                return self._give_up()
+        self._next_look = self.iterations + max(8, self.iterations // 2)
         return None
 
     def state(self) -> State:
@@ -225,6 +227,7 @@ class Sweep(Method):
             "omega": self._omega,
             "gains": self._gains,
             "next_look": self._next_look,
+            "failures": self._failures,
             "looks": [[at, min(excess, 1e300)] for at, excess in (self._last, self._best)],
         }
         return State(numbers, {"R": self._R})
@@ -238,5 +241,5 @@ class Sweep(Method):
         self._R = aligned(*saved.shape, saved.dtype)
         self._R[...] = saved
         self._rank, self._omega, self._gains = numbers["rank"], numbers["omega"], numbers["gains"]
-        self._next_look = numbers["next_look"]
+        self._next_look, self._failures = numbers["next_look"], numbers["failures"]
         self._last, self._best = ((at, excess if excess < 1e300 else math.inf) for at, excess in numbers["looks"])

@@ -11,6 +11,7 @@ chi-squared over |G|^2, which is far less likely to be tiny than for one column:
 the steps, and the kernels take them in one vector register.
 """
 
+import itertools
 import math
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -82,6 +83,30 @@ def least_eigenvalue(
         rounding = 4 * math.sqrt(Z.n) * _EPSILON * float(np.abs(values).max())
         return Edge(float(values[0]) - rounding, float(values[0]) + rounding, 0.0, outline)
 
+    if Z.diagonal is not None and -math.inf < target < 0:
+        edge = _balanced_edge(Z, Z.diagonal, target, rng, max_steps, width)
+        if edge and (resolution is None or edge.lower >= target):
+            return edge
+    return _lanczos_edge(Z, target, rng, max_steps, width, resolution)
+
+
+def _balanced_edge(Z: Operator, diagonal: Array, target: float, rng: np.random.Generator, max_steps: int, width: int) -> Edge | None:
+    """Test Z - target I for definiteness after scaling its diagonal to about 1, if that diagonal is uneven.
+
+    The steps needed grow with the root of the largest eigenvalue, which a few hubs of a graph can dominate.
+    """
+    typical = float(np.abs(diagonal).mean()) - target
+    if diagonal.max() < 8 * typical:
+        return None
+    weights = np.maximum(diagonal, typical)
+    edge = _lanczos_edge(Z.congruent(weights**-0.5, -target, width), 0.0, rng, max_steps, width, None)
+    # By Ostrowski's theorem, each eigenvalue of Z - target I is the scaled one times a number among the weights.
+    ends = (typical, float(weights.max()))
+    lower, upper = min(edge.lower * end for end in ends), max(edge.upper * end for end in ends)
+    return Edge(target + lower, target + upper, FAILURE_PROBABILITY, _outline(*_coefficients(Z, rng, 40), Z.n))
+
+
+def _lanczos_edge(Z: Operator, target: float, rng: np.random.Generator, max_steps: int, width: int, resolution: float | None) -> Edge:
     start = _gaussian(Z.n, width, rng)
     # P(chi-squared with k degrees <= x) <= (x / 2)^(k / 2) / Gamma(k / 2 + 1)
     quantile = 2 * (FAILURE_PROBABILITY * math.gamma(width / 2 + 1)) ** (2 / width)
@@ -124,10 +149,26 @@ def _bracket(alphas: list[float], betas: list[float], growth: float, n: int) -> 
     # p_1 alone reaches `growth` at this distance.
     lower = spectral_edge(a, b, growth, -size - betas[0] * math.sqrt(growth), upper)
     rounding = 16 * math.sqrt(len(a)) * _EPSILON * size
-    values, vectors = np.linalg.eigh(_tridiagonal(alphas[:64], betas[:64]))
+    return Edge(lower - rounding, upper + rounding, FAILURE_PROBABILITY, _outline(alphas[:64], betas[:64], n))
+
+
+def _outline(alphas: list[float], betas: list[float], n: int) -> Array:
+    """Ritz values, placed by their quadrature weights: the share of the spectrum that each stands for."""
+    values, vectors = np.linalg.eigh(_tridiagonal(alphas, betas))
     weights = vectors[0] ** 2
-    outline = np.column_stack([1 + (n - 1) * (np.cumsum(weights) - weights / 2), values])
-    return Edge(lower - rounding, upper + rounding, FAILURE_PROBABILITY, outline)
+    return np.column_stack([1 + (n - 1) * (np.cumsum(weights) - weights / 2), values])
+
+
+def _coefficients(Z: Operator, rng: np.random.Generator, steps: int) -> tuple[list[float], list[float]]:
+    pairs = [step[:2] for step in itertools.islice(_recurrence(Z, _gaussian(Z.n, 1, rng)), steps)]
+    return [alpha for alpha, _ in pairs], [beta for _, beta in pairs]
+
+
+def finds_eigenvalue_below(Z: Operator, threshold: float, rng: np.random.Generator, steps: int) -> bool:
+    """A cheap probe, which proves nothing if it finds nothing."""
+    if Z.n <= DENSE_ORDER:
+        return least_eigenvalue(Z, threshold, rng, steps).upper < threshold
+    return _lanczos_edge(Z, threshold, rng, steps, 1, None).upper < threshold
 
 
 def _tridiagonal(alphas: list[float], betas: list[float]) -> Array:
@@ -136,10 +177,7 @@ def _tridiagonal(alphas: list[float], betas: list[float]) -> Array:
 
 def spectrum_ends(Z: Operator, rng: np.random.Generator, steps: int = 12) -> tuple[float, float]:
     """The least Ritz value of a short run, and a generous estimate of the largest eigenvalue."""
-    alphas, betas = [], []
-    for (alpha, beta, _, _), _ in zip(_recurrence(Z, _gaussian(Z.n, 1, rng)), range(steps), strict=False):
-        alphas.append(alpha)
-        betas.append(beta)
+    alphas, betas = _coefficients(Z, rng, steps)
     values, vectors = np.linalg.eigh(_tridiagonal(alphas, betas))
     residual = betas[-1] * abs(vectors[-1, -1])
     return float(values[0]), float(values[-1] + residual + 0.03 * (values[-1] - values[0]))

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from streamsdp._kernels.rows import scale_rows
 from streamsdp._linalg.blocks import Blocks, aligned
 from streamsdp._types import Array
 
@@ -28,11 +29,28 @@ class Operator:
     blocks: Blocks
     #: Roughly the multiply-adds of a product with one vector.
     entries: int
+    #: The diagonal, where it is at hand.
+    diagonal: Array | None = None
 
     def __matmul__(self, U: Array) -> Array:
         out = aligned(*U.shape)
         self.apply(U, out, 1.0, 0.0, 0.0)
         return out
+
+    def congruent(self, scales: Array, shift: float, width: int) -> "Operator":
+        """S (Z + shift I) S for S = diag(scales), on blocks of this width. It has the inertia of Z + shift I."""
+        scaled, product = aligned(self.n, width), aligned(self.n, width)
+
+        def rescale(U: Array, weight: float, out: Array, keep: float) -> None:
+            self.blocks.team.over_rows(lambda rows: scale_rows(scales[rows], U[rows], weight, out[rows], keep), self.n, 2 * U.size)
+
+        def apply(U: Array, out: Array, scale: float, own: float, keep: float) -> float:
+            rescale(U, 1.0, scaled, 0.0)
+            self.apply(scaled, product, 1.0, shift, 0.0)
+            rescale(product, scale, out, keep)
+            return self.blocks.combine(own, U, 1.0, out, U) if own else self.blocks.dot(U, out)
+
+        return Operator(self.n, apply, self.blocks, self.entries)
 
     def dense(self) -> Array:
         """The matrix itself. Only for orders up to DENSE_ORDER."""

@@ -15,7 +15,7 @@ from streamsdp._types import Array
 Value = TypeVar("Value")
 
 # Elements in the block of C U that a thread holds when the whole product is not wanted.
-_BLOCK_ELEMENTS = 1 << 18
+_BLOCK_ELEMENTS = 1 << 15
 
 
 class CostRows:

@@ -95,9 +95,11 @@ class Explicit:
         schur_complement(self._matrix, self._pattern, self._blocks, X, W, scratch, out)
         return out
 
-    def factor(self, X: Array, cutoff: float) -> Array:
+    def spectra(self, X: Array) -> list[tuple[Array, Array]]:
+        return [np.linalg.eigh(stack) for stack in self.stacks(X)]
+
+    def factor(self, spectra: list[tuple[Array, Array]], cutoff: float) -> Array:
         """R with R R' = X on the blocks, less the eigenvalues under `cutoff` times the largest of all."""
-        spectra = [np.linalg.eigh(stack) for stack in self.stacks(X)]
         least = max(cutoff * max(values.max() for values, _ in spectra), 0.0)
         rank = max(1, *(int((values > least).sum(axis=1).max()) for values, _ in spectra))
         factor, done = np.zeros((self.order, rank)), 0

@@ -158,7 +158,7 @@ class StreamedOracle(Oracle):
                 inner = self.cost_rows.product(U, out, diagonal, scale, shift, keep)
             return self.group.total(inner)
 
-        return Operator(self.n, apply, self.blocks, self.facts.cost_entries)
+        return Operator(self.n, apply, self.blocks, self.facts.cost_entries, diagonal)
 
     def curvature(self, R: Array, y: Array, sigma: float, cost: float) -> tuple[Array, Array, Array]:
         G, H = np.zeros_like(R), np.zeros((self.n, 2))

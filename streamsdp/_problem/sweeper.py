@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from streamsdp._kernels.rows import remove_radial
 from streamsdp._kernels.sweep import PHASES, STRIDE, schedule, sweep_kernel
 from streamsdp._problem.pieces import PIECE_ENTRIES, Piece
 from streamsdp._problem.streamed import StreamedOracle
@@ -82,10 +83,8 @@ class Sweeper:
         diagonal = np.empty(len(factor))
 
         def visit(rows: slice, product: Array) -> Array:
-            block = factor[rows]
-            diagonal[rows] = np.einsum("ij,ij->i", block, product) / self._fixed.values[rows]
-            product -= diagonal[rows, None] * block
-            return block.T @ product
+            remove_radial(factor[rows], self._fixed.values[rows], product, diagonal[rows])
+            return factor[rows].T @ product
 
         with self._oracle.data_pass():
             # The diagonal of C cancels in Z(y), and would only add rounding errors.

@@ -95,7 +95,8 @@ class Driver:
             wants_stop = self._monitor.record(self._method.iterations, self._oracle.passes, self._rank(), *figures)
             ending = report.verdict or (self._check() if report.ready else None)
             if self._relay and (successor := self._relay.successor(self._method, ending)):
-                self._method = successor
+                self._best = self._better(self._best, self._examine(last=True), copy=True)
+                self._method, self._checked_at = successor, -1
             elif ending:
                 return ending
             save_due = time.monotonic() - self._saved_at >= self._settings.checkpoint_every
