@@ -8,8 +8,9 @@ import time
 from typing import Any
 
 from streamsdp._dual.method import Status
-from streamsdp._models.answers import with_answer
-from streamsdp._problem.problem import Problem, StoredProblem
+from streamsdp._models.answers import forewarn, with_answer
+from streamsdp._models.stored import problem_from
+from streamsdp._problem.problem import Problem
 from streamsdp._recovery.bounds import error_bounds
 from streamsdp._recovery.recover import THOROUGH, Recovery
 from streamsdp._solver.checkpoint import Checkpoint
@@ -27,7 +28,7 @@ from streamsdp._types import PathLike
 
 def open(path: PathLike) -> Problem:
     """Open a Zarr or HDF5 store, read-only. No data is read until it is needed."""
-    return StoredProblem(open_container(path, "problem"))
+    return problem_from(open_container(path, "problem"))
 
 
 def solve(
@@ -99,6 +100,7 @@ def solve(
         if saved:
             stack.callback(saved.close)
         bench = stack.enter_context(set_up(problem, settings, group, interrupt))
+        forewarn(bench)
         deadline = math.inf if time_limit is None else started + time_limit
         driver = Driver(bench, Monitor(started, problem.maximise, callback), saved, deadline)
         driver.begin(point)

@@ -20,12 +20,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def describe_problem(problem: "Problem") -> dict[str, Any]:
-    from streamsdp._problem.problem import StoredProblem
     from streamsdp._resources import format_size
     from streamsdp._solver.plan import forecast
 
-    assert isinstance(problem, StoredProblem)
     container, need = problem._container, forecast(problem)
+    assert container
     return {
         "kind": "problem",
         "format_version": container.format_version,

@@ -19,7 +19,7 @@ from streamsdp._cli.signals import catching_signals
 from streamsdp._errors import StreamsdpError
 from streamsdp._version import VERSION
 
-_COMMANDS = ("solve", "import_", "generate", "recover", "verify", "info", "export", "plot")
+_COMMANDS = ("solve", "import_", "generate", "recover", "verify", "info", "answer", "predict", "export", "plot")
 _EPILOG = """examples:
   streamsdp solve graph.txt --tol 1e-5
   streamsdp import ratings.csv ratings.zarr --model noisy-completion

@@ -170,6 +170,11 @@ class Lagrangian(Method):
                 break
             if not primal.trace < 1e40 * self._rhs_unit:
                 return Report(verdict=Status.STALLED)
+            if primal.scaled_infeasibility > P("OVER",2) and course.sigma < 1e6 * self._sigma_unit and course.rounds == 0:
+                # Far worse than X = 0: the penalty is too weak to hold the cost in check.
+                course.sigma *= min(4 * primal.scaled_infeasibility, 100)
+                self._leave_inner()
+                break
             solved = self._solved(inner, errors)
             if solved or inner.stuck or course.round_steps >= (_NEWTON_STEPS if course.newton else _LBFGS_STEPS):
                 residual = math.sqrt(inner.sums.step / course.sigma)

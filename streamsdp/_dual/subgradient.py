@@ -6,7 +6,6 @@ need; so nothing has to be tuned. The driver recovers a primal point at the end 
 """
 
 import math
-import os
 
 import numpy as np
 
@@ -14,12 +13,14 @@ from streamsdp._certificate import Dual, Primal
 from streamsdp._dual.method import Context, Method, Report, State, Status
 from streamsdp._linalg.lanczos import lowest_eigenvector
 from streamsdp._types import Array
-P=lambda k,d: float(os.environ.get(k,d))
 
 #: The m-vectors held at once, temporaries included.
 DUAL_VECTORS = 9
 _FIRST_EPOCH = 16
-_LANCZOS_STEPS = int(P("LS",24))
+# The eigenvector is a block of this width, of unit Frobenius norm: a mean of several low eigenvectors. On large
+# graphs each of them sits on a few rows, and their mean is a far less noisy subgradient for little more work.
+_WIDTH, _LANCZOS_STEPS = 8, 16
+_MAX_BASIS_BYTES = 128e6
 _VECTORS = ("origin", "leader", "follower", "average")
 _NUMBERS = ("_alpha", "_diameter", "_epoch_start", "_epoch_length", "_squares", "_weights", "_active")
 
@@ -34,11 +35,11 @@ class Subgradient(Method):
         super().__init__(context)
         self._sides = self.oracle.sides()
         self._origin = self._leader = self._follower = self._average = np.zeros(0)
-        self._vector = context.rng(0).standard_normal((self.oracle.n, 1))
+        self._vector = context.rng(0).standard_normal((self.oracle.n, _WIDTH))
         self._vector /= np.linalg.norm(self._vector)
         # With room for its basis, Lanczos need not run twice.
-        roomy = 8 * _LANCZOS_STEPS * self.oracle.n <= context.memory
-        self._basis = np.empty((_LANCZOS_STEPS, self.oracle.n)) if roomy else None
+        roomy = _LANCZOS_STEPS * self._vector.nbytes <= min(context.memory, _MAX_BASIS_BYTES)
+        self._basis = np.empty((_LANCZOS_STEPS, self._vector.size)) if roomy else None
         self._known_trace = self.oracle.facts.trace_bound or context.certifier.given_trace
         self._alpha = self._diameter = 1.0
         self._epoch_start, self._epoch_length = 0, _FIRST_EPOCH
@@ -57,7 +58,7 @@ class Subgradient(Method):
         # Moving y this far along b changes the dual value as much as the present eigenvalue can.
         least = lowest_eigenvector(self.oracle.slack(origin), self._vector, _LANCZOS_STEPS, self._basis)[0]
         scale = abs(least) if y is not None or least else facts.cost_norm / math.sqrt(self.oracle.n)
-        self._diameter = P("D0",1) * scale * trace / (facts.rhs_norm or 1.0) or 1.0
+        self._diameter = scale * trace / (facts.rhs_norm or 1.0) or 1.0
         self._restart(origin)
 
     def _trace_guess(self) -> float:
@@ -75,7 +76,7 @@ class Subgradient(Method):
         """A subgradient of g at y, its squared norm, and whether the penalty is active there."""
         # Noise in the warm start lets Lanczos see eigenvectors that the last one was orthogonal to.
         noise = self.context.rng(1, self.iterations).standard_normal(self._vector.shape)
-        start = self._vector + P("NZ",0.1) / math.sqrt(self.oracle.n) * noise
+        start = self._vector + 0.2 / math.sqrt(noise.size) * noise
         least, vector = lowest_eigenvector(self.oracle.slack(y), start, _LANCZOS_STEPS, self._basis)
         gradient = self._alpha * self.oracle.measure(vector, vector) if least < 0 else np.zeros(len(y))
         gradient -= self._sides.rhs
@@ -110,14 +111,13 @@ class Subgradient(Method):
     def _next_epoch(self) -> None:
         moved = self._average - self._origin
         distance = math.sqrt(self.oracle.dot(moved, moved))
-        if os.environ.get("V"): print("epoch",self.iterations,f"D={self._diameter:.3g} moved={distance:.3g} alpha={self._alpha:.3g} active={self._active/self._weights:.2f}")
         # At a solution the penalty is active for the share tr X* / alpha of the steps.
         if self._known_trace is None and self._active > 0.8 * self._weights and self._alpha < 1e30:
             self._alpha, self.searched_trace = 2 * self._alpha, None
         else:
             self.searched_trace = None if self._known_trace else self._alpha
-            self._epoch_length = int(self._epoch_length * P("EG",2))
-        self._diameter = min(4 * self._diameter, max(self._diameter / 4, P("DM",1) * distance))
+            self._epoch_length = 2 * self._epoch_length
+        self._diameter = min(4 * self._diameter, max(self._diameter / 4, distance))
         self._restart(self._average)
 
     def candidate(self) -> tuple[None, Array]:
@@ -163,12 +163,13 @@ class AcceleGrad(Subgradient):
         point = self._follower + (self._leader - self._follower) / weight
         gradient, square, active = self._subgradient(point)
         self._squares += weight**2 * square
-        step = 2 * self._diameter / math.sqrt(self._squares)
+        # With the 2 of the analysis, noise alone would carry the average further than D, and D would grow for ever.
+        step = 0.6 * self._diameter / math.sqrt(self._squares)
         self._move(self._leader, weight * step, gradient)
-        # The leader stays in the ball of diameter 2 D around the origin.
+        # The leader stays in the ball of radius 2 D around the origin.
         offset = self._leader - self._origin
-        if (distance := math.sqrt(self.oracle.dot(offset, offset))) > self._diameter:
-            self.blocks.combine(self._diameter / distance - 1, offset, 1.0, self._leader)
+        if (distance := math.sqrt(self.oracle.dot(offset, offset))) > 2 * self._diameter:
+            self.blocks.combine(2 * self._diameter / distance - 1, offset, 1.0, self._leader)
         self._move(point, step, gradient)
         self._follower = point
         self._record(point, weight, active)

@@ -184,7 +184,7 @@ def spectrum_ends(Z: Operator, rng: np.random.Generator, steps: int = 12) -> tup
 
 
 def lowest_eigenvector(Z: Operator, start: Array, steps: int, basis: Array | None) -> tuple[float, Array]:
-    """The least Ritz pair after `steps` steps from the (n, 1) array `start`.
+    """The least Ritz pair after `steps` steps from the block `start`, taken as one long vector.
 
     `basis` is room for `steps` vectors as its rows. Without it the recurrence is run twice, in O(n) memory.
     """
@@ -193,10 +193,10 @@ def lowest_eigenvector(Z: Operator, start: Array, steps: int, basis: Array | Non
         alphas.append(alpha)
         betas.append(beta)
         if basis is not None:
-            np.multiply(vector[:, 0], 1 / length, out=basis[step])
+            np.multiply(vector.reshape(-1), 1 / length, out=basis[step])
     values, vectors = np.linalg.eigh(_tridiagonal(alphas, betas))
     if basis is not None:
-        ritz = (vectors[:, 0] @ basis[: len(alphas)])[:, None]
+        ritz = (vectors[:, 0] @ basis[: len(alphas)]).reshape(start.shape)
     else:
         ritz = np.zeros_like(start)
         for weight, (_, _, vector, length) in zip(vectors[:, 0], _recurrence(Z, start.copy()), strict=False):

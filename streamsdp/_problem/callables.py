@@ -153,6 +153,8 @@ class CallableOracle(Oracle):
 class CallableProblem(Problem):
     """A matrix-free problem. Its fingerprint comes from how the functions answer fixed probes."""
 
+    _oracle_blocks = 4
+
     def __init__(self, functions: Functions, maximise: bool) -> None:
         self._functions = functions
         oracle = CallableOracle(functions, Session())

@@ -187,6 +187,9 @@ class DiffractionOracle(CallableOracle):
 class DiffractionProblem(Problem):
     """Phase retrieval in a container. It is no `StoredProblem`: its constraints have no entries to read."""
 
+    _container: Container
+    _oracle_blocks = 7
+
     def __init__(self, container: Container) -> None:
         super().__init__(container.attributes, container.fingerprint)
         self._container = container

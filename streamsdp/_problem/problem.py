@@ -25,6 +25,11 @@ class Problem(ABC):
     Get one from `open`, `read`, a model such as `maxcut`, `sdp`, `Builder` or `matrix_free`.
     """
 
+    #: Where the data is kept, if it is stored.
+    _container: Container | None = None
+    #: The n x r arrays that a pass needs for itself.
+    _oracle_blocks = 0
+
     def __init__(self, attributes: dict[str, Any], fingerprint: str) -> None:
         self._attributes, self._fingerprint = attributes, fingerprint
 
@@ -76,6 +81,8 @@ class Problem(ABC):
 
 class StoredProblem(Problem):
     """A problem in a container, on disk or in memory."""
+
+    _container: Container
 
     def __init__(self, container: Container) -> None:
         super().__init__(container.attributes, container.fingerprint)

@@ -46,7 +46,7 @@ class Recovery:
         self._certifier, self._oracle = certifier, certifier.oracle
         self._kind, self._gamma, self._seed = kind, gamma, seed
         self._adaptive, self.max_rank = rank is None, max_rank
-        self.rank = min(rank or _FIRST_RANK, max_rank)
+        self.rank = min(rank or min(_FIRST_RANK, 1 + math.isqrt(self._oracle.m) // 2), max_rank)
         self._start: Array | None = None
 
     def at_rank(self, y: Array, rank: int, effort: Effort, hint: Array | None = None) -> Recovered:
@@ -77,15 +77,26 @@ class Recovery:
             return factor
         linear, quadratic, _ = self._oracle.dual_terms(y)
         value = linear - quadratic + self._oracle.offset
-        error = self._error(factor, value)
-        while error > self._certifier.tol and self.rank < self.max_rank:
-            rank = min(self.max_rank, 8 * math.ceil(1.5 * self.rank / 8))
-            larger = self.at_rank(y, rank, effort).factor
-            if (smaller_error := self._error(larger, value)) > 0.95 * error:
+        infeasibility, gap = self._errors(factor, value)
+        # Too many columns leave MinFeasSDP free to pick a feasible point with a poor objective.
+        step = 2 / 3 if gap > 10 * infeasibility else 1.5
+        while infeasibility + gap > self._certifier.tol:
+            rank = min(self.max_rank, _scaled(self.rank, step))
+            if not 0 < rank != self.rank:
                 break
-            self.rank, factor, error = rank, larger, smaller_error
+            other = self.at_rank(y, rank, effort).factor
+            errors = self._errors(other, value)
+            if sum(errors) > 0.98 * (infeasibility + gap) and not (step < 1 and errors[1] > 10 * errors[0]):
+                break
+            self.rank, factor, (infeasibility, gap) = rank, other, errors
         return factor
 
-    def _error(self, factor: Array, dual_value: float) -> float:
+    def _errors(self, factor: Array, dual_value: float) -> tuple[float, float]:
         primal = self._certifier.primal(factor)
-        return primal.infeasibility + self._certifier.strict_gap(primal.objective, dual_value)
+        return primal.infeasibility, self._certifier.strict_gap(primal.objective, dual_value)
+
+
+def _scaled(rank: int, step: float) -> int:
+    """The next rank up or down; from 16 on, in whole vector registers."""
+    scaled = math.ceil(rank * step) if step > 1 else math.floor(rank * step)
+    return scaled if scaled < 16 else 8 * round(scaled / 8)

@@ -53,10 +53,11 @@ class Needs:
         self._n, self._method = problem.n, method
         self._recovers = recovers or method in SUBGRADIENT_METHODS
         self.vector = 8 * -(-problem.m // processes)
-        self.stored_bytes, self.per_thread, self._extra = 0, 0, 4 * self.vector
+        self.stored_bytes = problem._container.stored_bytes if problem._container else 0
+        self.per_thread, self._extra = 0, 4 * self.vector + 150 * problem.n
+        self._oracle_blocks = problem._oracle_blocks
         if isinstance(problem, StoredProblem):
             container = problem._container
-            self.stored_bytes = container.stored_bytes
             streamed = {name: container[name] for name in container.names() if container[name].constant is None}
 
             def piece(prefix: str, entries: int) -> int:
@@ -76,7 +77,7 @@ class Needs:
     def fixed(self, threads: int) -> float:
         vectors = DUAL_VECTORS if self._method in SUBGRADIENT_METHODS else 1
         # Each row has its offset, diagonal and label, and a place in the two blocks of a Lanczos run.
-        rows = self._n * (56 + (64 if self._method == "sweep" else 128))
+        rows = self._n * (56 + (64 if self._method == "sweep" else 256 if self._recovers else 128))
         return rows + self.vector * (vectors + 8 * self._recovers) + self._extra + threads * self.per_thread
 
     def columns(self, rank: int) -> float:
@@ -84,7 +85,7 @@ class Needs:
         if self._method == "sweep":  # The float32 array that is swept, and its float64 copy for checks.
             return self._n * (4 * padded_width(rank) + 8 * rank + 8 * recovery)
         blocks = WORKING_BLOCKS + 2 * MIN_HISTORY if self._method in ("lagrangian", "interior") else self._method == "verify"
-        return 8 * self._n * (blocks * rank + recovery)
+        return 8 * self._n * ((blocks + self._oracle_blocks) * rank + recovery)
 
 
 def make_plan(problem: Problem, settings: Settings, method: str, budget: Budget, threads: int, processes: int) -> Plan:
