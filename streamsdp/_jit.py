@@ -32,6 +32,11 @@ def _announce_compilation() -> None:
     log.info("compiling kernels for this CPU; they are cached, so later runs start at once")
 
 
+@functools.cache
+def _announce_no_cache() -> None:
+    log.warning("no folder for compiled kernels is writable, so every run compiles; set NUMBA_CACHE_DIR to one")
+
+
 class _LightCache(FunctionCache):
     """Numba's disk cache, less two habits.
 
@@ -57,8 +62,10 @@ class _LightCache(FunctionCache):
 def _cached(function: Function, **options: Any) -> Function:
     function.__qualname__ += "_" + _shared_source_digest()
     compiled = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options)(function)
-    with contextlib.suppress(RuntimeError):  # No cache folder is writable: compile in every process.
+    try:
         compiled._cache = _LightCache(function)
+    except RuntimeError:
+        _announce_no_cache()
     return cast(Function, compiled)
 
 

@@ -13,7 +13,7 @@ and the maximiser u is the next multiplier. Equalities, inequalities and penalti
 from typing import Any
 
 from streamsdp._jit import numeric_kernel, subroutine
-from streamsdp._kernels.simd import at, index_at, load, store, total
+from streamsdp._kernels.simd import at, index_at, load, store, total, zeros
 from streamsdp._types import Array
 
 BATCH = 256
@@ -60,12 +60,18 @@ def _make_panel(lanes: int) -> Any:
     def panel(rows: Array, columns: Array, U: Array, V: Array, products: Array, column: int, scatter: bool) -> int:
         width, last = U.shape[1], U.shape[0] - 1
         if scatter:
+            # Entries mostly come in runs of one row, whose sum is kept in a register.
+            held, pending = column, zeros(U, lanes)
             for entry in range(rows.size):
                 i = index_at(rows, entry, last) * width + column
                 j = index_at(columns, entry, last) * width + column
+                if i != held:
+                    store(V, held, load(V, held, lanes) + pending)
+                    held, pending = i, zeros(U, lanes)
                 weight = at(products, entry)
-                store(V, i, load(V, i, lanes) + weight * load(U, j, lanes))
+                pending = pending + weight * load(U, j, lanes)
                 store(V, j, load(V, j, lanes) + weight * load(U, i, lanes))
+            store(V, held, load(V, held, lanes) + pending)
         else:
             for entry in range(rows.size):
                 i = index_at(rows, entry, last) * width + column

@@ -76,6 +76,7 @@ def schedule(first_row: int, offsets: Array, columns: Array, parts: int) -> Arra
 @functools.cache
 def sweep_kernel(lanes: int, precision: str) -> Any:
     """The sweep for one width and dtype name. With the width a constant, a row stays in registers."""
+    real = np.dtype(precision).type
 
     def sweep(
         first_row: int,
@@ -93,7 +94,7 @@ def sweep_kernel(lanes: int, precision: str) -> Any:
 
         plan: (rows in order, task boundaries in that order). Row i has norm radii[i]; the entries of C are
         multiplied by `unit`, which keeps them in the range of float32. gains[sweep, part] is increased by
-        the decrease that unrelaxed steps would have made.
+        a measure of the decrease that unrelaxed steps would have made.
         """
         offsets, columns, values = matrix
         order, tasks = plan
@@ -106,23 +107,24 @@ def sweep_kernel(lanes: int, precision: str) -> Any:
                 part = (worker + turn) % parts
                 if not atomic_claim(counters, (part + 1) * STRIDE, step):
                     continue
-                task, gain = step % phases * parts + part, 0.0
+                task, gain = step % phases * parts + part, zeros(R, lanes)
                 for position in range(at(tasks, task), at(tasks, task + 1)):
                     local = at(order, position)
                     pull = zeros(R, lanes)
                     for entry in range(at(offsets, local) - base, at(offsets, local + 1) - base):
                         prefetch(R, index_at(columns, min(entry + _AHEAD, final_entry), last) * lanes, lanes)
                         neighbour = load(R, index_at(columns, entry, last) * lanes, lanes)
-                        pull = pull - (unit * at(values, entry * value_step)) * neighbour
-                    length = math.sqrt(total(pull * pull))
-                    if length > 1e-15:
+                        pull = pull - real(unit * at(values, entry * value_step)) * neighbour
+                    square = total(pull * pull)
+                    if square > real(1e-30):
                         row = first_row + local
-                        radius, old = at(radii, row * radius_step), load(R, row * lanes, lanes)
+                        radius, old = real(at(radii, row * radius_step)), load(R, row * lanes, lanes)
+                        length = math.sqrt(square)
                         move = (radius / length) * pull - old
                         new = old + omega * move
                         store(R, row * lanes, (radius / math.sqrt(total(new * new))) * new)
-                        gain += total(move * move) * length / radius
-                gains[step // phases, part] += gain
+                        gain = gain + length * move * move
+                gains[step // phases, part] += total(gain)
                 atomic_increment(counters, 0)
             spins = 0
             while atomic_read(counters, 0) < (step + 1) * parts:

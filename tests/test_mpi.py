@@ -1,0 +1,110 @@
+"""Solves under a real mpiexec."""
+
+import json
+import os
+import shutil
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from reference import COMMAND, cycle, mixed, random_graph, run_json
+
+import streamsdp
+
+MPIEXEC = shutil.which("mpiexec", path=f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
+pytestmark = pytest.mark.skipif(MPIEXEC is None, reason="needs mpiexec, which the mpich package brings")
+
+
+def mpi(ranks, *command):
+    return subprocess.run([MPIEXEC, "-n", str(ranks), *map(str, command)], capture_output=True, text=True, timeout=240)
+
+
+def mpi_json(ranks, *arguments, code=0):
+    done = mpi(ranks, *COMMAND, *arguments, "--mpi", "--json")
+    assert done.returncode == code, done.stderr
+    return json.loads(done.stdout)  # Fails if more than one rank printed.
+
+
+@pytest.fixture(scope="module")
+def stores(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("stores")
+    graph = random_graph(0, 60, 6)
+    mixed(0).stored(folder / "mixed.zarr", chunk_entries=30)
+    streamsdp.maxcut(graph, store=folder / "maxcut.h5")
+    streamsdp.bisection(graph, store=folder / "bisection.zarr")
+    streamsdp.maxcut(cycle(2), store=folder / "edge.zarr")
+    streamsdp.generate_completion(6, store=folder / "completion.zarr")
+    return folder
+
+
+@pytest.mark.parametrize(
+    ("name", "ranks"),
+    [("mixed.zarr", 2), ("mixed.zarr", 3), ("maxcut.h5", 2), ("bisection.zarr", 2), ("completion.zarr", 2), ("edge.zarr", 3)],
+)
+def test_ranks_reach_the_optimum_of_one_process(stores, tmp_path, name, ranks):
+    problem = streamsdp.open(stores / name)
+    alone = streamsdp.solve(problem, tol=1e-6)
+    summary = mpi_json(ranks, "solve", stores / name, "--tol", "1e-4", "--out", tmp_path / "r.npz")
+    assert summary["method"] == "lagrangian"
+    assert summary["objective"] == pytest.approx(alone.objective, rel=5e-4)
+    assert streamsdp.verify(problem, tmp_path / "r.npz").status == "optimal"
+
+
+def test_subgradient_methods_and_recovery_run_on_a_communicator(stores):
+    script = f"""
+import streamsdp
+from mpi4py import MPI
+problem, comm = streamsdp.open({str(stores / "maxcut.h5")!r}), MPI.COMM_WORLD
+exact = streamsdp.solve(problem, tol=1e-6, comm=comm)
+assert len(exact.y) == len(exact.share) == 30
+results = [streamsdp.solve(problem, method=method, tol=2e-2, comm=comm) for method in ("accelegrad", "adagrad", "adangd")]
+results.append(streamsdp.recover(problem, exact, 6, recover="minobj", tol=1e-3, bounds=True, comm=comm))
+for result in results:
+    assert result.status == "optimal" and abs(result.objective / exact.objective - 1) < 4e-2
+print("agreed")
+"""
+    done = mpi(2, sys.executable, "-m", "mpi4py", "-c", script)
+    assert (done.returncode, done.stdout.count("agreed")) == (0, 2), done.stderr
+
+
+def test_a_checkpoint_resumes_on_another_number_of_ranks(stores, tmp_path):
+    command = ("solve", stores / "maxcut.h5", "--tol", "1e-5", "--checkpoint", tmp_path / "state")
+    assert run_json(*command, "--max-iterations", 2, code=3)["method"] == "sweep"
+    assert mpi_json(3, *command, "--max-iterations", 10, code=3)["iterations"] == 10
+    assert mpi_json(2, *command, "--max-iterations", 20, code=3)["iterations"] == 20
+    assert run_json(*command)["status"] == "optimal"
+
+
+def test_damage_in_one_share_ends_all_ranks_with_one_message(tmp_path):
+    mixed(0).stored(store := tmp_path / "mixed.zarr", chunk_entries=10)
+    max((store / "constraints/rows/c").iterdir(), key=lambda path: int(path.name)).unlink()
+    done = mpi(3, *COMMAND, "solve", store, "--mpi", "--quiet")
+    assert (done.returncode, done.stderr.count("error:"), "is missing" in done.stderr) == (2, 1, True)
+
+
+def test_a_signal_to_one_rank_and_the_time_limit_stop_all(tmp_path):
+    streamsdp.maxcut(cycle(20_001), store=(store := tmp_path / "ring.zarr"))
+    arguments = ("solve", store, "--tol", "1e-10", "--checkpoint", tmp_path / "state")
+    assert mpi_json(2, *arguments, "--time-limit", 2, code=3)["status"] == "time_limit"
+    script = f"""
+import os, sys
+from streamsdp._cli.main import run
+open({str(tmp_path)!r} + "/pid" + os.environ["PMI_RANK"], "w").write(str(os.getpid()))
+run()
+"""
+    command = [MPIEXEC, "-n", "2", sys.executable, "-c", script, *map(str, arguments), "--mpi", "--json"]
+    process = subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
+    next(line for line in process.stderr if "solving" in line)
+    os.kill(int((tmp_path / "pid1").read_text()), signal.SIGUSR1)
+    summary = json.loads(process.communicate(timeout=120)[0])
+    assert (process.returncode, summary["status"]) == (75, "interrupted")
+    assert np.isfinite(summary["objective"])
+
+
+@pytest.mark.parametrize(("option", "message"), [((), "Add --mpi"), (("--mpi", "--method", "sweep"), "cannot be split")])
+def test_refusals_are_said_once(stores, tmp_path, option, message):
+    done = mpi(2, *COMMAND, "solve", stores / "maxcut.h5", "--out", tmp_path / "r.zarr", *option)
+    assert (done.returncode, done.stderr.count(message), list(tmp_path.iterdir())) == (2, 1, [])
