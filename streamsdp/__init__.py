@@ -14,6 +14,25 @@ from streamsdp._version import VERSION as __version__  # noqa: N811
 
 if TYPE_CHECKING:
     from streamsdp._api import open, recover, solve, verify
+    from streamsdp._cvxpy import CvxpySolver
+    from streamsdp._dual.method import Status
+    from streamsdp._errors import InputError, MemoryBudgetError, OutputError, StoreError, StreamsdpError
+    from streamsdp._models.builder import Builder
+    from streamsdp._models.export import export, export_solution
+    from streamsdp._models.generate import generate_completion, generate_smallworld
+    from streamsdp._models.graphs import bisection, maxcut, theta
+    from streamsdp._models.matrix_free import check_adjoint, matrix_free
+    from streamsdp._models.noisy import noisy_completion
+    from streamsdp._models.phase import generate_phase_retrieval, phase_retrieval
+    from streamsdp._models.predict import predict, top_k
+    from streamsdp._models.ratings import completion
+    from streamsdp._models.read import read
+    from streamsdp._models.sdp import LowRank, sdp
+    from streamsdp._plots import plot
+    from streamsdp._problem.problem import Problem
+    from streamsdp._recovery.bounds import ErrorBounds
+    from streamsdp._solver.result import Progress, Result, load_result
+    from streamsdp._solver.verify import Verification
 
 _HOMES = {
     "_api": ("open", "recover", "solve", "verify"),
@@ -37,7 +56,45 @@ _HOMES = {
     "_solver.result": ("Progress", "Result", "load_result"),
     "_solver.verify": ("Verification",),
 }
-__all__ = [name for names in _HOMES.values() for name in names]
+__all__ = [
+    "Builder",
+    "CvxpySolver",
+    "ErrorBounds",
+    "InputError",
+    "LowRank",
+    "MemoryBudgetError",
+    "OutputError",
+    "Problem",
+    "Progress",
+    "Result",
+    "Status",
+    "StoreError",
+    "StreamsdpError",
+    "Verification",
+    "bisection",
+    "check_adjoint",
+    "completion",
+    "export",
+    "export_solution",
+    "generate_completion",
+    "generate_phase_retrieval",
+    "generate_smallworld",
+    "load_result",
+    "matrix_free",
+    "maxcut",
+    "noisy_completion",
+    "open",
+    "phase_retrieval",
+    "plot",
+    "predict",
+    "read",
+    "recover",
+    "sdp",
+    "solve",
+    "theta",
+    "top_k",
+    "verify",
+]
 
 
 def __getattr__(name: str) -> Any:

@@ -144,7 +144,14 @@ def recover(
     check_number("feasible_objective", feasible_objective, -math.inf)
     rank = min(rank, problem.n)
     settings = Settings(
-        tol=tol, recover=recover, gamma=gamma, rank=rank, trace_bound=trace_bound, memory=memory, threads=threads, seed=seed
+        tol=tol,
+        recover=recover,
+        gamma=gamma,
+        rank=rank,
+        trace_bound=trace_bound,
+        memory=memory,
+        threads=threads,
+        seed=seed,
     )
     group = make_group(comm)
     with group.together():
@@ -154,7 +161,9 @@ def recover(
         with group.together():
             vector, hint = point.y(oracle.share), point.block("factor") if point.rank <= 2 * rank else None
         oracle.project_signs(vector)
-        recovered = Recovery(certifier, recover, gamma, rank, rank, seed).at_rank(vector, rank, THOROUGH, hint)
+        recovered = Recovery(certifier, recover, gamma, rank, rank, seed).at_rank(
+            vector, rank, THOROUGH, hint
+        )
         found = None
         if bounds:
             upper = feasible_objective and (-feasible_objective if problem.maximise else feasible_objective)

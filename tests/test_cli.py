@@ -18,7 +18,7 @@ import streamsdp
 from streamsdp._cli.main import main
 
 TORUS, INPUTS = ROOT / "data" / "torus.txt", ROOT / "tests" / "inputs"
-KEYS = "status objective bound gap infeasibility rank n m method iterations passes seconds".split()
+KEYS = ["status", "objective", "bound", "gap", "infeasibility", "rank", "n", "m", "method", "iterations", "passes", "seconds"]
 
 
 @pytest.fixture
@@ -142,7 +142,9 @@ def test_a_store_keeps_its_model(cli):
 
 
 def test_help_shows_examples_without_importing_numpy():
-    done = subprocess.run([sys.executable, "-X", "importtime", *COMMAND[1:], "solve", "--help"], capture_output=True, text=True)
+    done = subprocess.run(
+        [sys.executable, "-X", "importtime", *COMMAND[1:], "solve", "--help"], capture_output=True, text=True
+    )
     assert "examples:\n  streamsdp solve" in done.stdout
     assert "numpy" not in done.stderr
 
@@ -165,14 +167,22 @@ def test_progress_is_timestamped_in_a_file_and_input_may_be_piped(tmp_path):
 
 def test_progress_is_redrawn_on_a_terminal():
     ours, theirs = pty.openpty()
-    subprocess.run([*COMMAND, "solve", TORUS], stdout=subprocess.DEVNULL, stderr=theirs, check=True, env=os.environ | {"TERM": "xterm"})
+    subprocess.run(
+        [*COMMAND, "solve", TORUS],
+        stdout=subprocess.DEVNULL,
+        stderr=theirs,
+        check=True,
+        env=os.environ | {"TERM": "xterm"},
+    )
     shown = os.read(ours, 1 << 16).decode()
     assert re.search("\r\x1b\\[Kiteration [^\n]*\r\x1b\\[K", shown)
 
 
 def test_an_install_without_a_cache_folder_compiles_and_says_so(tmp_path):
     """A file in the place of each cache folder blocks even root."""
-    package = shutil.copytree(ROOT / "streamsdp", tmp_path / "streamsdp", ignore=shutil.ignore_patterns("__pycache__"))
+    package = shutil.copytree(
+        ROOT / "streamsdp", tmp_path / "streamsdp", ignore=shutil.ignore_patterns("__pycache__")
+    )
     for folder in [package, *(path for path in package.iterdir() if path.is_dir())]:
         (folder / "__pycache__").touch()
     blocked = str(package / "__pycache__" / "x")

@@ -19,10 +19,16 @@ def blocks(page, *languages):
 
 def commands(block):
     lines = block.replace("\\\n", " ").splitlines()
-    return [shlex.split(line.removeprefix("$ "), comments=True)[1:] for line in lines if re.match(r"(\$ )?streamsdp ", line)]
+    return [
+        shlex.split(line.removeprefix("$ "), comments=True)[1:]
+        for line in lines
+        if re.match(r"(\$ )?streamsdp ", line)
+    ]
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python", "console")], ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if blocks(page, "python", "console")], ids=lambda page: page.name
+)
 def test_examples_run(page, tmp_path, monkeypatch):
     """Python blocks and console blocks run in order, in a folder that holds only data/."""
     shutil.copytree(ROOT / "data", tmp_path / "data")

@@ -34,7 +34,9 @@ def slow(tmp_path_factory):
 
 
 def start(*arguments):
-    return subprocess.Popen([*COMMAND, *map(str, arguments), "--json"], stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
+    return subprocess.Popen(
+        [*COMMAND, *map(str, arguments), "--json"], stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True
+    )
 
 
 def wait_for(process, text):
@@ -58,7 +60,9 @@ def test_every_method_resumes_where_it_stopped(tmp_path, method):
     whole = streamsdp.solve(problem, **options)
     first = streamsdp.solve(problem, checkpoint=path, max_iterations=whole.iterations // 2, **options)
     seen = []
-    second = streamsdp.solve(problem, checkpoint=path, callback=lambda progress: seen.append(progress.iteration), **options)
+    second = streamsdp.solve(
+        problem, checkpoint=path, callback=lambda progress: seen.append(progress.iteration), **options
+    )
     assert (first.status, second.status) == ("iteration_limit", "optimal")
     assert seen[0] >= first.iterations
     if method == "lagrangian":  # It starts its quasi-Newton memory afresh.
@@ -92,7 +96,16 @@ def test_a_keyboard_interrupt_returns_the_best_point():
 
 @pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGUSR1, signal.SIGINT])
 def test_a_signal_saves_the_state_and_the_same_command_goes_on(slow, tmp_path, number):
-    command = ("solve", slow, "--tol", "1e-9", "--checkpoint", tmp_path / "state", "--out", tmp_path / "r.zarr")
+    command = (
+        "solve",
+        slow,
+        "--tol",
+        "1e-9",
+        "--checkpoint",
+        tmp_path / "state",
+        "--out",
+        tmp_path / "r.zarr",
+    )
     iterations = [0]
     for _ in range(2):
         process = start(*command)
@@ -137,7 +150,17 @@ def test_two_jobs_cannot_share_a_checkpoint_but_can_share_a_store(slow, tmp_path
 
 
 def test_a_signal_abandons_an_import_cleanly(tmp_path):
-    process = start("generate", "smallworld", tmp_path / "big.zarr", "--n", 100_000, "--degree", 2000, "--scratch", tmp_path)
+    process = start(
+        "generate",
+        "smallworld",
+        tmp_path / "big.zarr",
+        "--n",
+        100_000,
+        "--degree",
+        2000,
+        "--scratch",
+        tmp_path,
+    )
     wait_for(process, "%")
     process.terminate()
     process.communicate()
@@ -150,7 +173,9 @@ def test_memory_stays_flat_when_the_data_grow_tenfold(tmp_path):
         store = tmp_path / f"{degree}.zarr"
         if not store.exists():
             streamsdp.generate_smallworld(20_000, degree=degree, store=store)
-        done = measure([*COMMAND, "solve", store, "--tol", 0.05, "--rank", 16, "--max-rank", 16, "--json", "--quiet"])
+        done = measure(
+            [*COMMAND, "solve", store, "--tol", 0.05, "--rank", 16, "--max-rank", 16, "--json", "--quiet"]
+        )
         assert done.json()["status"] == "optimal"
         peaks.append(done.peak_bytes)
     assert peaks[2] < peaks[1] + 20e6  # The data grew by 216 MB.
@@ -192,8 +217,14 @@ def test_defaults_respect_cgroups(tmp_path, monkeypatch, version):
     files = {"jobs/cpu.max": "100000 100000", "jobs/memory.max": "1000000000", "jobs/7/memory.max": "max"}
     own = "0::/jobs/7\n"
     if version == 1:
-        files = {"cpu,cpuacct/jobs/cpu.cfs_quota_us": "150000", "cpu,cpuacct/jobs/cpu.cfs_period_us": "100000"}
-        files["memory/jobs/7/memory.limit_in_bytes"], own = "1000000000", "3:cpu,cpuacct:/jobs/7\n2:memory:/jobs/7\n"
+        files = {
+            "cpu,cpuacct/jobs/cpu.cfs_quota_us": "150000",
+            "cpu,cpuacct/jobs/cpu.cfs_period_us": "100000",
+        }
+        files["memory/jobs/7/memory.limit_in_bytes"], own = (
+            "1000000000",
+            "3:cpu,cpuacct:/jobs/7\n2:memory:/jobs/7\n",
+        )
     for name, text in (files | {"own": own}).items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text + "\n" * (name != "own"))

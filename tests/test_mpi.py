@@ -19,7 +19,9 @@ pytestmark = pytest.mark.skipif(MPIEXEC is None, reason="needs mpiexec, which th
 
 
 def mpi(ranks, *command):
-    return subprocess.run([MPIEXEC, "-n", str(ranks), *map(str, command)], capture_output=True, text=True, timeout=240)
+    return subprocess.run(
+        [MPIEXEC, "-n", str(ranks), *map(str, command)], capture_output=True, text=True, timeout=240
+    )
 
 
 def mpi_json(ranks, *arguments, code=0):
@@ -42,7 +44,14 @@ def stores(tmp_path_factory):
 
 @pytest.mark.parametrize(
     ("name", "ranks"),
-    [("mixed.zarr", 2), ("mixed.zarr", 3), ("maxcut.h5", 2), ("bisection.zarr", 2), ("completion.zarr", 2), ("edge.zarr", 3)],
+    [
+        ("mixed.zarr", 2),
+        ("mixed.zarr", 3),
+        ("maxcut.h5", 2),
+        ("bisection.zarr", 2),
+        ("completion.zarr", 2),
+        ("edge.zarr", 3),
+    ],
 )
 def test_ranks_reach_the_optimum_of_one_process(stores, tmp_path, name, ranks):
     problem = streamsdp.open(stores / name)
@@ -104,7 +113,9 @@ run()
     assert np.isfinite(summary["objective"])
 
 
-@pytest.mark.parametrize(("option", "message"), [((), "Add --mpi"), (("--mpi", "--method", "sweep"), "cannot be split")])
+@pytest.mark.parametrize(
+    ("option", "message"), [((), "Add --mpi"), (("--mpi", "--method", "sweep"), "cannot be split")]
+)
 def test_refusals_are_said_once(stores, tmp_path, option, message):
     done = mpi(2, *COMMAND, "solve", stores / "maxcut.h5", "--out", tmp_path / "r.zarr", *option)
     assert (done.returncode, done.stderr.count(message), list(tmp_path.iterdir())) == (2, 1, [])

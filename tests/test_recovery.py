@@ -37,7 +37,9 @@ def test_both_recoveries_agree_with_clarabel_on_the_compressed_problem(seed):
     assert result.infeasibility * unit == pytest.approx(least, rel=1e-6)
     np.testing.assert_allclose(result.block(0), V @ S.value @ V.T, atol=1e-3)
     for gamma in (1.1, 2.0):
-        best = cp.Problem(cp.Minimize(cp.trace(V.T @ dense.C @ V @ S)), [violation <= gamma * least]).solve(solver=cp.CLARABEL)
+        best = cp.Problem(cp.Minimize(cp.trace(V.T @ dense.C @ V @ S)), [violation <= gamma * least]).solve(
+            solver=cp.CLARABEL
+        )
         result = streamsdp.recover(dense.stored(), y, 4, recover="minobj", gamma=gamma)
         assert result.infeasibility * unit <= gamma * least * (1 + 1e-5)
         assert result.objective == pytest.approx(best, abs=1e-5)
@@ -48,7 +50,9 @@ def test_the_distance_falls_like_the_root_of_the_dual_suboptimality():
     problem, points = dense.stored(), []
     for distance in np.geomspace(1e-5, 1e-2, 7):
         moved = feasible_dual(dense, X, y, distance, 0)
-        points.append((dense.b @ (y - moved), np.linalg.norm(streamsdp.recover(problem, moved, 2).block(0) - X)))
+        points.append(
+            (dense.b @ (y - moved), np.linalg.norm(streamsdp.recover(problem, moved, 2).block(0) - X))
+        )
     assert np.polyfit(*np.log(points).T, 1)[0] == pytest.approx(0.5, abs=0.05)
 
 
@@ -59,7 +63,9 @@ def test_each_computable_bound_holds(seed, feasible):
     problem, rank, optimum = dense.stored(), 2 + seed % 2, np.vdot(dense.C, X)
     y = feasible_dual(dense, X, y_star, 10.0 ** -(2 + seed % 3), seed)
     y += 0 if feasible else 1e-4 * np.random.default_rng(seed).standard_normal(len(y))
-    result = streamsdp.recover(problem, y, rank, bounds=True, feasible_objective=optimum, trace_bound=None if feasible else 5.0)
+    result = streamsdp.recover(
+        problem, y, rank, bounds=True, feasible_objective=optimum, trace_bound=None if feasible else 5.0
+    )
     bounds, (values, vectors) = result.error_bounds, np.linalg.eigh(dense.slack(y))
     V = vectors[:, :rank]
     assert bounds.failure is None
@@ -96,7 +102,10 @@ def test_bounds_beyond_the_dense_order_need_no_hint():
     exact = streamsdp.solve(problem, tol=1e-10)
     rank = int((np.linalg.svd(exact.factor, compute_uv=False) > 1e-2).sum())
     result = streamsdp.recover(problem, streamsdp.solve(problem, tol=1e-7).y, rank, bounds=True)
-    assert result.error_bounds.threshold <= np.ptp(np.linalg.eigvalsh(maxcut_slack(graph, result.y))[: rank + 1]) + 1e-5
+    assert (
+        result.error_bounds.threshold
+        <= np.ptp(np.linalg.eigvalsh(maxcut_slack(graph, result.y))[: rank + 1]) + 1e-5
+    )
     assert np.linalg.norm(result.block(0) - exact.block(0)) <= result.error_bounds.distance
 
 
@@ -105,7 +114,11 @@ def test_subgradient_methods_need_no_tuning(method):
     planted = np.random.default_rng(0).choice([-1.0, 1.0], (2, 2, 30))
     matrix = planted[0].T @ planted[1]
     observed = np.where(np.random.default_rng(1).random(matrix.shape) < 0.6, matrix, np.nan)
-    for problem in (streamsdp.maxcut(random_graph(0, 60, 6)), streamsdp.completion(observed), mixed(1).stored()):
+    for problem in (
+        streamsdp.maxcut(random_graph(0, 60, 6)),
+        streamsdp.completion(observed),
+        mixed(1).stored(),
+    ):
         optimum = streamsdp.solve(problem, tol=1e-7).objective
         result = streamsdp.solve(problem, method=method, tol=1e-2, max_iterations=2000)
         assert result.status == "optimal"
@@ -146,7 +159,9 @@ def functions(dense):
     }
 
 
-@pytest.mark.parametrize(("method", "tol"), [("auto", 1e-6), ("accelegrad", 3e-2), ("adagrad", 3e-2), ("adangd", 3e-2)])
+@pytest.mark.parametrize(
+    ("method", "tol"), [("auto", 1e-6), ("accelegrad", 3e-2), ("adagrad", 3e-2), ("adangd", 3e-2)]
+)
 def test_matrix_free_problems_work_with_every_general_method(method, tol):
     dense, X, _ = regular(1)
     problem = streamsdp.matrix_free(12, dense.b, **functions(dense))
@@ -160,8 +175,16 @@ def test_matrix_free_problems_work_with_every_general_method(method, tol):
     ("name", "wrong", "complaint"),
     [
         ("adjoint", lambda dense: lambda y, U: 2 * np.tensordot(y, dense.A, 1) @ U, "does not match measure"),
-        ("adjoint", lambda dense: lambda y, U: np.triu(np.tensordot(y, dense.A, 1)) @ U, "adjoint: is not symmetric"),
-        ("measure", lambda dense: lambda U, V: np.tensordot(np.triu(dense.A), U @ V.T), "measure: is not symmetric"),
+        (
+            "adjoint",
+            lambda dense: lambda y, U: np.triu(np.tensordot(y, dense.A, 1)) @ U,
+            "adjoint: is not symmetric",
+        ),
+        (
+            "measure",
+            lambda dense: lambda U, V: np.tensordot(np.triu(dense.A), U @ V.T),
+            "measure: is not symmetric",
+        ),
         ("cost", lambda dense: np.triu(dense.C), "cost: is not symmetric"),
         ("measure", lambda dense: lambda U, V: np.zeros(3), r"measure: returned shape \(3,\)"),
     ],

@@ -25,7 +25,9 @@ RELEASED = sorted((ROOT / "tests" / "released").glob("*/"))
 
 
 def foreign_open(path):
-    return {".zarr": zarr.open, ".h5": h5py.File, ".npz": np.load}[path.suffix](path, **({} if path.suffix == ".npz" else {"mode": "r"}))
+    return {".zarr": zarr.open, ".h5": h5py.File, ".npz": np.load}[path.suffix](
+        path, **({} if path.suffix == ".npz" else {"mode": "r"})
+    )
 
 
 @BOTH
@@ -101,7 +103,9 @@ DAMAGE = {
     "chunk 2 of constraints/values fails its checksum": lambda path: flip(path / "constraints/values/c/2", 3),
     "chunk 0 of cost/offsets fails its checksum": lambda path: flip(path / "cost/offsets/c/0", 8),
     "array constraints/rhs is missing": lambda path: shutil.rmtree(path / "constraints/rhs"),
-    "header fails its checksum": lambda path: edit_header(path, lambda header: header["attributes"].update(offset=1)),
+    "header fails its checksum": lambda path: edit_header(
+        path, lambda header: header["attributes"].update(offset=1)
+    ),
     "is unfinished": lambda path: edit_header(path, lambda header: header.update(complete=False)),
     "format version 2, newer": lambda path: edit_header(path, lambda header: header.update(format_version=2)),
     "is not valid JSON": lambda path: os.truncate(path / "zarr.json", 100),
@@ -144,7 +148,10 @@ def test_a_foreign_hdf5_file_is_refused(tmp_path):
     assert "was not written by streamsdp" in done.stderr
 
 
-@pytest.mark.parametrize(("column", "value", "fault"), [(3, 1.0, "an index out of range"), (-1, 1.0, "an index out of range"), (0, np.nan, "not a finite")])
+@pytest.mark.parametrize(
+    ("column", "value", "fault"),
+    [(3, 1.0, "an index out of range"), (-1, 1.0, "an index out of range"), (0, np.nan, "not a finite")],
+)
 def test_a_faulty_writer_is_caught_despite_right_checksums(column, value, fault):
     with ProblemWriter(3) as writer:
         writer.add_entries(np.array([0, 1]), np.array([0, 1]), np.array([0, column]), np.array([1.0, value]))
@@ -225,4 +232,6 @@ def test_files_of_every_released_format_version_open_whole(folder, tmp_path):
 
 
 def test_the_present_format_version_has_released_files():
-    assert {open_container(folder / "graph.h5").format_version for folder in RELEASED} >= {writer_module.FORMAT_VERSION}
+    assert {open_container(folder / "graph.h5").format_version for folder in RELEASED} >= {
+        writer_module.FORMAT_VERSION
+    }

@@ -3,7 +3,15 @@
 import argparse
 
 from streamsdp._cli.info import describe_problem
-from streamsdp._cli.options import add_input, add_json, add_overwrite, is_ours, open_input, read_input, require_distinct
+from streamsdp._cli.options import (
+    add_input,
+    add_json,
+    add_overwrite,
+    is_ours,
+    open_input,
+    read_input,
+    require_distinct,
+)
 from streamsdp._cli.report import show
 
 HELP = "turn a file into a store, or copy a store between Zarr and HDF5"

@@ -29,13 +29,17 @@ def joining(wanted: bool | None) -> Iterator[Any]:
     if not wanted:
         if _size() > 1:
             remedy = "This command runs in one process: start it alone." if wanted is None else "Add --mpi."
-            raise InputError(f"started on {_size()} MPI ranks, each of which would do the whole job. {remedy}")
+            raise InputError(
+                f"started on {_size()} MPI ranks, each of which would do the whole job. {remedy}"
+            )
         yield None
         return
     try:
         from mpi4py import MPI
     except (ImportError, RuntimeError) as error:
-        raise InputError("--mpi: needs mpi4py and an MPI library. Install streamsdp's `mpi` extra, and mpich.") from error
+        raise InputError(
+            "--mpi: needs mpi4py and an MPI library. Install streamsdp's `mpi` extra, and mpich."
+        ) from error
     world = MPI.COMM_WORLD
     if world.Get_size() < _size():
         raise InputError("--mpi: mpi4py and mpiexec belong to different MPI libraries. Use a matching pair.")

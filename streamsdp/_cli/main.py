@@ -19,7 +19,18 @@ from streamsdp._cli.signals import catching_signals
 from streamsdp._errors import StreamsdpError
 from streamsdp._version import VERSION
 
-_COMMANDS = ("solve", "import_", "generate", "recover", "verify", "info", "answer", "predict", "export", "plot")
+_COMMANDS = (
+    "solve",
+    "import_",
+    "generate",
+    "recover",
+    "verify",
+    "info",
+    "answer",
+    "predict",
+    "export",
+    "plot",
+)
 _EPILOG = """examples:
   streamsdp solve graph.txt --tol 1e-5
   streamsdp import ratings.csv ratings.zarr --model noisy-completion
@@ -34,7 +45,10 @@ exit codes:
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
-        self.exit(REFUSED, f"streamsdp: error: {message}. See `{self.prog} --help`.\n" if launcher.rank() == 0 else None)
+        self.exit(
+            REFUSED,
+            f"streamsdp: error: {message}. See `{self.prog} --help`.\n" if launcher.rank() == 0 else None,
+        )
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -69,7 +83,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = _parser().parse_args(argv)
     speaks = launcher.rank() == 0
     try:
-        with catching_signals() as arguments.signals, launcher.joining(getattr(arguments, "mpi", None)) as arguments.comm:
+        with (
+            catching_signals() as arguments.signals,
+            launcher.joining(getattr(arguments, "mpi", None)) as arguments.comm,
+        ):
             speaks = arguments.comm.Get_rank() == 0 if arguments.comm else speaks
             arguments.speaks = speaks
             with showing_progress(speaks and not arguments.quiet, arguments.log if speaks else None):

@@ -1,7 +1,6 @@
 """The inner problem of the `lagrangian` method: minimising over R with y and sigma fixed."""
 
 import math
-import os
 
 import numpy as np
 
@@ -10,7 +9,6 @@ from streamsdp._linalg.blocks import aligned, aligned_copy
 from streamsdp._linalg.lbfgs import Lbfgs, minimise_quartic, newton_direction
 from streamsdp._problem.oracle import Oracle, Sums
 from streamsdp._types import Array
-P=lambda k,d: float(os.environ.get(k,d))
 
 
 class RowPreconditioner:
@@ -34,12 +32,16 @@ class RowPreconditioner:
             return
         diagonal, stiffness, slack = parts
         slack = 2 * np.abs(slack)
-        floor = P("FL",0.1) * max(slack.mean(), 1e-6 * diagonal.mean(), 1e-6 * (stiffness @ np.einsum("ij,ij->i", R, R)) / len(R)) or 1.0
+        # Z[i, i] vanishes on rows that are free to move, which must not get an infinite step.
+        typical = diagonal.mean() + stiffness @ np.einsum("ij,ij->i", R, R) / len(R)
+        floor = 0.1 * max(slack.mean(), 1e-6 * typical) or 1.0
         diagonal += (slack + floor)[:, None]
         self._inverse = np.reciprocal(diagonal, out=diagonal)
         if stiffness.any():  # By Sherman and Morrison.
             self._radial = self._inverse * R
-            self._radial *= np.sqrt(stiffness / (1 + stiffness * np.einsum("ij,ij->i", R, self._radial)))[:, None]
+            self._radial *= np.sqrt(stiffness / (1 + stiffness * np.einsum("ij,ij->i", R, self._radial)))[
+                :, None
+            ]
 
     def __call__(self, block: Array) -> None:
         if self._vanishing is None:
@@ -82,20 +84,34 @@ class Inner:
     def lbfgs_step(self) -> None:
         direction = self._block()
         slope = self._lbfgs.direction(self.gradient, direction)
-        self._search(direction, slope, try_unit=len(self._lbfgs) > 1 and P("UNIT",1)>0)
+        self._search(direction, slope, try_unit=len(self._lbfgs) > 1)
 
-    def newton_step(self, forcing: float, max_steps: int) -> None:
+    def newton_step(self, max_steps: int) -> int:
+        """Take a step of at most so many Hessian products; returns the limit that the next one deserves."""
+
         def hessian(D: Array, out: Array) -> None:
             self._oracle.hessian(self.R, D, *self._terms, out)
 
         direction = self._block()
-        slope, _ = newton_direction(
-            hessian, self._precondition, self.gradient, direction, self._blocks, forcing=forcing, max_steps=max_steps
+        slope, taken = newton_direction(
+            hessian,
+            self._precondition,
+            self.gradient,
+            direction,
+            self._blocks,
+            forcing=0.1,
+            max_steps=max_steps,
         )
-        self._search(direction, slope, try_unit=False)
+        # A short step means that the quadratic model misled, and that the products spent on it were wasted.
+        if self._search(direction, slope, try_unit=False) < 0.3:
+            return max(20, taken // 2)
+        return min(2 * max_steps, 2000) if taken == max_steps else max_steps
 
-    def _search(self, direction: Array, slope: float, try_unit: bool) -> None:
-        """Move along `direction`. The unit step costs one pass; the exact step, where that fails, two more."""
+    def _search(self, direction: Array, slope: float, try_unit: bool) -> float:
+        """Move along `direction`. The unit step costs one pass; the exact step, where that fails, two more.
+
+        Returns the step.
+        """
         trial, gradient = self._block(), self._block()
         value = self.sums.cost + self.sums.value
         noise = 1e-13 * (abs(self.sums.cost) + abs(self.sums.value))
@@ -121,13 +137,18 @@ class Inner:
                 sums, change = attempt(step)
                 if accepted := change <= noise:
                     break
-                step *= min(0.5, max(0.1, -0.5 * slope * step / (change - slope * step))) if change < math.inf else 0.1
+                step *= (
+                    min(0.5, max(0.1, -0.5 * slope * step / (change - slope * step)))
+                    if change < math.inf
+                    else 0.1
+                )
         self.steps += 1
         if not accepted:
             self.stuck = True
-            return
+            return 0.0
         self.decrease = -change if abs(change) > 10 * noise else -0.5 * step * slope
         self._blocks.combine(0.0, direction, step, direction)
         self._blocks.combine(1.0, gradient, -1.0, self.gradient)
         self._spare += [self.R, *(self._lbfgs.remember(direction, self.gradient, self.R) or ())]
         self.R, self.gradient, self.sums = trial, gradient, sums
+        return step

@@ -79,14 +79,23 @@ class Interior(Method):
         """A point near the boundary is of no use to this method, so it always starts far inside."""
         form = self._form
         norms = np.sqrt(form.A.multiply(form.A).sum(axis=1))
-        self._X = form.identity() * 10 * max(math.sqrt(form.order) * (abs(form.b) / np.where(norms > 0, norms, 1)).max(initial=0), 1e-300 + (not form.b.any()))
+        self._X = (
+            form.identity()
+            * 10
+            * max(
+                math.sqrt(form.order) * (abs(form.b) / np.where(norms > 0, norms, 1)).max(initial=0),
+                1e-300 + (not form.b.any()),
+            )
+        )
         self._Z = form.identity() * 10 * (float(np.linalg.norm(form.C)) or 1.0)
         self._y = np.zeros(len(form.b))
         self._best = (self.iterations, math.inf)
 
     def _reach(self, inverse_root: Array, direction: Array) -> float:
         """How far a positive definite matrix, given by the inverse of its Cholesky factor, may move."""
-        scaled = self._form.map(lambda L, D: np.linalg.eigvalsh(L @ D @ _transposed(L))[:, 0], inverse_root, direction)
+        scaled = self._form.map(
+            lambda L, D: np.linalg.eigvalsh(L @ D @ _transposed(L))[:, 0], inverse_root, direction
+        )
         return 1 / max(-float(scaled.min()), 1e-9)
 
     def _solver(self, W: Array) -> Callable[[Array], Array]:
@@ -127,7 +136,9 @@ class Interior(Method):
             return dX, dy, dual_residual - A.T @ dy
 
         def lengths(dX: Array, dZ: Array, share: float) -> tuple[float, float]:
-            primal, dual = (min(1.0, share * self._reach(root, move)) for root, move in zip(roots, (dX, dZ), strict=True))
+            primal, dual = (
+                min(1.0, share * self._reach(root, move)) for root, move in zip(roots, (dX, dZ), strict=True)
+            )
             return (min(primal, dual),) * 2 if form.softness.any() else (primal, dual)
 
         dX, _, dZ = direction(-X, 0)
@@ -149,9 +160,14 @@ class Interior(Method):
         self.iterations += 1
         form, certifier, X, y = self._form, self.context.certifier, self._X, self._y
         penalty = 0.5 * float(form.softness @ y**2)
-        objective, value = float(form.C @ X) + penalty + self.oracle.offset, float(form.b @ y) - penalty + self.oracle.offset
+        objective, value = (
+            float(form.C @ X) + penalty + self.oracle.offset,
+            float(form.b @ y) - penalty + self.oracle.offset,
+        )
         residual = float(np.linalg.norm(form.b - form.A @ X - form.softness * y))
-        report = Report(objective, certifier.strict_gap(objective, value), residual / (1 + self.oracle.facts.rhs_norm))
+        report = Report(
+            objective, certifier.strict_gap(objective, value), residual / (1 + self.oracle.facts.rhs_norm)
+        )
         error = max(report.gap or 0.0, report.infeasibility or 0.0) if self._cost else residual
         if error < 0.9 * self._best[1]:
             self._best = (self.iterations, error)
@@ -163,7 +179,11 @@ class Interior(Method):
         """Where there is no solution, one side of the path runs off along the ray that proves it."""
         facts, certifier = self.oracle.facts, self.context.certifier
         huge = 1e3 * (facts.cost_norm or 1.0) * (facts.scaled_rhs_norm or 1.0)
-        if value > huge and (proof := certifier.infeasibility_proof(self._y, [self.context.seed, 8, self.iterations])) is not None:
+        if (
+            value > huge
+            and (proof := certifier.infeasibility_proof(self._y, [self.context.seed, 8, self.iterations]))
+            is not None
+        ):
             self._y = proof
             return Status.INFEASIBLE
         if not self._cost:
@@ -172,7 +192,11 @@ class Interior(Method):
         elif objective < -huge and certifier.ray_error(ray := self._exact_factor()) <= RAY_TOLERANCE:
             self.ray, self._cost = ray / np.linalg.norm(ray), 0.0
             self.start(None, None)
-        return Status.STALLED if self.iterations > self._best[0] + _PATIENCE * (1 + 4 * (self._best[1] > 1e-2)) else None
+        return (
+            Status.STALLED
+            if self.iterations > self._best[0] + _PATIENCE * (1 + 4 * (self._best[1] > 1e-2))
+            else None
+        )
 
     def _exact_factor(self) -> Array:
         return aligned_copy(self._form.factor(self._form.spectra(self._X), 0.0))
@@ -206,5 +230,10 @@ class Interior(Method):
         return state.blocks["factor"], state.vectors["y"]
 
     def restore(self, state: State) -> None:
-        self._X, self._Z, self._y, self.ray = state.blocks["X"], state.blocks["Z"], state.vectors["y"], state.blocks.get("ray")
+        self._X, self._Z, self._y, self.ray = (
+            state.blocks["X"],
+            state.blocks["Z"],
+            state.vectors["y"],
+            state.blocks.get("ray"),
+        )
         self._cost, self._best = state.numbers["cost"], tuple(state.numbers["best"])

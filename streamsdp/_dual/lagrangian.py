@@ -5,14 +5,13 @@ the inner solver adapt. All thresholds are ratios of the errors that the certifi
 """
 
 import math
-import os
 from dataclasses import asdict, dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from streamsdp._certificate import RAY_TOLERANCE, Dual, Primal
-from streamsdp._dual.inner import Inner, P
+from streamsdp._dual.inner import Inner
 from streamsdp._dual.method import Context, Method, Report, State, Status
 from streamsdp._linalg.blocks import aligned, aligned_copy
 from streamsdp._linalg.lanczos import finds_eigenvalue_below
@@ -24,11 +23,11 @@ from streamsdp._types import Array
 START_RANK = 8
 #: The n x r arrays in use besides the L-BFGS history, and the shortest history.
 WORKING_BLOCKS, MIN_HISTORY = 8, 2
-_MAX_HISTORY = int(P("HIST",6))
+_MAX_HISTORY = 8
 # Multiply-adds between two reports to the driver.
 _STRETCH = 2e7
 # The steps that a round may take, by L-BFGS and by Newton; and the rounds that may pass without progress.
-_LBFGS_STEPS, _NEWTON_STEPS, _PATIENCE = int(P("LMAX",300)), int(P("NMAX",15)), 40
+_LBFGS_STEPS, _NEWTON_STEPS, _PATIENCE = 300, 15, 40
 
 
 def _whole_vectors(columns: int) -> int:
@@ -58,6 +57,8 @@ class _Course:
     #: The weight of C. It drops to 0 once a ray is found: a feasible point is then all that is left to find.
     cost: float = 1.0
     newton: bool = False
+    #: The Hessian products that a Newton step may use.
+    products: int = 100
     rounds: int = 0
     round_steps: int = 0
     last_residual: float = 1e300
@@ -82,7 +83,7 @@ class Lagrangian(Method):
         #: The size of the objective, and the penalty, that would be 1 with C and b scaled to unit norm.
         self._value_unit = (facts.cost_norm or 1.0) * self._rhs_unit
         self._sigma_unit = self._value_unit / self._rhs_unit**2
-        self._course = _Course(P("S0",1) * self._sigma_unit, ray_trace=1e4 * self._rhs_unit)
+        self._course = _Course(self._sigma_unit, ray_trace=1e4 * self._rhs_unit)
 
     @property
     def rank(self) -> int:
@@ -116,8 +117,10 @@ class Lagrangian(Method):
         if course.rounds > 1:
             axes = axes[:, : _whole_vectors(self._living(squares) + 2)]
         self._R = self.blocks.times(self._R, axes)
-        self.oracle.stiffen(self._y, P("STIFF",0.1) / self.context.certifier.tol / self.caution)
-        history = max(MIN_HISTORY, min(_MAX_HISTORY, int((self.context.memory / self._R.nbytes - WORKING_BLOCKS) // 2)))
+        self.oracle.stiffen(self._y, 0.1 / self.context.certifier.tol / self.caution)
+        history = max(
+            MIN_HISTORY, min(_MAX_HISTORY, int((self.context.memory / self._R.nbytes - WORKING_BLOCKS) // 2))
+        )
         self._inner = Inner(self.oracle, self._R, self._y, course.sigma, course.cost, history)
         self._R = np.zeros((0, 0))
         return self._inner
@@ -147,15 +150,15 @@ class Lagrangian(Method):
 
     def _solved(self, inner: Inner, errors: _Errors) -> bool:
         """An inner problem needs no more accuracy than the step in y that it yields can use."""
-        balanced = errors.dual <= min(P("KAP",3) * errors.primal, P("CAP",0.1) / self.context.certifier.tol)
-        return errors.dual <= P("END",0.3) * self.caution or (balanced and inner.decrease <= P("DEL",0.01) * inner.sums.step)
+        balanced = errors.dual <= min(5 * errors.primal, 0.1 / self.context.certifier.tol)
+        return errors.dual <= 0.4 * self.caution or (balanced and inner.decrease <= 0.01 * inner.sums.step)
 
     def advance(self, limit: int) -> Report:
         inner, course = self._inner or self._enter_inner(), self._course
         tol = self.context.certifier.tol
         for _ in range(max(1, min(limit, int(_STRETCH / self.oracle.pass_work(self.rank))))):
             if course.newton:
-                inner.newton_step(P("FORC",0.1), int(P("CG",1000)))
+                course.products = inner.newton_step(course.products)
             else:
                 inner.lbfgs_step()
             self.iterations += 1
@@ -163,27 +166,34 @@ class Lagrangian(Method):
             primal = self.context.certifier.primal(inner.R, inner.sums)
             errors = self._errors(inner, primal)
             report = Report(primal.objective, tol * (errors.slackness + errors.dual), primal.infeasibility)
-            if os.environ.get("VV"): print("   ",self.iterations,self.oracle.passes,errors,f"dec={inner.decrease:.3g} step={inner.sums.step:.3g}")
             if not course.cost and errors.infeasibility <= 0.5:
                 return Report(verdict=Status.UNBOUNDED)
             if course.cost and self._found_ray(inner, primal):
                 break
             if not primal.trace < 1e40 * self._rhs_unit:
                 return Report(verdict=Status.STALLED)
-            if primal.scaled_infeasibility > P("OVER",2) and course.sigma < 1e6 * self._sigma_unit and course.rounds == 0:
+            if (
+                primal.scaled_infeasibility > 2
+                and course.sigma < 1e6 * self._sigma_unit
+                and course.rounds == 0
+            ):
                 # Far worse than X = 0: the penalty is too weak to hold the cost in check.
                 course.sigma *= min(4 * primal.scaled_infeasibility, 100)
                 self._leave_inner()
                 break
             solved = self._solved(inner, errors)
-            if solved or inner.stuck or course.round_steps >= (_NEWTON_STEPS if course.newton else _LBFGS_STEPS):
+            if (
+                solved
+                or inner.stuck
+                or course.round_steps >= (_NEWTON_STEPS if course.newton else _LBFGS_STEPS)
+            ):
                 residual = math.sqrt(inner.sums.step / course.sigma)
                 del inner
                 self._leave_inner()
                 self._finish_round(report, primal, errors, solved, residual)
                 break
             # The preconditioner ages fast at first, while R takes shape.
-            if inner.steps >= (3 if course.newton else max(P("REF",5), self.iterations - inner.steps)):
+            if inner.steps >= (3 if course.newton else max(10, self.iterations - inner.steps)):
                 self._leave_inner()
                 break
             if course.newton:
@@ -204,31 +214,34 @@ class Lagrangian(Method):
         self.start(None, None)
         return True
 
-    def _finish_round(self, report: Report, primal: Primal, errors: _Errors, solved: bool, residual: float) -> None:
+    def _finish_round(
+        self, report: Report, primal: Primal, errors: _Errors, solved: bool, residual: float
+    ) -> None:
         course = self._course
         squares, _ = self.blocks.principal_axes(self._R)
-        if os.environ.get("V"): print(course.rounds,self.iterations,self.oracle.passes,"N" if course.newton else "L",f"r={self.rank} live={self._living(squares)} sig={course.sigma/self._sigma_unit:.3g} inf={errors[0]:.3g} sl={errors[1]:.3g} du={errors[2]:.3g} obj={report.objective:.8g} tr={squares.sum():.3g} sat={squares[-1]/squares.mean():.1e}")
         self.oracle.evaluate(self._R, self._y, course.sigma, update=True)
         course.rounds, course.round_steps, course.ray_trace = course.rounds + 1, 0, 1e4 * self._rhs_unit
-        course.newton = course.newton or (not solved and P("NEWT",1)>0)
+        course.newton = course.newton or not solved
         error = max(errors.infeasibility, errors.slackness + errors.dual)
         if error < 0.7 * course.best_error:
             course.best_round, course.best_error = course.rounds, error
-        report.ready = errors.infeasibility <= self.caution and errors.slackness + errors.dual <= 0.8 * self.caution
+        report.ready = (
+            errors.infeasibility <= self.caution and errors.slackness + errors.dual <= 0.8 * self.caution
+        )
         if report.ready:
             return
-        lagging, idle = residual > P("RHO",0.1) * course.last_residual, residual > 0.9 * course.last_residual
+        lagging, idle = residual > 0.1 * course.last_residual, residual > 0.9 * course.last_residual
         course.last_residual = residual
         if idle and errors.infeasibility > 1 and self._found_infeasible(primal):
             report.verdict = Status.INFEASIBLE
             return
-        threshold = -max(1.0, P("ESC",3) * errors.dual) * self._eigenvalue_allowed(primal.objective, primal.trace)
-        crowded = squares[-1] > P("SAT",1e-4) * squares.mean()
+        threshold = -max(1.0, 3 * errors.dual) * self._eigenvalue_allowed(primal.objective, primal.trace)
+        crowded = squares[-1] > 1e-4 * squares.mean()
         grown = (crowded or idle) and self._has_eigenvalue_below(threshold) and self._grow(threshold)
         if not solved and errors.dual > 10 * errors.primal:
             course.sigma /= 2
         elif lagging and not grown and (solved or idle) and errors.primal > 0.5 * self.caution:
-            course.sigma *= P("UP",4)
+            course.sigma *= 4
         report.verdict = self._give_up()
 
     def _give_up(self) -> Status | None:
@@ -266,13 +279,14 @@ class Lagrangian(Method):
         rng, products = self.context.rng(2, self.iterations), min(200, 10 + self.iterations // 4)
         values, vectors, _ = lowest_eigenpairs(self._slack(), room, rng, tolerance=0.1, max_products=products)
         useful = int((values < min(threshold, 0.01 * values[0])).sum())
-        if os.environ.get("V"): print("   grow",kept,useful,values[0],threshold)
         if not useful:
             return False
         width = min(kept + len(values), _whole_vectors(kept + useful + 1))
         R = self.blocks.times(self._R, np.pad(axes[:, :kept], ((0, 0), (0, width - kept))))
         D = aligned(*R.shape)
-        D[:, kept:] = vectors[:, : width - kept] * np.sqrt(np.maximum(values[: width - kept] / values[0], 1e-4))
+        D[:, kept:] = vectors[:, : width - kept] * np.sqrt(
+            np.maximum(values[: width - kept] / values[0], 1e-4)
+        )
         del vectors
         step = minimise_quartic(self.oracle.line(R, D, self._y, self._course.sigma, self._course.cost))
         self.blocks.combine(step if 0 < step < math.inf else 1e-3 * math.sqrt(squares.mean()), D, 1.0, R)
@@ -284,9 +298,10 @@ class Lagrangian(Method):
         return self.blocks.times(self._factor, axes[:, : self._living(squares)]), self._y
 
     def learn(self, primal: Primal, dual: Dual | None) -> Status | None:
-        if os.environ.get("V"): print("   failed", primal, dual and (dual.bound,dual.edge[:2]))
         self._leave_inner()
-        grown = dual is not None and self._grow(-0.5 * self._eigenvalue_allowed(primal.objective, primal.trace))
+        grown = dual is not None and self._grow(
+            -0.5 * self._eigenvalue_allowed(primal.objective, primal.trace)
+        )
         self.caution /= 1.3 if grown else 2.6
         return self._give_up()
 
@@ -299,5 +314,9 @@ class Lagrangian(Method):
         return state.blocks["R"], state.vectors["y"]
 
     def restore(self, state: State) -> None:
-        self._course, self._y, self.ray = _Course(**state.numbers), state.vectors["y"], state.blocks.get("ray")
+        self._course, self._y, self.ray = (
+            _Course(**state.numbers),
+            state.vectors["y"],
+            state.blocks.get("ray"),
+        )
         self._R = aligned_copy(state.blocks["R"][:, : self.context.max_rank])

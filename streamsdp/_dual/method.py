@@ -75,8 +75,6 @@ class Method(ABC):
     name: str
     #: Whether `candidate` gives a factor; if not, the driver recovers one from y.
     has_factor = True
-    #: Whether a later pair is always better, so that the driver need not keep earlier ones.
-    monotone = False
     #: A bound on tr X* that the method has searched for and now relies on.
     searched_trace: float | None = None
     #: A ray along which the objective falls for ever, with an UNBOUNDED verdict.

@@ -128,7 +128,9 @@ class Subgradient(Method):
 
     def state(self) -> State:
         numbers = {name.lstrip("_"): getattr(self, name) for name in (*_NUMBERS, "searched_trace")}
-        return State(numbers, {"vector": self._vector}, {name: getattr(self, f"_{name}") for name in _VECTORS})
+        return State(
+            numbers, {"vector": self._vector}, {name: getattr(self, f"_{name}") for name in _VECTORS}
+        )
 
     @staticmethod
     def point_of(state: State) -> tuple[None, Array]:

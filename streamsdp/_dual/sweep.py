@@ -5,6 +5,7 @@ and y follows from R. The work is in place, in float32 for as long as that is ac
 """
 
 import math
+from dataclasses import asdict, dataclass, field
 
 import numpy as np
 
@@ -18,13 +19,13 @@ from streamsdp._problem.streamed import StreamedOracle
 from streamsdp._problem.sweeper import Sweeper
 from streamsdp._types import Array
 
-START_RANK = 16
+#: Spare columns speed up convergence, and cost little: a sweep waits for rows, more than it works on them.
+START_RANK = 32
 # Multiply-adds in one call of the kernel, during which no signal is seen: some hundredths of a second.
 _STRETCH = 5e8
 # A check is due when the estimated gap is this share of the tolerance. Lanczos needs the rest as its margin.
 _READY = 0.5
-import os
-P=lambda k,d: float(os.environ.get(k,d))
+_NEVER = 1e300
 
 
 def padded_width(rank: int) -> int:
@@ -33,70 +34,90 @@ def padded_width(rank: int) -> int:
     return -(-rank // step) * step
 
 
+@dataclass
+class _Course:
+    """The numbers that steer the method. An excess is an estimated gap over what the tolerance allows."""
+
+    rank: int
+    omega: float = 1.5
+    #: What the sweeps since omega last changed have gained.
+    gains: list[float] = field(default_factory=list)
+    grown_at: int = 0
+    next_look: int = 16
+    #: The last look at the gap. Saturation is the weight of the weakest column of R over the mean.
+    looked_at: int = 0
+    excess: float = _NEVER
+    saturation: float = _NEVER
+    crowding: bool = False
+    #: The last look that found real progress.
+    best_at: int = 0
+    best_excess: float = _NEVER
+    failed_checks: int = 0
+
+
 class Sweep(Method):
     name = "sweep"
-    monotone = True
 
     def __init__(self, context: Context) -> None:
         super().__init__(context)
         assert isinstance(context.oracle, StreamedOracle)
         self._sweeper = Sweeper(context.oracle)
         self._radii = np.broadcast_to(self._sweeper.radii, self.oracle.n)
-        self._R, self._rank = np.zeros((0, 0), np.float32), 0
-        self._omega = P("W0",1.5)
-        #: The gains of the sweeps since omega last changed.
-        self._gains: list[float] = []
-        self._next_look = 16
-        self._failures = 0
-        #: The iteration and the estimated gap, over its allowance, of the last look and of the best one.
-        self._last = self._best = (0, math.inf)
+        self._R, self._course = np.zeros((0, 0), np.float32), _Course(0)
         self._pair: tuple[Array, Array] | None = None
 
     @property
     def rank(self) -> int:
-        return self._rank
+        return self._course.rank
+
+    def _precision(self, rank: int) -> type:
+        """Rounding to float32 hides gaps below 1e-6."""
+        fits = 16 * self.oracle.n * padded_width(rank) <= self.context.memory
+        return np.float64 if self.context.certifier.tol * self.caution < 1e-6 and fits else np.float32
 
     def start(self, factor: Array | None, y: Array | None) -> None:
-        context, n = self.context, self.oracle.n
-        given = 0 if factor is None else factor.shape[1]
-        self._rank = min(max(context.rank or (0 if given else int(P("R0",START_RANK if context.certifier.tol >= 1e-3 else 2 * START_RANK))), given), context.max_rank)
-        self._R = aligned(n, padded_width(self._rank), np.float32 if context.certifier.tol >= 1e-6 else np.float64)
+        context, given = self.context, 0 if factor is None else factor.shape[1]
+        rank = min(max(context.rank or START_RANK, given), context.max_rank)
+        self._R, self._course = (
+            aligned(self.oracle.n, padded_width(rank), self._precision(rank)),
+            _Course(rank),
+        )
         rng = context.rng(0)
-        for rows in steps(slice(0, n), self._rank):
-            block = rng.random((rows.stop - rows.start, self._rank), np.float32) - 0.5
+        for rows in steps(slice(0, self.oracle.n), rank):
+            block = rng.random((rows.stop - rows.start, rank), np.float32).astype(self._R.dtype) - 0.5
             if factor is not None:  # A trace of noise revives zero rows and columns.
-                block = block * 1e-7
-                block[:, :given] += factor[rows, : self._rank] / self._sweeper.scale
-            self._R[rows, : self._rank] = block
+                block *= 1e-7
+                block[:, :given] += factor[rows, :rank] / self._sweeper.scale
+            self._R[rows, :rank] = block
         self._normalise(self._R, 1.0)
         if factor is not None:
-            self._next_look = self.iterations
+            self._course.next_look = self.iterations
 
-    def _normalise(self, R: Array, scale: float, source: Array | None = None) -> None:
-        """Give the rows of R, after copying them from `source`, the norms that the constraints ask."""
+    def _normalise(self, out: Array, scale: float) -> None:
+        """Set `out` to R with the row norms that the constraints ask, times `scale`."""
 
         def job(rows: slice) -> None:
-            normalise_rows((R if source is None else source)[rows], scale * self._radii[rows], R[rows])
+            normalise_rows(self._R[rows], scale * self._radii[rows], out[rows])
 
-        self.blocks.team.over_rows(job, len(R), 2 * R.size)
+        self.blocks.team.over_rows(job, len(out), 2 * out.size)
 
     def advance(self, limit: int) -> Report:
-        self._pair = None
-        if self.iterations >= self._next_look:
+        course, self._pair = self._course, None
+        left = course.next_look - self.iterations
+        if left <= 0:
             return self._look()
-        settle = self._next_look - self._settling()
-        if self.iterations >= settle:
+        settling = min(32, 2 + course.next_look // 24)
+        if left <= settling:
             # Over-relaxation leaves a ripple on R that spoils y; easing omega down to 1 removes it.
-            left = self._next_look - self.iterations
-            self._run(1 + (self._omega - 1) * (left - 1) / self._settling(), 1)
-        else:
-            count = min(limit, settle - self.iterations, max(1, self._window() - len(self._gains)))
-            self._gains += self._run(self._omega, count).tolist()
-            self._adapt()
+            self._run(1 + (course.omega - 1) * (left - 1) / settling, 1)
+            return Report()
+        window = max(4, round(2 / (2 - course.omega)))
+        course.gains += self._run(
+            course.omega, min(limit, left - settling, window - len(course.gains))
+        ).tolist()
+        if len(course.gains) >= window:
+            self._adapt_omega()
         return Report()
-
-    def _settling(self) -> int:
-        return min(int(P("SET",32)), 1 + self._next_look // int(P("SETD",16)))
 
     def _run(self, omega: float, count: int) -> Array:
         count = max(1, min(count, int(_STRETCH / (self.oracle.facts.cost_entries * self._R.shape[1]))))
@@ -104,26 +125,26 @@ class Sweep(Method):
         self.iterations += count
         return gains
 
-    def _window(self) -> int:
-        return max(4, round(P("WIN",2) / (2 - self._omega)))
+    def _omega_cap(self) -> float:
+        """Like Nesterov's momentum, 2 - omega may fall as 1 / sweeps. New columns set that clock back."""
+        return min(2 - 8 / (self.iterations - 0.7 * self._course.grown_at + 8), 1.998)
 
-    def _adapt(self) -> None:
-        """Raise omega by the theory of linear SOR, while convergence is slower than omega allows."""
-        if len(self._gains) < self._window():
-            return
-        gains, omega = self._gains[len(self._gains) // 2 :], self._omega
-        self._gains = []
+    def _adapt_omega(self) -> None:
+        """By the theory of linear SOR: the error falls by omega - 1 a sweep exactly if omega is high enough."""
+        course = self._course
+        gains, omega, course.gains = course.gains[len(course.gains) // 2 :], course.omega, []
         if min(gains[0], gains[-1]) <= 0:
             return
         rate = min((gains[-1] / gains[0]) ** (0.5 / (len(gains) - 1)), 1.0)
-        if rate > (omega - 1) ** P("F",0.5):
+        if rate < (omega - 1) ** 0.7:
+            course.omega = max(1.5, 2 - 1.3 * (2 - omega))
+        elif rate > (omega - 1) ** 0.5:
             jacobi_squared = min((rate + omega - 1) ** 2 / (rate * omega**2), 1.0)
-            best = 2 / (1 + math.sqrt(1 - jacobi_squared))
-            self._omega = max(omega, min(best, 2 - P("K",8) / (self.iterations + 8), 1.998))
+            course.omega = max(omega, min(2 / (1 + math.sqrt(1 - jacobi_squared)), self._omega_cap()))
 
     def _form_pair(self) -> tuple[float, Array]:
-        factor = aligned(self.oracle.n, self._rank)
-        self._normalise(factor, self._sweeper.scale, self._R)
+        factor = aligned(self.oracle.n, self.rank)
+        self._normalise(factor, self._sweeper.scale)
         y, objective, compressed = self._sweeper.multipliers(factor)
         self._pair = factor, y
         return objective, compressed
@@ -136,110 +157,115 @@ class Sweep(Method):
 
     def _look(self) -> Report:
         """Estimate the gap from Z(y) on the range of R, which holds its low eigenvectors if rank is to spare."""
+        course, certifier = self._course, self.context.certifier
         objective, compressed = self._form_pair()
         squares, axes = self.blocks.principal_axes(self.candidate()[0])
-        trace = float(squares.sum())
-        visible = squares > 1e6 * np.finfo(self._R.dtype).eps ** 2 * trace + 1e-13 * trace
+        trace, saturation = float(squares.sum()), float(squares[-1] / squares.mean())
+        visible = squares > (1e6 * np.finfo(self._R.dtype).eps ** 2 + 1e-13) * trace
         basis = axes[:, visible] / np.sqrt(squares[visible])
-        deficit = max(0.0, -float(np.linalg.eigvalsh(basis.T @ compressed @ basis)[0]))
-        allowed = self.context.certifier.allowance(objective) / trace
         # The more evenly R fills its columns, the more low eigenvectors lie outside its range.
-        saturation = squares[-1] / squares.mean()
-        deficit *= 1 + 8 * saturation
+        deficit = max(0.0, -float(np.linalg.eigvalsh(basis.T @ compressed @ basis)[0])) * (
+            1 + 8 * saturation + 10 * saturation**4
+        )
+        allowed = certifier.allowance(objective) / trace
         excess = deficit / allowed
-        report = Report(objective, excess * self.context.certifier.tol, 0.0, ready=excess <= _READY * self.caution)
-        if os.environ.get("V"): print(self.iterations, self._rank, f"w={self._omega:.4f} ex={excess:.3g} sat={squares[-1]*self._rank/trace:.2e}", (squares>1e-3*trace/self._rank).sum(), objective)
-        self._schedule(excess)
+        # As R converges, columns that are to spare fade. If the weakest gains instead, all are wanted.
+        course.crowding = saturation > max(0.1, 1.02 * course.saturation) and self.iterations >= 32
+        starved = course.crowding and saturation > 1.1 * course.saturation and excess > 1
+        self._schedule(excess, saturation)
+        report = Report(objective, excess * certifier.tol, 0.0, ready=excess <= _READY * self.caution)
         if report.ready:
             return report
-        if saturation > P("SAT",0.02) and self._rank < self.context.max_rank:
-            Z, probe = self.oracle.slack(self.candidate()[1]), 10 + self.iterations // 4
-            threshold = -max(P("TH",2) * deficit, allowed)
-            if finds_eigenvalue_below(Z, threshold, self.context.rng(1, self.iterations), probe):
-                self._grow()
-        elif self.iterations > 4 * self._best[0] + 2000:
+        if self.rank < self.context.max_rank and (starved or self._probe(-max(2 * deficit, allowed))):
+            self._grow()
+        elif self.iterations > 4 * course.best_at + 2000:
             report.verdict = self._give_up()
         return report
 
-    def _schedule(self, excess: float) -> None:
-        """Look again when the gap should be closed, going by its fall since the last look."""
-        now, (before, earlier) = self.iterations, self._last
-        growth = 2.0
-        if 0 < excess < earlier < math.inf and now > before > 0:
-            power = math.log(earlier / excess) / math.log(now / before)
+    def _probe(self, threshold: float) -> bool:
+        if self._course.saturation < 0.02:
+            return False
+        Z, rng = self.oracle.slack(self.candidate()[1]), self.context.rng(1, self.iterations)
+        return finds_eigenvalue_below(Z, threshold, rng, 6 + self.iterations // 8)
+
+    def _schedule(self, excess: float, saturation: float) -> None:
+        """Look again when the gap should be closed, going by the power law of its fall since the last look."""
+        course, now, growth = self._course, self.iterations, 2.0
+        if 0 < excess < course.excess < _NEVER and now > course.looked_at > 0:
+            power = math.log(course.excess / excess) / math.log(now / course.looked_at)
             growth = math.exp(min(1.0, math.log(excess / (0.85 * _READY * self.caution)) / power))
-        self._next_look = max(now + 6, round(now * min(max(growth, 1.15), P("MX",2.2))))
-        self._last = (now, excess)
-        if excess < 0.8 * self._best[1]:
-            self._best = self._last
+        course.next_look = max(now + 6, round(now * min(max(growth, 1.15), 2.2)))
+        course.looked_at, course.excess, course.saturation = now, excess, saturation
+        if excess < 0.8 * course.best_excess:
+            course.best_at, course.best_excess = now, excess
 
     def _give_up(self) -> Status | None:
-        if self._R.dtype == np.float32 and 16 * self._R.size <= self.context.memory:
-            self._pair = None
-            self._resize(self._rank, np.float64)
+        if (
+            self._R.dtype == np.float32
+            and 16 * self._R.size <= self.context.memory
+            and self._course.excess > 0.01
+        ):
+            self._resize(self.rank, np.float64)
             return None
-        return Status.RANK_LIMIT if self._rank == self.context.max_rank else Status.STALLED
+        return Status.RANK_LIMIT if self.rank == self.context.max_rank else Status.STALLED
 
-    def _resize(self, rank: int, dtype: type) -> None:
-        R = aligned(self.oracle.n, padded_width(rank), dtype)
-        R[:, : self._rank] = self._R[:, : self._rank]
-        self._R, self._rank = R, rank
-        self._last = self._best = (self.iterations, math.inf)
+    def _resize(self, rank: int, precision: type) -> None:
+        course, self._pair = self._course, None
+        R = aligned(self.oracle.n, padded_width(rank), precision)
+        R[:, : self.rank] = self._R[:, : self.rank]
+        self._R, course.rank, course.best_at = R, rank, self.iterations
+        course.excess = course.best_excess = course.saturation = _NEVER
 
     def _grow(self) -> None:
         """Append the low eigenvectors of Z(y): the directions in which X can still improve."""
-        old, Z = self._rank, self.oracle.slack(self.candidate()[1])
-        self._pair = None
-        rank = min(max(padded_width(old + 1), min(2 * old, 32), padded_width(old * 4 // 3)), self.context.max_rank)
-        rng, products = self.context.rng(2, self.iterations), min(8 + self.iterations // 8, 40)
+        course, old, n = self._course, self.rank, self.oracle.n
+        Z, self._pair = self.oracle.slack(self.candidate()[1]), None
+        rank = min(padded_width(2 * old if old < 64 else old * 4 // 3), self.context.max_rank)
+        rng, products = self.context.rng(2, self.iterations), min(8 + self.iterations // 16, 40)
         vectors = lowest_eigenpairs(Z, rank - old, rng, tolerance=0.3, max_products=products).vectors
-        # Eigenvectors are often concentrated on a few rows. Clipped, they do not wreck those; and a little noise
-        # lets the new columns serve all other rows as well.
-        vectors *= math.sqrt(self.oracle.n)
-        for rows in steps(slice(0, self.oracle.n), rank - old):
-            block = np.clip(vectors[rows], -2, 2) + P("NOISE",0.3) * rng.standard_normal(vectors[rows].shape)
-            vectors[rows] = P("AMP",0.2) / math.sqrt(rank) * block * self._radii[rows, None]
         self._resize(rank, self._R.dtype.type)
-        self._R[:, old:rank] = vectors
+        # Eigenvectors are often concentrated on a few rows. Clipped, they do not wreck those; and a little
+        # noise lets the new columns serve all other rows as well.
+        for rows in steps(slice(0, n), rank - old):
+            block = np.clip(math.sqrt(n) * vectors[rows], -2, 2) + 0.3 * rng.standard_normal(
+                vectors[rows].shape
+            )
+            self._R[rows, old:rank] = 0.2 / math.sqrt(rank) * block * self._radii[rows, None]
         self._normalise(self._R, 1.0)
-        self._gains = []
-        self._next_look = self.iterations + max(8, self.iterations // 3)
+        course.gains, course.grown_at = [], self.iterations
+        course.omega = max(1.5, min(course.omega, self._omega_cap()))
+        course.next_look = self.iterations + max(8, self.iterations // 2)
 
     def learn(self, primal: Primal, dual: Dual | None) -> Status | None:
-        """The estimate was too kind, so a low eigenvector of Z(y) lies outside the range of R."""
-        if os.environ.get("V"): print("failed", dual and dual.edge[:2], self.context.certifier.allowance(primal.objective)/primal.trace)
-        estimate = self._last[1]
-        self._failures += 1
-        # Mostly a few rows lag behind, and more sweeps help. If R has come to rest, only more columns can.
-        if estimate < 0.01 or self._failures % 4 == 0:
-            if self._rank < self.context.max_rank:
-                self._grow()
-                return None
-            if estimate < 0.01 and self._failures > 2:
-                return self._give_up()
-        self._next_look = self.iterations + max(8, self.iterations // 2)
+        """The estimate was too kind. Mostly a few rows lag behind, and more sweeps help."""
+        course = self._course
+        course.failed_checks += 1
+        at_rest = course.excess < 0.01
+        if self.rank < self.context.max_rank and (
+            at_rest or course.crowding or course.failed_checks % 4 == 0
+        ):
+            self._grow()
+        elif at_rest and course.failed_checks > 2:
+            return self._give_up()
+        else:
+            course.next_look = self.iterations + max(8, self.iterations // 2)
         return None
 
     def state(self) -> State:
-        numbers = {
-            "rank": self._rank,
-            "scale": self._sweeper.scale,
-            "omega": self._omega,
-            "gains": self._gains,
-            "next_look": self._next_look,
-            "failures": self._failures,
-            "looks": [[at, min(excess, 1e300)] for at, excess in (self._last, self._best)],
-        }
-        return State(numbers, {"R": self._R})
+        return State({"course": asdict(self._course), "scale": self._sweeper.scale}, {"R": self._R})
 
     @staticmethod
     def point_of(state: State) -> tuple[Array, None]:
-        return state.numbers["scale"] * state.blocks["R"][:, : state.numbers["rank"]].astype(np.float64), None
+        return state.numbers["scale"] * state.blocks["R"][:, : state.numbers["course"]["rank"]].astype(
+            np.float64
+        ), None
 
     def restore(self, state: State) -> None:
-        numbers, saved = state.numbers, state.blocks["R"]
-        self._R = aligned(*saved.shape, saved.dtype)
-        self._R[...] = saved
-        self._rank, self._omega, self._gains = numbers["rank"], numbers["omega"], numbers["gains"]
-        self._next_look, self._failures = numbers["next_look"], numbers["failures"]
-        self._last, self._best = ((at, excess if excess < 1e300 else math.inf) for at, excess in numbers["looks"])
+        self._course, saved = _Course(**state.numbers["course"]), state.blocks["R"]
+        rank = self._course.rank = min(self._course.rank, self.context.max_rank)
+        self._R = aligned(
+            self.oracle.n, padded_width(rank), np.result_type(saved.dtype, self._precision(rank))
+        )
+        self._R[:, :rank] = saved[:, :rank]
+        if saved[:, rank:].any():  # The rank cap is lower than it was.
+            self._normalise(self._R, 1.0)

@@ -57,7 +57,9 @@ _NEEDS = tuple(sum(1 << row for row in STAGES[mode]) for mode in sorted(STAGES))
 
 def _make_panel(lanes: int) -> Any:
     @subroutine
-    def panel(rows: Array, columns: Array, U: Array, V: Array, products: Array, column: int, scatter: bool) -> int:
+    def panel(
+        rows: Array, columns: Array, U: Array, V: Array, products: Array, column: int, scatter: bool
+    ) -> int:
         width, last = U.shape[1], U.shape[0] - 1
         if scatter:
             # Entries mostly come in runs of one row, whose sum is kept in a register.
@@ -176,7 +178,9 @@ def _weights(mode: int, sides: Any, first: int, y: Array, sigma: float, work: Ar
             weight_r[k] = -2 * u
     else:
         for k in range(count):
-            step, c = _step(y[k], b[k] - a[k], sigma / (norms[k] if norms[k] > 0 else 1.0), sense[k], softness[k])
+            step, c = _step(
+                y[k], b[k] - a[k], sigma / (norms[k] if norms[k] > 0 else 1.0), sense[k], softness[k]
+            )
             u = y[k] + step
             s0 -= u * a1[k]
             s1 += 0.5 * c * a1[k] * a1[k] - u * a2[k]
@@ -256,7 +260,9 @@ def constraint_pass(
                 for entry in range(rows.size):
                     products[entry] = values[entry] * (1.0 if rows[entry] == columns[entry] else 0.5)
             else:
-                _panels(rows, columns, D if quantity == DD else R, R if quantity == RR else D, products, gather)
+                _panels(
+                    rows, columns, D if quantity == DD else R, R if quantity == RR else D, products, gather
+                )
             if quantity == RD:
                 _panels(rows, columns, D, R, products, gather)
             _weigh(starts, values, products, work[quantity][:count])

@@ -7,7 +7,7 @@ from streamsdp._kernels.simd import at, index_at, load, prefetch, store, total, 
 from streamsdp._types import Array
 
 # Entries between a prefetch and its use.
-_AHEAD = 24
+_AHEAD = 192
 
 
 def _make_panel(lanes: int) -> Any:

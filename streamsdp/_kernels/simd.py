@@ -5,6 +5,7 @@ maps to the registers of whatever CPU it runs on. Arrays must be C-contiguous; p
 the start of the array, and nothing is bounds-checked.
 """
 
+import functools
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -18,8 +19,12 @@ _INT32, _INT64 = ir.IntType(32), ir.IntType(64)
 
 
 class Vector(types.Type):
+    """`lanes` numbers, held as equal parts whose length is a power of two: LLVM handles others poorly."""
+
     def __init__(self, dtype: Any, lanes: int) -> None:
         self.dtype, self.lanes = dtype, lanes
+        self.part_lanes = min(lanes & -lanes, 512 // dtype.bitwidth)
+        self.parts = lanes // self.part_lanes
         super().__init__(f"Vector({dtype}, {lanes})")
 
 
@@ -27,7 +32,9 @@ class Vector(types.Type):
 class _VectorModel(models.PrimitiveModel):
     def __init__(self, manager: Any, vector: Vector) -> None:
         element = manager.lookup(vector.dtype).get_value_type()
-        super().__init__(manager, vector, ir.VectorType(element, vector.lanes))
+        super().__init__(
+            manager, vector, ir.ArrayType(ir.VectorType(element, vector.part_lanes), vector.parts)
+        )
 
 
 def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -36,12 +43,24 @@ def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     return builder.gep(array.data, [context.cast(builder, arguments[1], signature.args[1], types.intp)])
 
 
-def _as_vector(context: Any, builder: Any, value: Any, kind: Any, vector: Vector) -> Any:
+def _parts(context: Any, builder: Any, value: Any, kind: Any, vector: Vector) -> list[Any]:
+    """The parts of a vector, or of a scalar repeated to fill one."""
     if isinstance(kind, Vector):
-        return value
-    empty = context.get_value_type(vector)(ir.Undefined)
+        return list(cgutils.unpack_tuple(builder, value, vector.parts))
+    empty = context.get_value_type(vector).element(ir.Undefined)
     first = builder.insert_element(empty, context.cast(builder, value, kind, vector.dtype), _INT32(0))
-    return builder.shuffle_vector(first, empty, ir.VectorType(_INT32, vector.lanes)(None))
+    return [
+        builder.shuffle_vector(first, empty, ir.VectorType(_INT32, vector.part_lanes)(None))
+    ] * vector.parts
+
+
+def _part_addresses(context: Any, builder: Any, signature: Any, arguments: Any, vector: Vector) -> list[Any]:
+    start, pointer = (
+        _address(context, builder, signature, arguments),
+        context.get_value_type(vector).element.as_pointer(),
+    )
+    offsets = range(0, vector.lanes, vector.part_lanes)
+    return [builder.bitcast(builder.gep(start, [_INT64(offset)]), pointer) for offset in offsets]
 
 
 @intrinsic
@@ -70,9 +89,10 @@ def load(typing: Any, array: Any, position: Any, lanes: Any) -> Any:
     vector = Vector(array.dtype, lanes.literal_value)
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        address = _address(context, builder, signature, arguments)
-        pointer = builder.bitcast(address, context.get_value_type(vector).as_pointer())
-        return builder.load(pointer, align=array.dtype.bitwidth // 8)
+        addresses = _part_addresses(context, builder, signature, arguments, vector)
+        return cgutils.pack_array(
+            builder, [builder.load(at, align=array.dtype.bitwidth // 8) for at in addresses]
+        )
 
     return vector(array, position, lanes), emit
 
@@ -80,9 +100,11 @@ def load(typing: Any, array: Any, position: Any, lanes: Any) -> Any:
 @intrinsic
 def store(typing: Any, array: Any, position: Any, vector: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        address = _address(context, builder, signature, arguments)
-        pointer = builder.bitcast(address, arguments[2].type.as_pointer())
-        builder.store(arguments[2], pointer, align=array.dtype.bitwidth // 8)
+        addresses = _part_addresses(context, builder, signature, arguments, vector)
+        for part, address in zip(
+            _parts(context, builder, arguments[2], vector, vector), addresses, strict=True
+        ):
+            builder.store(part, address, align=array.dtype.bitwidth // 8)
         return context.get_dummy_value()
 
     return types.none(array, position, vector), emit
@@ -100,15 +122,13 @@ def total(typing: Any, vector: Any) -> Any:
     """The sum of the lanes."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        value, lanes = arguments[0], vector.lanes
-        while lanes % 2 == 0:
+        value = functools.reduce(builder.fadd, _parts(context, builder, arguments[0], vector, vector))
+        lanes = vector.part_lanes
+        while lanes > 1:
             lanes //= 2
             masks = (ir.VectorType(_INT32, lanes)(list(range(start, start + lanes))) for start in (0, lanes))
             value = builder.fadd(*(builder.shuffle_vector(value, value, mask) for mask in masks))
-        result = builder.extract_element(value, _INT32(0))
-        for lane in range(1, lanes):
-            result = builder.fadd(result, builder.extract_element(value, _INT32(lane)))
-        return result
+        return builder.extract_element(value, _INT32(0))
 
     return vector.dtype(vector), emit
 
@@ -123,8 +143,9 @@ def _define_operator(function: Callable[[Any, Any], Any], instruction: str) -> N
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         pairs = zip(arguments, signature.args, strict=True)
-        operands = [_as_vector(context, builder, value, kind, signature.return_type) for value, kind in pairs]
-        return getattr(builder, instruction)(*operands, flags=("contract",))
+        operands = [_parts(context, builder, value, kind, signature.return_type) for value, kind in pairs]
+        operate = functools.partial(getattr(builder, instruction), flags=("contract",))
+        return cgutils.pack_array(builder, list(map(operate, *operands)))
 
     for operands in ((Vector, Vector), (types.Number, Vector), (Vector, types.Number)):
         lower_builtin(function, *operands)(emit)
@@ -161,7 +182,9 @@ def atomic_read(typing: Any, array: Any, position: Any) -> Any:
 @intrinsic
 def atomic_increment(typing: Any, array: Any, position: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.atomic_rmw("add", _address(context, builder, signature, arguments), _INT64(1), "acq_rel")
+        return builder.atomic_rmw(
+            "add", _address(context, builder, signature, arguments), _INT64(1), "acq_rel"
+        )
 
     return types.int64(array, position), emit
 
@@ -172,7 +195,9 @@ def atomic_claim(typing: Any, array: Any, position: Any, ticket: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         address = _address(context, builder, signature, arguments)
-        outcome = builder.cmpxchg(address, arguments[2], builder.add(arguments[2], _INT64(1)), "acq_rel", "acquire")
+        outcome = builder.cmpxchg(
+            address, arguments[2], builder.add(arguments[2], _INT64(1)), "acq_rel", "acquire"
+        )
         return builder.extract_value(outcome, 1)
 
     return types.boolean(array, position, types.int64), emit

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from streamsdp._jit import kernel, numeric_kernel
+from streamsdp._jit import numeric_kernel
 from streamsdp._kernels.simd import (
     at,
     atomic_claim,
@@ -30,11 +30,11 @@ from streamsdp._types import Array
 PHASES = 63
 #: The distance between two counters of a sweep, so that each has a cache line of its own.
 STRIDE = 16
-_AHEAD = 24
+# Entries between a prefetch and its use: about a window, within which rows are taken out of order.
+_AHEAD = 640
 _WINDOW = 64
 
 
-@kernel
 def schedule(first_row: int, offsets: Array, columns: Array, parts: int) -> Array:
     """Sort keys for the rows of a piece: (task, window, colour, degree) in bit fields, from the top.
 
@@ -42,11 +42,20 @@ def schedule(first_row: int, offsets: Array, columns: Array, parts: int) -> Arra
     neighbour runs in another part. Within a small window of a task, neighbours are kept apart, so that the
     CPU can overlap consecutive rows, and equal degrees are kept together, so that it can predict the loops.
     """
-    count = offsets.size - 1
-    share = (count + parts - 1) // parts
-    phases = np.full(count, -1, np.int8)
-    colours = np.zeros(count, np.int8)
+    count = len(offsets) - 1
     keys = np.empty(count, np.int64)
+    _fill_keys(
+        first_row, offsets, columns, parts, np.full(count, -1, np.int8), np.zeros(count, np.int8), keys
+    )
+    return keys
+
+
+@numeric_kernel
+def _fill_keys(
+    first_row: int, offsets: Array, columns: Array, parts: int, phases: Array, colours: Array, keys: Array
+) -> None:
+    count = keys.size
+    share = (count + parts - 1) // parts
     for step in range(share):
         for part in range(parts):  # In turns, so that no part is favoured.
             row = part * share + step
@@ -70,7 +79,6 @@ def schedule(first_row: int, offsets: Array, columns: Array, parts: int) -> Arra
             task = phase * parts + (part if phase < PHASES - 1 else 0)  # The last phase is serial.
             degree = min(offsets[row + 1] - offsets[row], 31)
             keys[row] = task << 40 | row // _WINDOW << 8 | colour << 5 | degree
-    return keys
 
 
 @functools.cache

@@ -90,7 +90,9 @@ def least_eigenvalue(
     return _lanczos_edge(Z, target, rng, max_steps, width, resolution)
 
 
-def _balanced_edge(Z: Operator, diagonal: Array, target: float, rng: np.random.Generator, max_steps: int, width: int) -> Edge | None:
+def _balanced_edge(
+    Z: Operator, diagonal: Array, target: float, rng: np.random.Generator, max_steps: int, width: int
+) -> Edge | None:
     """Test Z - target I for definiteness after scaling its diagonal to about 1, if that diagonal is uneven.
 
     The steps needed grow with the root of the largest eigenvalue, which a few hubs of a graph can dominate.
@@ -103,10 +105,14 @@ def _balanced_edge(Z: Operator, diagonal: Array, target: float, rng: np.random.G
     # By Ostrowski's theorem, each eigenvalue of Z - target I is the scaled one times a number among the weights.
     ends = (typical, float(weights.max()))
     lower, upper = min(edge.lower * end for end in ends), max(edge.upper * end for end in ends)
-    return Edge(target + lower, target + upper, FAILURE_PROBABILITY, _outline(*_coefficients(Z, rng, 40), Z.n))
+    return Edge(
+        target + lower, target + upper, FAILURE_PROBABILITY, _outline(*_coefficients(Z, rng, 40), Z.n)
+    )
 
 
-def _lanczos_edge(Z: Operator, target: float, rng: np.random.Generator, max_steps: int, width: int, resolution: float | None) -> Edge:
+def _lanczos_edge(
+    Z: Operator, target: float, rng: np.random.Generator, max_steps: int, width: int, resolution: float | None
+) -> Edge:
     start = _gaussian(Z.n, width, rng)
     # P(chi-squared with k degrees <= x) <= (x / 2)^(k / 2) / Gamma(k / 2 + 1)
     quantile = 2 * (FAILURE_PROBABILITY * math.gamma(width / 2 + 1)) ** (2 / width)

@@ -105,4 +105,6 @@ def minimise_quartic(coefficients: Array) -> float:
     if np.isfinite(monic).all():
         companion = np.array([-monic, [1, 0, 0], [0, 1, 0]])
         candidates += np.linalg.eigvals(companion).real.tolist()
-    return min([0.0, *(t for t in candidates if t > 0)], key=lambda t: t * (c1 + t * (c2 + t * (c3 + t * c4))))
+    return min(
+        [0.0, *(t for t in candidates if t > 0)], key=lambda t: t * (c1 + t * (c2 + t * (c3 + t * c4)))
+    )

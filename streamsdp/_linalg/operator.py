@@ -42,7 +42,9 @@ class Operator:
         scaled, product = aligned(self.n, width), aligned(self.n, width)
 
         def rescale(U: Array, weight: float, out: Array, keep: float) -> None:
-            self.blocks.team.over_rows(lambda rows: scale_rows(scales[rows], U[rows], weight, out[rows], keep), self.n, 2 * U.size)
+            self.blocks.team.over_rows(
+                lambda rows: scale_rows(scales[rows], U[rows], weight, out[rows], keep), self.n, 2 * U.size
+            )
 
         def apply(U: Array, out: Array, scale: float, own: float, keep: float) -> float:
             rescale(U, 1.0, scaled, 0.0)

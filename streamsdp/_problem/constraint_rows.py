@@ -51,8 +51,12 @@ class ConstraintRows:
         self.unit = "constraints/offsets" not in container
         offsets = None if self.unit else container["constraints/offsets"]
         self.share = share = share_of(offsets, container.attributes["m"], session.group)
-        start, end = (at if offsets is None else int(offsets.load(at, at + 1)[0]) for at in (share.start, share.stop))
-        require_ordered(container, "constraints/offsets", np.array([start, end]), len(container["constraints/rows"]))
+        start, end = (
+            at if offsets is None else int(offsets.load(at, at + 1)[0]) for at in (share.start, share.stop)
+        )
+        require_ordered(
+            container, "constraints/offsets", np.array([start, end]), len(container["constraints/rows"])
+        )
         for name, inspect in (("rhs", finite), ("sense", senses), ("softness", not_negative)):
             stream.admit(f"constraints/{name}", share.start, share.stop, team, inspect)
         in_range = indices_below(self._n)
@@ -123,7 +127,9 @@ class ConstraintRows:
         value = 0.0
         for entries in self.parts_of(piece):
             y, scratch = np.array([weight]), self._workers[0].scratch
-            rowwise.constraint_pass(mode, entries, _NO_SIDES, y, 1.0, blocks, _NO_SPECIAL, scratch, np.zeros(0))  # type: ignore
+            rowwise.constraint_pass(
+                mode, entries, _NO_SIDES, y, 1.0, blocks, _NO_SPECIAL, scratch, np.zeros(0)
+            )  # type: ignore
             value += y[0]
         return value
 
@@ -160,7 +166,15 @@ class ConstraintRows:
                 extras = (special, piece.first, table)
                 blocks = (request.R, request.D, G, H)
                 rowwise.constraint_pass(
-                    request.mode, entries, sides, y, request.sigma, blocks, extras, worker.scratch, sums  # type: ignore
+                    request.mode,
+                    entries,
+                    sides,
+                    y,
+                    request.sigma,
+                    blocks,
+                    extras,
+                    worker.scratch,
+                    sums,  # type: ignore
                 )
             return G, H, sums
 

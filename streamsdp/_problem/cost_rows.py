@@ -65,7 +65,9 @@ class CostRows:
 
         return sum(self._team.run(work, parts))  # type: ignore
 
-    def product(self, U: Array, out: Array, diagonal: Array, scale: float, shift: float, keep: float) -> float:
+    def product(
+        self, U: Array, out: Array, diagonal: Array, scale: float, shift: float, keep: float
+    ) -> float:
         """out = scale (C with this diagonal) U + shift U + keep out on our rows, 0 elsewhere; returns <U, out>."""
         coefficients = (float(scale), float(shift), float(keep))
         if len(self.rows) < len(U):
@@ -101,9 +103,13 @@ class CostRows:
         diagonal = np.broadcast_to(self.diagonal, self.stream.container.attributes["n"])
         squares, floor, radius = 0.0, np.inf, 0.0
         for piece in self.pieces(1, PIECE_ENTRIES):
-            offsets = self.offsets[piece.first - self.rows.start : piece.stop + 1 - self.rows.start] - piece.start
+            offsets = (
+                self.offsets[piece.first - self.rows.start : piece.stop + 1 - self.rows.start] - piece.start
+            )
             sizes = np.abs(self.stream.get("cost/values", piece.start, piece.end, self.buffers[0]))
-            sums = segment_reduce(np.add, sizes, offsets) if len(sizes) > 1 else np.diff(offsets) * sizes.sum()
+            sums = (
+                segment_reduce(np.add, sizes, offsets) if len(sizes) > 1 else np.diff(offsets) * sizes.sum()
+            )
             own = diagonal[piece.first : piece.stop]
             squares += float(own @ own + sizes @ sizes * (1 if len(sizes) > 1 else offsets[-1]))
             floor, radius = min(floor, (own - sums * (1 + 1e-9)).min()), max(radius, sums.max())

@@ -17,7 +17,9 @@ def _triplets(container: Container) -> Triplets:
     """(owner, row, column, value) of both triangles of all matrices; the owner of C is -1."""
     n, m = container.attributes["n"], container.attributes["m"]
     cost = {name: container[f"cost/{name}"].load() for name in ("diagonal", "offsets", "columns", "values")}
-    rows, columns, values = (container[f"constraints/{name}"].load() for name in ("rows", "columns", "values"))
+    rows, columns, values = (
+        container[f"constraints/{name}"].load() for name in ("rows", "columns", "values")
+    )
     lengths = np.diff(container["constraints/offsets"].load()) if "constraints/offsets" in container else 1
     owners, indices = np.repeat(np.arange(m), lengths), np.arange(n)
     parts = [
@@ -26,11 +28,15 @@ def _triplets(container: Container) -> Triplets:
         (owners, rows, columns, values / 2),
         (owners, columns, rows, values / 2),
     ]
-    for owner, weight, vector in zip(*(container[f"lowrank/{name}"].load() for name in ("owners", "weights", "vectors")), strict=True):
+    for owner, weight, vector in zip(
+        *(container[f"lowrank/{name}"].load() for name in ("owners", "weights", "vectors")), strict=True
+    ):
         used = np.flatnonzero(vector)
         left, right = np.repeat(used, len(used)), np.tile(used, len(used))
         parts.append((owner, left, right, weight * vector[left] * vector[right]))
-    owner, row, column, value = (np.concatenate(arrays) for arrays in zip(*(np.broadcast_arrays(*part) for part in parts), strict=True))
+    owner, row, column, value = (
+        np.concatenate(arrays) for arrays in zip(*(np.broadcast_arrays(*part) for part in parts), strict=True)
+    )
     return owner, row, column, value
 
 
@@ -43,11 +49,15 @@ class Explicit:
 
     def __init__(self, container: Container) -> None:
         self.n, m = container.attributes["n"], container.attributes["m"]
-        self.b, sense, self.softness = (container[f"constraints/{name}"].load() for name in ("rhs", "sense", "softness"))
+        self.b, sense, self.softness = (
+            container[f"constraints/{name}"].load() for name in ("rhs", "sense", "softness")
+        )
         loose = np.flatnonzero(sense)
         slacks = self.n + np.arange(len(loose))
         extra = (loose, slacks, slacks, -sense[loose].astype(np.float64))
-        owner, row, column, value = (np.concatenate(pair) for pair in zip(_triplets(container), extra, strict=True))
+        owner, row, column, value = (
+            np.concatenate(pair) for pair in zip(_triplets(container), extra, strict=True)
+        )
         self.order = order = self.n + len(loose)
         graph = sparse.coo_array((np.ones(len(row)), (row, column)), (order, order))
         _, labels = connected_components(graph, directed=False)
@@ -59,7 +69,11 @@ class Explicit:
         local = np.argsort(self.members) - (np.cumsum(self.sizes) - self.sizes)[block_of]
         self.starts = np.concatenate([[0], np.cumsum(self.sizes**2)])
         self.length = int(self.starts[-1])
-        self._entries = (owner + 1, self.starts[block_of[row]] + local[row] * counts[labels[row]] + local[column], value)
+        self._entries = (
+            owner + 1,
+            self.starts[block_of[row]] + local[row] * counts[labels[row]] + local[column],
+            value,
+        )
         self._shape = (m + 1, self.length)
 
     def assemble(self) -> None:
@@ -75,7 +89,14 @@ class Explicit:
         self._pattern = (block, *np.divmod(places - self.starts[block], self.sizes[block]))
         self._blocks = (self.sizes, self.starts, np.searchsorted(places, self.starts))
         sizes, first = np.unique(self.sizes, return_index=True)
-        self._stacks = list(zip(sizes.tolist(), self.starts[first].tolist(), [*self.starts[first[1:]].tolist(), None], strict=True))
+        self._stacks = list(
+            zip(
+                sizes.tolist(),
+                self.starts[first].tolist(),
+                [*self.starts[first[1:]].tolist(), None],
+                strict=True,
+            )
+        )
 
     def stacks(self, x: Array) -> Iterator[Array]:
         """Views (count, size, size) of the blocks of each size."""
@@ -83,7 +104,9 @@ class Explicit:
 
     def map(self, function: Callable[..., Array], *operands: Array) -> Array:
         """Apply a function of stacks of matrices to flat vectors."""
-        return np.concatenate([function(*stacks).ravel() for stacks in zip(*map(self.stacks, operands), strict=True)])
+        return np.concatenate(
+            [function(*stacks).ravel() for stacks in zip(*map(self.stacks, operands), strict=True)]
+        )
 
     def identity(self) -> Array:
         return self.map(lambda stack: np.broadcast_to(np.eye(stack.shape[1]), stack.shape), self.C)
@@ -104,7 +127,9 @@ class Explicit:
         rank = max(1, *(int((values > least).sum(axis=1).max()) for values, _ in spectra))
         factor, done = np.zeros((self.order, rank)), 0
         for values, vectors in spectra:
-            roots = (vectors * np.sqrt(np.where(values > least, values, 0))[:, None, :])[:, :, ::-1][:, :, :rank]
+            roots = (vectors * np.sqrt(np.where(values > least, values, 0))[:, None, :])[:, :, ::-1][
+                :, :, :rank
+            ]
             factor[self.members[done : done + values.size], : roots.shape[2]] = roots.reshape(values.size, -1)
             done += values.size
         return factor[: self.n]

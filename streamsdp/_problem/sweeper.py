@@ -70,11 +70,23 @@ class Sweeper:
             return self._oracle.session.team.background(lambda: self._read(index))
         return lambda: self._read(index)
 
-    def _sweep_piece(self, index: int, matrix: tuple[Array, ...], R: Array, omega: float, count: int) -> Array:
+    def _sweep_piece(
+        self, index: int, matrix: tuple[Array, ...], R: Array, omega: float, count: int
+    ) -> Array:
         parts, plan = self._plans[index]
         kernel = sweep_kernel(R.shape[1], R.dtype.name)
         gains, counters = np.zeros((count, parts)), np.zeros((parts + 1) * STRIDE, np.int64)
-        operands = (self._pieces[index].first, matrix, plan, self.radii, R, self._unit, omega, gains, counters)
+        operands = (
+            self._pieces[index].first,
+            matrix,
+            plan,
+            self.radii,
+            R,
+            self._unit,
+            omega,
+            gains,
+            counters,
+        )
         self._oracle.session.team.run(lambda worker: kernel(*operands, worker), parts)
         return gains.sum(axis=1)
 

@@ -51,7 +51,10 @@ class Compressed:
 
     def squared_norm(self, rng: np.random.Generator, steps: int) -> float:
         """|A_V|^2 from below, by power iteration."""
-        S, estimate = np.eye(self.rank) + 0.3 * rng.standard_normal((self.rank, self.rank)) / self.rank**0.5, 0.0
+        S, estimate = (
+            np.eye(self.rank) + 0.3 * rng.standard_normal((self.rank, self.rank)) / self.rank**0.5,
+            0.0,
+        )
         for _ in range(steps):
             S = self.adjoint(self.apply((S + S.T) / np.linalg.norm(S + S.T)))
             estimate = float(np.linalg.norm(S))
@@ -60,7 +63,9 @@ class Compressed:
         return estimate or 1.0
 
 
-def min_feas(problem: Compressed, start: Array, norm: float, accuracy: float, max_steps: int) -> tuple[Array, float]:
+def min_feas(
+    problem: Compressed, start: Array, norm: float, accuracy: float, max_steps: int
+) -> tuple[Array, float]:
     """MinFeasSDP: the S >= 0 of least violation, and that violation, by accelerated projected gradient.
 
     `norm` estimates |A_V|^2. It stops once the violation falls by less than `accuracy`, relatively, in 20 steps.
@@ -78,14 +83,26 @@ def min_feas(problem: Compressed, start: Array, norm: float, accuracy: float, ma
         new = project_psd(point - problem.adjoint(problem.violation(point_values)) / lipschitz)
         values = problem.apply(new)
         moved = float(np.vdot(new - point, new - point))
-        if problem.length(values - point_values) ** 2 > lipschitz * moved > 1e-24 * lipschitz * np.vdot(new, new):
-            lipschitz, momentum, previous, values = 1.5 * lipschitz, 1.0, S, earlier  # The estimate was too low.
+        if (
+            problem.length(values - point_values) ** 2
+            > lipschitz * moved
+            > 1e-24 * lipschitz * np.vdot(new, new)
+        ):
+            lipschitz, momentum, previous, values = (
+                1.5 * lipschitz,
+                1.0,
+                S,
+                earlier,
+            )  # The estimate was too low.
             continue
         momentum = 1.0 if np.vdot(point - new, new - S) > 0 else following  # Restart where it points uphill.
         previous, S = S, new
         violation = problem.length(problem.violation(values))
         if step % _REVIEW == 0:
-            if abs(reviewed - violation) <= accuracy * violation or violation <= 1e-14 * problem.oracle.facts.rhs_norm:
+            if (
+                abs(reviewed - violation) <= accuracy * violation
+                or violation <= 1e-14 * problem.oracle.facts.rhs_norm
+            ):
                 break
             reviewed = violation
     return S, violation
@@ -130,5 +147,9 @@ def min_obj(
         marks = (S, w)
     # The iterates reach the limit from outside. The violation is convex, so a step toward `start` restores it.
     violation = length(problem.violation(values))
-    back = (violation - delta) / (violation - start_violation) if violation > max(delta, start_violation) else 0.0
+    back = (
+        (violation - delta) / (violation - start_violation)
+        if violation > max(delta, start_violation)
+        else 0.0
+    )
     return np.asarray(S + min(back, 1.0) * (start - S))

@@ -42,7 +42,9 @@ class Recovered:
 class Recovery:
     """Recovers from one y after another, each time starting from the last subspace."""
 
-    def __init__(self, certifier: Certifier, kind: str, gamma: float, rank: int | None, max_rank: int, seed: int) -> None:
+    def __init__(
+        self, certifier: Certifier, kind: str, gamma: float, rank: int | None, max_rank: int, seed: int
+    ) -> None:
         self._certifier, self._oracle = certifier, certifier.oracle
         self._kind, self._gamma, self._seed = kind, gamma, seed
         self._adaptive, self.max_rank = rank is None, max_rank
@@ -55,7 +57,13 @@ class Recovery:
         guard = -(-(rank + max(2, rank // 8)) // 8) * 8 - rank
         start, self._start = self._start if hint is None else hint, None
         pairs = lowest_eigenpairs(
-            oracle.slack(y), rank, rng, tolerance=effort.eigen_tolerance, max_products=effort.products, guard=guard, start=start
+            oracle.slack(y),
+            rank,
+            rng,
+            tolerance=effort.eigen_tolerance,
+            max_products=effort.products,
+            guard=guard,
+            start=start,
         )
         self._start = start = pairs.vectors
         problem = Compressed(oracle, aligned_copy(pairs.vectors[:, :rank]), y)

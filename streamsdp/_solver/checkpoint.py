@@ -73,14 +73,17 @@ class Checkpoint:
         with self._group.together():
             blocks = {name.removeprefix("blocks/"): saved[name].load() for name in saved.names("blocks/")}
             vectors = {
-                name.removeprefix("vectors/"): saved[name].load(share.start, share.stop) for name in saved.names("vectors/")
+                name.removeprefix("vectors/"): saved[name].load(share.start, share.stop)
+                for name in saved.names("vectors/")
             }
         return State(saved.attributes["numbers"], blocks, vectors)
 
     def save(self, state: State) -> None:
         attributes: dict[str, Any] = {"fingerprint": self._problem.fingerprint, "numbers": state.numbers}
         with ExitStack() as stack:
-            writer = self._group.on_first(lambda: stack.enter_context(Writer(self._path, "npz", overwrite=True)))
+            writer = self._group.on_first(
+                lambda: stack.enter_context(Writer(self._path, "npz", overwrite=True))
+            )
             for name, vector in state.vectors.items():
 
                 def put(batches: Iterable[Array], name: str = name) -> None:

@@ -27,7 +27,9 @@ _PATIENCE = 6
 
 
 class Driver:
-    def __init__(self, bench: Bench, monitor: Monitor, checkpoint: Checkpoint | None, deadline: float) -> None:
+    def __init__(
+        self, bench: Bench, monitor: Monitor, checkpoint: Checkpoint | None, deadline: float
+    ) -> None:
         self._bench, self._monitor, self._checkpoint, self._deadline = bench, monitor, checkpoint, deadline
         self._oracle, self._certifier, self._settings = bench.oracle, bench.certifier, bench.settings
         settings, plan = bench.settings, bench.plan
@@ -42,7 +44,9 @@ class Driver:
         self._recovery: Recovery | None = None
         if recovers:
             kind = settings.recover or "minfeas"
-            self._recovery = Recovery(bench.certifier, kind, settings.gamma, settings.rank, plan.max_rank, settings.seed)
+            self._recovery = Recovery(
+                bench.certifier, kind, settings.gamma, settings.rank, plan.max_rank, settings.seed
+            )
         self._best: Pair | None = None
         self._checks = self._fruitless = 0
         self._checked_at = -1
@@ -60,7 +64,13 @@ class Driver:
 
     def run(self) -> Result:
         session = self._oracle.session
-        log.info("solving by %s: n = %d, m = %d, %d threads", self._method.name, self._oracle.n, self._oracle.m, session.team.size)
+        log.info(
+            "solving by %s: n = %d, m = %d, %d threads",
+            self._method.name,
+            self._oracle.n,
+            self._oracle.m,
+            session.team.size,
+        )
         session.may_stop = True
         try:
             ending = self._iterate()
@@ -92,7 +102,9 @@ class Driver:
             self._keep_time_for_last_check()
             report = self._method.advance(1 << 62 if limit is None else limit - self._method.iterations)
             figures = (report.objective, report.gap, report.infeasibility)
-            wants_stop = self._monitor.record(self._method.iterations, self._oracle.passes, self._rank(), *figures)
+            wants_stop = self._monitor.record(
+                self._method.iterations, self._oracle.passes, self._rank(), *figures
+            )
             ending = report.verdict or (self._check() if report.ready else None)
             if self._relay and (successor := self._relay.successor(self._method, ending)):
                 self._best = self._better(self._best, self._examine(last=True), copy=True)
@@ -142,19 +154,30 @@ class Driver:
         self._fruitless = 0 if self._error(pair) < 0.9 * self._error(self._best) else self._fruitless + 1
         if self._recovery or self._bench.plan.keeps_best:
             self._best = self._better(self._best, pair, copy=True)
-        if self._recovery and self._fruitless >= _PATIENCE and (self._method.has_factor or self._method.iterations > 1e4):
+        if (
+            self._recovery
+            and self._fruitless >= _PATIENCE
+            and (self._method.has_factor or self._method.iterations > 1e4)
+        ):
             return Status.STALLED
         primal, dual = pair.primal, pair.dual
         del pair  # Its factor must not outlive a growth of the rank.
-        if self._recovery:
+        if self._recovery:  # A recovered X is only as good as the root of the error in y.
             self._method.caution /= 4
+            if self._fruitless < 2:
+                return None
         return self._method.learn(primal, dual)
 
     def _better(self, old: Pair | None, new: Pair, copy: bool) -> Pair:
         """The best of both: a bound without conditions holds whatever the factor, so the two may be mixed."""
         if old is None:
             return Pair(new.factor, new.y.copy() if copy else new.y, new.primal, new.dual)
-        mixes = [Pair(x.factor, y.y, x.primal, y.dual) for x in (new, old) for y in (new, old) if x is y or (y.dual and y.dual.assumed_trace is None)]
+        mixes = [
+            Pair(x.factor, y.y, x.primal, y.dual)
+            for x in (new, old)
+            for y in (new, old)
+            if x is y or (y.dual and y.dual.assumed_trace is None)
+        ]
 
         def merit(pair: Pair) -> tuple[float, float, float]:
             return self._error(pair), pair.primal.infeasibility, -pair.dual.bound if pair.dual else math.inf
@@ -168,7 +191,9 @@ class Driver:
     def _record(self, pair: Pair) -> None:
         gap = relative_gap(pair.primal.objective, pair.dual.bound) if pair.dual else None
         figures = (pair.primal.objective, gap, pair.primal.infeasibility)
-        self._monitor.record(self._method.iterations, self._oracle.passes, pair.factor.shape[1], *figures, checked=True)
+        self._monitor.record(
+            self._method.iterations, self._oracle.passes, pair.factor.shape[1], *figures, checked=True
+        )
 
     def _conclude(self, ending: Status) -> tuple[Status, Pair]:
         """The best pair there is, with figures that belong to it."""
@@ -216,7 +241,11 @@ class Driver:
                 "Run that method, or choose another checkpoint."
             )
         state = State(numbers["state"], saved.blocks, saved.vectors)
-        if name == "interior" and self._relay and (successor := self._relay.successor(self._method, Status.STALLED)):
+        if (
+            name == "interior"
+            and self._relay
+            and (successor := self._relay.successor(self._method, Status.STALLED))
+        ):
             self._method = successor
         if name == self._method.name:
             self._method.iterations, self._method.caution = numbers["iterations"], numbers["caution"]
@@ -227,6 +256,8 @@ class Driver:
         self._oracle.passes += numbers["passes"]
         self._checks, self._certifier.failure_probability = numbers["checks"], numbers["failure_probability"]
         if self._recovery and self._settings.rank is None:
-            self._recovery.rank = min(numbers["recovery_rank"] or self._recovery.rank, self._recovery.max_rank)
+            self._recovery.rank = min(
+                numbers["recovery_rank"] or self._recovery.rank, self._recovery.max_rank
+            )
         self._monitor.restore(numbers["monitor"])
         log.info("resumed from the checkpoint at iteration %d", self._method.iterations)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from streamsdp._dual.lagrangian import MIN_HISTORY, WORKING_BLOCKS
 from streamsdp._dual.subgradient import DUAL_VECTORS
-from streamsdp._dual.sweep import padded_width
+from streamsdp._dual.sweep import START_RANK, padded_width
 from streamsdp._names import SUBGRADIENT_METHODS
 from streamsdp._problem.pieces import PIECE_ENTRIES
 from streamsdp._problem.problem import Problem, StoredProblem
@@ -58,7 +58,9 @@ class Needs:
         self._oracle_blocks = problem._oracle_blocks
         if isinstance(problem, StoredProblem):
             container = problem._container
-            streamed = {name: container[name] for name in container.names() if container[name].constant is None}
+            streamed = {
+                name: container[name] for name in container.names() if container[name].constant is None
+            }
 
             def piece(prefix: str, entries: int) -> int:
                 arrays = (array for name, array in streamed.items() if name.startswith(prefix))
@@ -84,14 +86,23 @@ class Needs:
         recovery = RECOVERY_BLOCKS * (rank + 4) if self._recovers else 0
         if self._method == "sweep":  # The float32 array that is swept, and its float64 copy for checks.
             return self._n * (4 * padded_width(rank) + 8 * rank + 8 * recovery)
-        blocks = WORKING_BLOCKS + 2 * MIN_HISTORY if self._method in ("lagrangian", "interior") else self._method == "verify"
+        blocks = (
+            WORKING_BLOCKS + 2 * MIN_HISTORY
+            if self._method in ("lagrangian", "interior")
+            else self._method == "verify"
+        )
         return 8 * self._n * ((blocks + self._oracle_blocks) * rank + recovery)
 
 
-def make_plan(problem: Problem, settings: Settings, method: str, budget: Budget, threads: int, processes: int) -> Plan:
+def make_plan(
+    problem: Problem, settings: Settings, method: str, budget: Budget, threads: int, processes: int
+) -> Plan:
     """Share out the budget: first the least that works, then threads, cache, rank and spare copies."""
     needs = Needs(problem, method, settings.recover is not None, processes)
-    cap = min(settings.max_rank or problem.n, max(useful_rank(problem.n, problem.m), min(settings.rank or 0, problem.n)))
+    cap = min(
+        settings.max_rank or problem.n,
+        max(useful_rank(problem.n, problem.m), min(settings.rank or 0, problem.n)),
+    )
     least = min(settings.rank or _LEAST_RANK, cap)
     budget.require(needs.total(least), f"Solving this problem by {method} at rank {least}")
     spare = budget.free - needs.total(least)
@@ -124,7 +135,7 @@ class Forecast(NamedTuple):
 def forecast(problem: Problem) -> Forecast:
     method = likely_method(problem, Settings())
     needs, cap = Needs(problem, method, recovers=False), useful_rank(problem.n, problem.m)
-    rank = min(32 if method == "sweep" else 16, cap)
+    rank = min(START_RANK if method == "sweep" else 16, cap)
     comfort = min(_MAX_CACHE, needs.stored_bytes) + (method != "sweep") * needs.vector
     minimum, typical = needs.total(min(_LEAST_RANK, cap)), needs.total(rank, default_threads()) + comfort
     return Forecast(method, int(RUNTIME_BYTES + minimum), int(RUNTIME_BYTES + typical), rank)

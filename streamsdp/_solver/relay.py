@@ -46,10 +46,16 @@ class Relay:
     def successor(self, method: Method, verdict: Status | None) -> Method | None:
         oracle = self._context.oracle
         stalled = verdict in (Status.STALLED, Status.RANK_LIMIT)
-        if method.name != "lagrangian" or self._due == math.inf or not (stalled or (oracle.passes >= self._due and not verdict)):
+        if (
+            method.name != "lagrangian"
+            or self._due == math.inf
+            or not (stalled or (oracle.passes >= self._due and not verdict))
+        ):
             return None
         self._form = self._form or interior.explicit_form(self._context)
-        self._due = interior.expected_work(self._form) / oracle.pass_work(method.rank) if self._form else math.inf
+        self._due = (
+            interior.expected_work(self._form) / oracle.pass_work(method.rank) if self._form else math.inf
+        )
         if self._form is None or not (stalled or oracle.passes >= self._due):
             return None
         log.info("the problem is small and ill-conditioned: going on with the interior method")

@@ -19,10 +19,7 @@ from streamsdp._store.writer import Writer, output_format
 from streamsdp._types import Array, PathLike
 
 RESULT_SUFFIXES = (".zarr", ".h5", ".npz")
-_STORED_FIELDS = (
-    "status objective bound gap infeasibility n m method iterations passes seconds tol assumed_trace "
-    "failure_probability message model maximise blocks fingerprint"
-).split()
+_STORED_FIELDS = ["status", "objective", "bound", "gap", "infeasibility", "n", "m", "method", "iterations", "passes", "seconds", "tol", "assumed_trace", "failure_probability", "message", "model", "maximise", "blocks", "fingerprint"]
 
 
 @dataclass(frozen=True)
@@ -112,8 +109,14 @@ class Result:
     def summary(self) -> dict[str, Any]:
         """The scalar figures, as `--json` prints them."""
         figures = {name: getattr(self, name) for name in _STORED_FIELDS if name != "blocks"}
-        figures |= {"status": str(self.status), "rank": self.rank, "conditional": self.assumed_trace is not None}
-        figures |= {key: value for key, value in self.answer.items() if not isinstance(value, np.ndarray | Labels)}
+        figures |= {
+            "status": str(self.status),
+            "rank": self.rank,
+            "conditional": self.assumed_trace is not None,
+        }
+        figures |= {
+            key: value for key, value in self.answer.items() if not isinstance(value, np.ndarray | Labels)
+        }
         if self.error_bounds:
             figures["error_bounds"] = dataclasses.asdict(self.error_bounds)
         return {key: _plain(value) for key, value in figures.items()}
@@ -151,10 +154,15 @@ class Result:
 
     def _headline(self) -> dict[str, Any]:
         figures = self.summary()
-        return {name: figures[name] for name in ("status", "objective", "bound", "gap", "infeasibility", "rank")}
+        return {
+            name: figures[name] for name in ("status", "objective", "bound", "gap", "infeasibility", "rank")
+        }
 
     def __repr__(self) -> str:
-        shown = {key: f"{value:.8g}" if isinstance(value, float) else repr(value) for key, value in self._headline().items()}
+        shown = {
+            key: f"{value:.8g}" if isinstance(value, float) else repr(value)
+            for key, value in self._headline().items()
+        }
         return f"Result({', '.join(f'{key}={value}' for key, value in shown.items())})"
 
     def _repr_html_(self) -> str:

@@ -60,7 +60,11 @@ def _choose_method(settings: Settings, oracle: Oracle) -> str:
 
 @contextlib.contextmanager
 def set_up(
-    problem: Problem, settings: Settings, group: Group, interrupt: threading.Event | None = None, method: str | None = None
+    problem: Problem,
+    settings: Settings,
+    group: Group,
+    interrupt: threading.Event | None = None,
+    method: str | None = None,
 ) -> Iterator[Bench]:
     """Plan the memory, start the threads, and verify the data. `method` overrides the settings' for the plan."""
     # Processes that differed in these would round differently, and then disagree on branches.
@@ -77,10 +81,14 @@ def set_up(
     guess = method or likely_method(problem, settings)
     plan = plan_for("lagrangian" if guess == "sweep" and group.size > 1 else guess)
     with contextlib.closing(Team(plan.threads)) as team, single_threaded_blas(), np.errstate(all="ignore"):
-        session = Session(team, group, plan.cache_bytes, plan.scatter_threads, interrupt=interrupt, may_stop=False)
+        session = Session(
+            team, group, plan.cache_bytes, plan.scatter_threads, interrupt=interrupt, may_stop=False
+        )
         oracle = problem._oracle(session)
         chosen = method or _choose_method(settings, oracle)
         if chosen != guess:
             plan = plan_for(chosen)
             session.scatter_threads = plan.scatter_threads
-        yield Bench(problem, settings, chosen, plan, oracle, Certifier(oracle, settings.tol, settings.trace_bound))
+        yield Bench(
+            problem, settings, chosen, plan, oracle, Certifier(oracle, settings.tol, settings.trace_bound)
+        )
