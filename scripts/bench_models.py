@@ -26,13 +26,9 @@ from streamsdp._models.predict import predict
 _SHOWN = ("status", "objective", "bound", "rank", "passes", "stable_set_size", "cut_weight", "relative_error")
 
 
-def solved(
-    problem: streamsdp.Problem, arguments: argparse.Namespace
-) -> tuple[streamsdp.Result, dict[str, Any]]:
+def solved(problem: streamsdp.Problem, arguments: argparse.Namespace) -> tuple[streamsdp.Result, dict[str, Any]]:
     started = time.monotonic()
-    result = streamsdp.solve(
-        problem, tol=arguments.tol, time_limit=arguments.time_limit, memory=arguments.memory
-    )
+    result = streamsdp.solve(problem, tol=arguments.tol, time_limit=arguments.time_limit, memory=arguments.memory)
     figures = {name: value for name, value in result.summary().items() if name in _SHOWN}
     rounding = time.monotonic() - started - result.seconds
     return result, figures | {"solve_seconds": round(result.seconds, 1), "answer_seconds": round(rounding, 2)}
@@ -82,9 +78,7 @@ def cube(arguments: argparse.Namespace, folder: Path) -> dict[str, Any]:
     dimension = int(arguments.input)
     vertices, bits = np.arange(1 << dimension, dtype=np.int32), 1 << np.arange(dimension, dtype=np.int32)
     lower = np.concatenate([vertices[vertices & bit == 0] for bit in bits])
-    problem = streamsdp.theta(
-        (lower, lower + np.repeat(bits, len(vertices) // 2)), store=folder / "cube.zarr"
-    )
+    problem = streamsdp.theta((lower, lower + np.repeat(bits, len(vertices) // 2)), store=folder / "cube.zarr")
     del lower
     return solved(problem, arguments)[1]
 
@@ -100,9 +94,7 @@ def builder(arguments: argparse.Namespace, folder: Path) -> dict[str, Any]:
     with Builder(n, store=folder / "own.zarr", memory=arguments.memory) as writer:
         m = len(writer.add_constraints(np.ones(entries // 10)))
         for _ in range(entries // batch):
-            writer.add_entries(
-                rng.integers(m, size=batch), *rng.integers(n, size=(2, batch)), rng.random(batch)
-            )
+            writer.add_entries(rng.integers(m, size=batch), *rng.integers(n, size=(2, batch)), rng.random(batch))
     return {"seconds": round(time.monotonic() - started, 1)}
 
 
@@ -119,9 +111,7 @@ def main() -> None:
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
         figures = cases[arguments.case](arguments, Path(folder))
-    print(
-        json.dumps(figures | {"peak_MB": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 // 10**6})
-    )
+    print(json.dumps(figures | {"peak_MB": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 // 10**6}))
 
 
 if __name__ == "__main__":

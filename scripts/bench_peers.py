@@ -74,24 +74,12 @@ def benchmark(source: Path, folder: Path, options: argparse.Namespace) -> dict[s
     for name in OBJECTIVES:
         if (executable := getattr(options, name)) is None or (name == "mixing" and not is_graph):
             continue
-        run, objective = run_peer(
-            name, executable, problem, options.limit if name == "lorads" else options.other_limit
-        )
-        failure = (
-            "time limit"
-            if run.code is None
-            else f"exit {run.code}"
-            if run.code or objective is None
-            else None
-        )
+        run, objective = run_peer(name, executable, problem, options.limit if name == "lorads" else options.other_limit)
+        failure = "time limit" if run.code is None else f"exit {run.code}" if run.code or objective is None else None
         records[name] = record(run, objective if name == "mixing" or not failure else None, failure)
         if name == "mixing" and objective is not None:
             # When the tight solve first had this objective, plus its whole start-up and reading.
-            times = (
-                history["seconds"][history["objective"] >= objective]
-                + tight.seconds
-                - tight.json()["seconds"]
-            )
+            times = history["seconds"][history["objective"] >= objective] + tight.seconds - tight.json()["seconds"]
             records[name]["we_reach_it"] = float(times[0]) if len(times) else None
     return records
 
@@ -112,9 +100,7 @@ def report(results: dict[str, dict[str, Any]]) -> None:
         print_row([instance, *(cell(records.get(name)) for name in solvers)])
     for ours in solvers[:2] if "lorads" in solvers else ():
         ratios = [records["lorads"]["seconds"] / records[ours]["seconds"] for records in results.values()]
-        print(
-            f"\nLoRADS over {ours}: geometric mean {statistics.geometric_mean(ratios):.1f}, least {min(ratios):.1f}"
-        )
+        print(f"\nLoRADS over {ours}: geometric mean {statistics.geometric_mean(ratios):.1f}, least {min(ratios):.1f}")
     if "mixing" in solvers:
         print()
         print_row(["instance", "Mixing", "we reach its last objective"], header=True)
@@ -136,18 +122,14 @@ def draw(results: dict[str, dict[str, Any]], path: Path) -> None:
         )
         for bar, (_, run) in zip(bars, runs, strict=True):
             bar.set(**{"hatch": "///", "edgecolor": "white"} if run["failure"] else {})
-    axes.set(
-        yscale="log", ylabel="seconds, whole process", title="Time to solve (hatched: stopped unfinished)"
-    )
+    axes.set(yscale="log", ylabel="seconds, whole process", title="Time to solve (hatched: stopped unfinished)")
     axes.set_xticks(range(len(results)), list(results), parse_math=False, fontsize=8)
     axes.legend(frameon=False, ncols=2, loc="upper left")
     axes.figure.savefig(path, dpi=110)
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("inputs", nargs="*", type=Path)
     parser.add_argument("--completion", nargs="*", type=int, default=[], metavar="SCALE")
     for name in OBJECTIVES:

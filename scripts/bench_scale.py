@@ -43,9 +43,7 @@ def unit_seconds(store: Path, width: int) -> float:
     n = arrays.attributes["n"]
     if len(arrays["cost/columns"]):
         offsets = arrays["cost/offsets"].load().astype(np.int32)
-        matrix = sparse.csr_array(
-            (arrays["cost/values"].load(), arrays["cost/columns"].load(), offsets), (n, n)
-        )
+        matrix = sparse.csr_array((arrays["cost/values"].load(), arrays["cost/columns"].load(), offsets), (n, n))
     else:
         values, rows, columns = (arrays[f"constraints/{name}"].load() for name in ("rhs", "rows", "columns"))
         matrix = sparse.csr_array((values, (rows, columns)), (n, n))
@@ -87,17 +85,13 @@ def run_case(case: Case, folder: Path, suffix: str) -> None:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("cases", nargs="*", metavar="CASE", help=", ".join(CASES))
     parser.add_argument("--scratch", type=Path)
     parser.add_argument("--suffix", choices=(".zarr", ".h5"), default=".zarr")
     options = parser.parse_args()
     print(machine(), end="\n\n")
-    print_row(
-        ["problem", "store", "tolerance", "status", "peak memory", "passes", "time", "units"], header=True
-    )
+    print_row(["problem", "store", "tolerance", "status", "peak memory", "passes", "time", "units"], header=True)
     for name in options.cases or ("smallworld", "completion"):
         folder = Path(tempfile.mkdtemp(dir=options.scratch))
         try:

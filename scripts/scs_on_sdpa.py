@@ -19,9 +19,7 @@ def main() -> None:
     owner, i, j = (entries[:, column].astype(np.int64) for column in (0, 2, 3))
     # Minimise c'x with sum x_k F_k - F_0 in the cone, whose vectors are scaled lower triangles, by columns.
     place = (i - 1) * n - (i - 1) * (i - 2) // 2 + j - i
-    F = sparse.csc_matrix(
-        (entries[:, 4] * np.where(i == j, 1, 2**0.5), (place, owner)), (n * (n + 1) // 2, m + 1)
-    )
+    F = sparse.csc_matrix((entries[:, 4] * np.where(i == j, 1, 2**0.5), (place, owner)), (n * (n + 1) // 2, m + 1))
     data = {"A": -F[:, 1:], "b": -F[:, 0].toarray().ravel(), "c": c}
     print(f"objective {scs.solve(data, {'s': [n]}, verbose=False)['info']['pobj']!r}")
 

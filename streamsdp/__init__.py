@@ -10,7 +10,7 @@ The names in `__all__` are the whole public interface. Each is imported when it 
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from streamsdp._version import VERSION as __version__  # noqa: N811
+from streamsdp._version import VERSION
 
 if TYPE_CHECKING:
     from streamsdp._api import open, recover, solve, verify
@@ -33,6 +33,8 @@ if TYPE_CHECKING:
     from streamsdp._recovery.bounds import ErrorBounds
     from streamsdp._solver.result import Progress, Result, load_result
     from streamsdp._solver.verify import Verification
+
+__version__ = VERSION
 
 _HOMES = {
     "_api": ("open", "recover", "solve", "verify"),

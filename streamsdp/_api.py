@@ -161,9 +161,7 @@ def recover(
         with group.together():
             vector, hint = point.y(oracle.share), point.block("factor") if point.rank <= 2 * rank else None
         oracle.project_signs(vector)
-        recovered = Recovery(certifier, recover, gamma, rank, rank, seed).at_rank(
-            vector, rank, THOROUGH, hint
-        )
+        recovered = Recovery(certifier, recover, gamma, rank, rank, seed).at_rank(vector, rank, THOROUGH, hint)
         found = None
         if bounds:
             upper = feasible_objective and (-feasible_objective if problem.maximise else feasible_objective)

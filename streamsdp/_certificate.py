@@ -74,9 +74,7 @@ class Certifier:
     def strict_gap(self, objective: float, bound: float) -> float:
         """The larger of the reported gap and the gap of the normalised problem, which has no offset."""
         offset = self.oracle.offset
-        return max(
-            relative_gap(objective, bound), relative_gap(objective - offset, bound - offset, self._unit)
-        )
+        return max(relative_gap(objective, bound), relative_gap(objective - offset, bound - offset, self._unit))
 
     def error(self, primal: Primal, dual: Dual | None) -> float:
         """The least tolerance at which the pair is optimal."""
@@ -101,9 +99,7 @@ class Certifier:
         assumed = 2.0 ** math.ceil(math.log2(_TRACE_MARGIN * max(trace, self._rhs_unit)))
         return assumed, assumed
 
-    def _edge(
-        self, y: Array, cost: float, target: float, seed: Seed, max_steps: int, resolution: float | None
-    ) -> Edge:
+    def _edge(self, y: Array, cost: float, target: float, seed: Seed, max_steps: int, resolution: float | None) -> Edge:
         Z = self.oracle.slack(y, cost)
         # Eight columns save a further third of the steps, which pays where reading the data is the cost.
         width = 8 if Z.entries > 64 * Z.n else 4
@@ -133,9 +129,7 @@ class Certifier:
             return None
         price, assumed = self.trace_price(linear, primal.trace)
         # Where the dual value overshoots the objective, that error may not cancel the eigenvalue's.
-        room = (
-            self.allowance(primal.objective) - abs(primal.objective - value) if aim is None else value - aim
-        )
+        room = self.allowance(primal.objective) - abs(primal.objective - value) if aim is None else value - aim
         # A bound that falls short needs to be no sharper than the distance by which it does.
         blur = min(0.05 * abs(primal.objective - value), 1e-4 * abs(value)) + 0.1 * self.allowance(value)
         rate = max(price, 1e-300)

@@ -30,9 +30,7 @@ _TOLERANCE = 1e-5
 #: A run that can get no further is "optimal_inaccurate" within this multiple of its tolerance.
 _INACCURATE = 100
 # Every rank would need the whole of y; and CVXPY has a warm_start of its own.
-_OPTIONS = tuple(
-    name for name in inspect.signature(solve).parameters if name not in ("problem", "warm_start", "comm")
-)
+_OPTIONS = tuple(name for name in inspect.signature(solve).parameters if name not in ("problem", "warm_start", "comm"))
 
 
 class _Outcome(NamedTuple):
@@ -55,9 +53,7 @@ def _program(data: dict[str, Any]) -> ConeProgram:
     A.eliminate_zeros()
     c, b = (np.asarray(data[key], np.float64).ravel() for key in (settings.C, settings.B))
     if not all(np.isfinite(part).all() for part in (c, b, A.data, data[settings.OFFSET])):
-        raise SolverError(
-            "streamsdp needs finite data, but the model has an infinite constant. Leave that bound out."
-        )
+        raise SolverError("streamsdp needs finite data, but the model has an infinite constant. Leave that bound out.")
     return ConeProgram(c, float(data[settings.OFFSET]), A, b, cones.zero, cones.nonneg, list(cones.psd))
 
 
@@ -66,10 +62,7 @@ def _status(result: Result) -> str:
         return str(result.status)
     if result.status in (Status.TIME_LIMIT, Status.ITERATION_LIMIT, Status.INTERRUPTED):
         return str(settings.USER_LIMIT)
-    if all(
-        error is not None and error <= _INACCURATE * result.tol
-        for error in (result.gap, result.infeasibility)
-    ):
+    if all(error is not None and error <= _INACCURATE * result.tol for error in (result.gap, result.infeasibility)):
         return str(settings.OPTIMAL_INACCURATE)
     raise SolverError(f"streamsdp ended as {result.status}. {result.message}")
 

@@ -34,9 +34,7 @@ def _announce_compilation() -> None:
 
 @functools.cache
 def _announce_no_cache() -> None:
-    log.warning(
-        "no folder for compiled kernels is writable, so every run compiles; set NUMBA_CACHE_DIR to one"
-    )
+    log.warning("no folder for compiled kernels is writable, so every run compiles; set NUMBA_CACHE_DIR to one")
 
 
 class _LightCache(FunctionCache):

@@ -39,9 +39,7 @@ def _errors(axes: Any, result: Result) -> None:
             # The last point is the checked one. Zeros have no place on a logarithmic scale.
             shown = np.where(values > 0, values, np.nan)
             marked = None if len(values) < 30 else [len(values) - 1]
-            axes.semilogy(
-                seconds, shown, color=colour, label=name, marker="o", markersize=4, markevery=marked
-            )
+            axes.semilogy(seconds, shown, color=colour, label=name, marker="o", markersize=4, markevery=marked)
         elif len(values):
             axes.plot([], [], color=colour, label=f"{name}: 0 throughout")
     if not axes.lines:
@@ -88,9 +86,7 @@ def _slack_spectrum(axes: Any, result: Result) -> None:
     axes.axhline(0, color=_GREY, linewidth=1)
     axes.plot(positions, values, "o" if exact else "o-", color=_ORANGE, markersize=4, linewidth=1)
     typical = float(np.median(np.abs(values)))
-    if (
-        1e-9 * np.abs(values).max() < typical < 0.02 * np.abs(values).max()
-    ):  # An outlier would flatten the rest.
+    if 1e-9 * np.abs(values).max() < typical < 0.02 * np.abs(values).max():  # An outlier would flatten the rest.
         axes.set_yscale("symlog", linthresh=10 ** np.ceil(np.log10(typical)), linscale=2)
     if result.n > 50:  # The few eigenvalues near zero are the ones that matter.
         axes.set_xscale("log")
@@ -101,9 +97,7 @@ def _slack_spectrum(axes: Any, result: Result) -> None:
 def _title(result: Result) -> str:
     figures = {"objective": result.objective, "bound": result.bound}
     known = [f"{name} {value:.8g}" for name, value in figures.items() if value is not None]
-    return (
-        f"{result.model or 'SDP'}, n = {result.n:,}, m = {result.m:,}: {', '.join([result.status, *known])}"
-    )
+    return f"{result.model or 'SDP'}, n = {result.n:,}, m = {result.m:,}: {', '.join([result.status, *known])}"
 
 
 def plot(result: Result, path: PathLike | None = None, *, overwrite: bool = False) -> "Figure":

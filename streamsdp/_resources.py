@@ -70,7 +70,7 @@ def default_threads(processes: int = 1) -> int:
 
 
 def default_memory() -> int:
-    """Nine tenths of a cgroup or Slurm limit, and at most three quarters of the machine."""
+    """Nine tenths of a cgroup or Slurm limit, and at most three quarters of the machine, unless that is taken."""
     words = (*_cgroup_values("memory.max"), *_cgroup_values("memory.limit_in_bytes"))
     limits = [int(word) for (word,) in words if word.isdecimal()]
     if per_node := _environment_number("SLURM_MEM_PER_NODE"):
@@ -79,7 +79,7 @@ def default_memory() -> int:
         cpus = _environment_number("SLURM_CPUS_PER_TASK") or _environment_number("SLURM_CPUS_ON_NODE") or 1
         limits.append(per_cpu * cpus << 20)
     physical = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    return int(min([0.75 * physical, *(0.9 * limit for limit in limits)]))
+    return int(min([max(0.75 * physical, resident_bytes() + 0.05 * physical), *(0.9 * limit for limit in limits)]))
 
 
 def resident_bytes() -> int:

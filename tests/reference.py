@@ -26,9 +26,7 @@ def public_data(name):
 
 def run(*arguments, **options):
     """Run the command line in a process of its own."""
-    return subprocess.run(
-        [*COMMAND, *map(str, arguments)], capture_output=True, text=True, timeout=300, **options
-    )
+    return subprocess.run([*COMMAND, *map(str, arguments)], capture_output=True, text=True, timeout=300, **options)
 
 
 def run_json(*arguments, code=0, **options):
@@ -65,9 +63,7 @@ class Dense:
             rows, columns = np.nonzero(self.C - np.diag(np.diag(self.C)))
             writer.add_cost(rows, columns, self.C[rows, columns])
             owners, rows, columns = np.nonzero(np.triu(self.A))
-            writer.add_entries(
-                owners, rows, columns, self.A[owners, rows, columns] * np.where(rows == columns, 1, 2)
-            )
+            writer.add_entries(owners, rows, columns, self.A[owners, rows, columns] * np.where(rows == columns, 1, 2))
             writer.add_rhs(self.b, self.sense, self.softness)
             for owner, weight, vector in self.terms:
                 writer.add_lowrank(np.array([owner]), np.array([weight]), vector[None])
@@ -120,9 +116,7 @@ def mixed(seed, n=9, m=14, density=0.3):
     sense[0] = softness[0] = 0
     dense = Dense(symmetric(rng, n, density), A, np.zeros(m), sense, softness, terms)
     point = rng.standard_normal((n, n))
-    dense.b = (
-        np.tensordot(dense.whole()[1], point @ point.T / n) - 0.1 * sense + softness * rng.standard_normal(m)
-    )
+    dense.b = np.tensordot(dense.whole()[1], point @ point.T / n) - 0.1 * sense + softness * rng.standard_normal(m)
     return dense
 
 

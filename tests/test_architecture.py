@@ -68,9 +68,7 @@ def test_the_public_interface_is_the_recorded_one():
 def test_each_public_name_is_documented_and_visible_to_type_checkers(name):
     assert getattr(streamsdp, name).__doc__
     assert f"`{name}" in (ROOT / "docs" / "api.md").read_text()
-    assert any(
-        module.endswith(f".{name}") for module in imported_modules(ast.parse(inspect.getsource(streamsdp)))
-    )
+    assert any(module.endswith(f".{name}") for module in imported_modules(ast.parse(inspect.getsource(streamsdp))))
 
 
 def test_problems_and_results_print_well():

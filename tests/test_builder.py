@@ -58,9 +58,7 @@ def test_random_problems_agree_with_clarabel(seed):
         if weight in (None, np.inf):
             constraints.append({"=": excess == 0, "<=": excess <= 0, ">=": excess >= 0}[kind])
         else:
-            objective += (
-                weight / 2 * cp.square({"=": excess, "<=": cp.pos(excess), ">=": cp.neg(excess)}[kind])
-            )
+            objective += weight / 2 * cp.square({"=": excess, "<=": cp.pos(excess), ">=": cp.neg(excess)}[kind])
     optimum = sign * cp.Problem(cp.Minimize(objective), constraints).solve(solver="CLARABEL")
 
     problem = sdp(C, A, b, sense=sense, penalty=penalty, blocks=blocks, maximise=sign < 0, offset=2.5)

@@ -18,7 +18,20 @@ import streamsdp
 from streamsdp._cli.main import main
 
 TORUS, INPUTS = ROOT / "data" / "torus.txt", ROOT / "tests" / "inputs"
-KEYS = ["status", "objective", "bound", "gap", "infeasibility", "rank", "n", "m", "method", "iterations", "passes", "seconds"]
+KEYS = [
+    "status",
+    "objective",
+    "bound",
+    "gap",
+    "infeasibility",
+    "rank",
+    "n",
+    "m",
+    "method",
+    "iterations",
+    "passes",
+    "seconds",
+]
 
 
 @pytest.fixture
@@ -180,9 +193,7 @@ def test_progress_is_redrawn_on_a_terminal():
 
 def test_an_install_without_a_cache_folder_compiles_and_says_so(tmp_path):
     """A file in the place of each cache folder blocks even root."""
-    package = shutil.copytree(
-        ROOT / "streamsdp", tmp_path / "streamsdp", ignore=shutil.ignore_patterns("__pycache__")
-    )
+    package = shutil.copytree(ROOT / "streamsdp", tmp_path / "streamsdp", ignore=shutil.ignore_patterns("__pycache__"))
     for folder in [package, *(path for path in package.iterdir() if path.is_dir())]:
         (folder / "__pycache__").touch()
     blocked = str(package / "__pycache__" / "x")

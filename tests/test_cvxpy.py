@@ -88,8 +88,7 @@ def test_values_and_duals_agree_with_clarabel(model):
 
     def figures():
         return [
-            np.array(part)
-            for part in (*(v.value for v in problem.variables()), *(c.dual_value for c in constraints))
+            np.array(part) for part in (*(v.value for v in problem.variables()), *(c.dual_value for c in constraints))
         ]
 
     optimum, expected = problem.solve(solver="CLARABEL"), figures()
@@ -125,9 +124,7 @@ def test_parameters_options_and_limits():
     problem, solver = cp.Problem(cp.Minimize(cp.trace(C @ X)), [cp.trace(X) == 1]), CvxpySolver(tol=1e-3)
     for seed in range(2):
         C.value = symmetric(np.random.default_rng(seed), 30)
-        assert problem.solve(solver=solver, tol=1e-6) == pytest.approx(
-            np.linalg.eigvalsh(C.value)[0], rel=1e-5
-        )
+        assert problem.solve(solver=solver, tol=1e-6) == pytest.approx(np.linalg.eigvalsh(C.value)[0], rel=1e-5)
         assert problem.solver_stats.extra_stats.tol == 1e-6
     with pytest.warns(UserWarning, match="inaccurate"):
         problem.solve(solver=solver, max_iterations=1, warm_start=False)

@@ -20,9 +20,7 @@ def blocks(page, *languages):
 def commands(block):
     lines = block.replace("\\\n", " ").splitlines()
     return [
-        shlex.split(line.removeprefix("$ "), comments=True)[1:]
-        for line in lines
-        if re.match(r"(\$ )?streamsdp ", line)
+        shlex.split(line.removeprefix("$ "), comments=True)[1:] for line in lines if re.match(r"(\$ )?streamsdp ", line)
     ]
 
 

@@ -44,21 +44,14 @@ def test_the_bracket_holds_wherever_the_run_is_cut_off(name, steps, balanced):
 @pytest.mark.parametrize("name", SPECTRA)
 def test_a_target_below_the_spectrum_is_proven_and_one_above_is_refuted(name):
     values, rng = SPECTRA[name], np.random.default_rng(0)
-    assert (
-        least_eigenvalue(operator(values), values.min() - 1e-5, rng, 10**5).lower >= values.min() - 1.001e-5
-    )
-    assert (
-        least_eigenvalue(operator(values), values.min() + 1e-5, rng, 10**5).upper <= values.min() + 1.001e-5
-    )
+    assert least_eigenvalue(operator(values), values.min() - 1e-5, rng, 10**5).lower >= values.min() - 1.001e-5
+    assert least_eigenvalue(operator(values), values.min() + 1e-5, rng, 10**5).upper <= values.min() + 1.001e-5
 
 
 def test_the_stated_failure_probability_is_not_exceeded(monkeypatch):
     monkeypatch.setattr(lanczos, "FAILURE_PROBABILITY", 0.2)
     Z = operator(np.concatenate([[-0.01], BULK[1:]]))
-    false = [
-        least_eigenvalue(Z, -0.01 + 1e-9, np.random.default_rng(seed), 1000).lower > -0.01
-        for seed in range(200)
-    ]
+    false = [least_eigenvalue(Z, -0.01 + 1e-9, np.random.default_rng(seed), 1000).lower > -0.01 for seed in range(200)]
     assert 0 < np.mean(false) <= 0.2  # Failures do occur at this setting, so the count means something.
 
 

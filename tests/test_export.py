@@ -53,9 +53,7 @@ def test_sdpa_files_round_trip(name, suffix, tmp_path):
     assert path.read_bytes().startswith(b"\x1f\x8b") == bool(suffix)
 
 
-@pytest.mark.parametrize(
-    "make", [lambda: maxcut(PATH), lambda: theta(PATH), lambda: bisection(([0, 2], [1, 3]))]
-)
+@pytest.mark.parametrize("make", [lambda: maxcut(PATH), lambda: theta(PATH), lambda: bisection(([0, 2], [1, 3]))])
 def test_models_round_trip_exactly(make, tmp_path):
     export(make(), tmp_path / "out")
     before, after = dense(make()), dense(read(tmp_path / "out"))

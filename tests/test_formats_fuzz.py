@@ -81,9 +81,7 @@ def check(data, options):
 
 @pytest.mark.parametrize("name", SAMPLES)
 @SEEDED
-@given(
-    st.lists(st.tuples(st.integers(0, 999), st.integers(0, 3), st.sampled_from(SCRAPS)), max_size=4), OPTIONS
-)
+@given(st.lists(st.tuples(st.integers(0, 999), st.integers(0, 3), st.sampled_from(SCRAPS)), max_size=4), OPTIONS)
 def test_edited_files(name, edits, options):
     pieces = re.findall(rb"(?s)\w+|.", SAMPLES[name])
     for position, length, scrap in edits:

@@ -29,9 +29,7 @@ def metis_text(W, code="0", vertex_weights=1):
     ]
     for row in W:
         lead = [5] * (size + weighted * vertex_weights)
-        lines.append(
-            " ".join(map(str, lead + [x for j in np.flatnonzero(row) for x in (j + 1, row[j])[: 1 + valued]]))
-        )
+        lines.append(" ".join(map(str, lead + [x for j in np.flatnonzero(row) for x in (j + 1, row[j])[: 1 + valued]])))
     return "\n".join(lines) + "\n"
 
 
@@ -151,9 +149,7 @@ def test_matrix_market_as_scipy_writes_it(form, symmetry):
 def test_npz_as_scipy_writes_it(layout, compressed):
     W = weights(8)
     matrix = (
-        scipy.sparse.bsr_array(W, blocksize=(2, 4))
-        if layout == "bsr"
-        else scipy.sparse.coo_array(W).asformat(layout)
+        scipy.sparse.bsr_array(W, blocksize=(2, 4)) if layout == "bsr" else scipy.sparse.coo_array(W).asformat(layout)
     )
     assert np.array_equal(adjacency(read_text(written(scipy.sparse.save_npz, ..., matrix, compressed))), W)
 
@@ -174,9 +170,7 @@ def test_foreign_npz_is_refused():
 def test_edge_lists_as_networkx_writes_them(graph, delimiter):
     for data in (True, False, ["weight"]):
         problem = read_text(written(nx.write_edgelist, graph, ..., data=data, delimiter=delimiter))
-        expected = {
-            frozenset((str(u), str(v))): w if data else 1 for u, v, w in graph.edges(data="weight", default=1)
-        }
+        expected = {frozenset((str(u), str(v))): w if data else 1 for u, v, w in graph.edges(data="weight", default=1)}
         assert {frozenset(map(str, ends)): w for ends, w in edges(problem).items()} == expected
 
 
@@ -205,12 +199,8 @@ def test_ids_come_back_as_written(text, expected):
 
 
 def test_many_ids_survive_the_growth_of_their_table():
-    names = [
-        f"vertex-{k * 7919 % 60_000}"[: 8 + k % 9].removeprefix("vertex" * (k % 2)) for k in range(120_000)
-    ]
-    problem = read_text(
-        "from,to\n" + "".join(f"{u},{v}\n" for u, v in zip(names[::2], names[1::2], strict=True))
-    )
+    names = [f"vertex-{k * 7919 % 60_000}"[: 8 + k % 9].removeprefix("vertex" * (k % 2)) for k in range(120_000)]
+    problem = read_text("from,to\n" + "".join(f"{u},{v}\n" for u, v in zip(names[::2], names[1::2], strict=True)))
     assert labels(problem) == list(dict.fromkeys(names))
 
 
@@ -245,9 +235,7 @@ def test_duplicates_policies(policy, weight):
 def test_one_sided_metis_lists_can_be_accepted(tmp_path):
     path = tmp_path / "g.graph"
     path.write_text("3 2\n2 3\n1\n\n")
-    with pytest.raises(
-        InputError, match=r"g.graph, line 2: is not symmetric.*\(1, 3\) but not \(3, 1\).*--duplicates"
-    ):
+    with pytest.raises(InputError, match=r"g.graph, line 2: is not symmetric.*\(1, 3\) but not \(3, 1\).*--duplicates"):
         read(path)
     assert set(edges(read(path, duplicates="max"))) == {frozenset((1, 2)), frozenset((1, 3))}
 

@@ -43,11 +43,7 @@ def test_unknown_names_leave_the_order_of_the_columns():
 def test_a_bare_table_needs_the_model_or_a_telling_name(tmp_path):
     text = "20 7 4.5\n3 9 1\n20 9 2\n"
     assert read_text(text).model == "maxcut"
-    assert (
-        observed(read_text(text, model="completion"))
-        == observed(read_text(text, format="ratings"))
-        == RATINGS
-    )
+    assert observed(read_text(text, model="completion")) == observed(read_text(text, format="ratings")) == RATINGS
     (tmp_path / "ratings.txt").write_text(text)
     assert observed(read(tmp_path / "ratings.txt")) == RATINGS
 

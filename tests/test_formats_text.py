@@ -87,9 +87,7 @@ def test_standard_input_may_be_a_pipe(size, monkeypatch):
 
 def test_numbers_are_correctly_rounded():
     random = np.random.default_rng(0)
-    doubles = (
-        random.integers(0x7FF << 52, size=4000).view(np.float64).tolist() + random.normal(size=4000).tolist()
-    )
+    doubles = random.integers(0x7FF << 52, size=4000).view(np.float64).tolist() + random.normal(size=4000).tolist()
     texts = [form % value for value in doubles for form in ("%r", "%.18e", "%.25e", "%.6g", "%.15f")]
     for value in doubles[::8]:  # Halfway between two doubles, and just beside that.
         tie = (Decimal(value) + Decimal(np.nextafter(value, np.inf))) / 2
@@ -109,9 +107,7 @@ def test_numbers_are_correctly_rounded():
     assert values.tolist() == [float(text) for text in texts]
 
 
-@pytest.mark.parametrize(
-    "text", ["1e", "e5", "1e+", "-", ".", "1.2.3", "--1", "0x10", "1_0", "inf", "1e999", "1f"]
-)
+@pytest.mark.parametrize("text", ["1e", "e5", "1e+", "-", ".", "1.2.3", "--1", "0x10", "1_0", "inf", "1e999", "1f"])
 def test_near_numbers_are_refused(text):
     with pytest.raises(InputError, match=r"line 3: .*not a finite number"):
         read_text(f"3 2\n1 2 1\n2 3 {text}\n")

@@ -41,9 +41,7 @@ def test_completion_observes_distinct_entries_of_the_planted_matrix(scale):
     tiles = (rows // 2048 * 2 + columns // 2048).astype(np.int64)
     assert (np.diff((tiles * n1 + rows) * n2 + columns) > 0).all()
     for indices, size in ((rows, n1), (columns, n2)):
-        assert np.abs(np.bincount(indices, minlength=size) - problem.m / size).max() < 5 * math.sqrt(
-            problem.m / size
-        )
+        assert np.abs(np.bincount(indices, minlength=size) - problem.m / size).max() < 5 * math.sqrt(problem.m / size)
 
 
 def test_the_seed_alone_decides(tmp_path, monkeypatch):

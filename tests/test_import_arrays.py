@@ -36,11 +36,7 @@ def test_bisection():
 
 def test_theta_ignores_weights():
     stored = dense(problem := theta(([2, 0, 0, 1], [1, 1, 3, 0], [5, 0, 1, 9])))
-    assert (
-        (stored.C == -1).all()
-        and np.array_equal(stored.A[0], np.eye(4))
-        and stored.b.tolist() == [1, 0, 0, 0]
-    )
+    assert (stored.C == -1).all() and np.array_equal(stored.A[0], np.eye(4)) and stored.b.tolist() == [1, 0, 0, 0]
     assert np.argwhere(np.triu(stored.A[1:])).tolist() == [[0, 0, 1], [1, 0, 3], [2, 1, 2]]
     assert problem.maximise and problem.fingerprint == theta(W).fingerprint
 
@@ -56,9 +52,7 @@ def test_theta_ignores_weights():
         (EDGES[0].astype(np.uint8), pd.Series(EDGES[1], [7, 8, 9]), EDGES[2].tolist()),
         scipy.sparse.csr_matrix(W),
         scipy.sparse.csr_matrix(W).todense(),
-        scipy.sparse.coo_array(
-            ([1, 1, 2, 3, 3, -1, -1, 0], ([0, 0, 1, 1, 2, 0, 3, 2], [1, 1, 0, 2, 1, 3, 0, 3]))
-        ),
+        scipy.sparse.coo_array(([1, 1, 2, 3, 3, -1, -1, 0], ([0, 0, 1, 1, 2, 0, 3, 2], [1, 1, 0, 2, 1, 3, 0, 3]))),
         *(scipy.sparse.coo_array(W).asformat(name) for name in ("csc", "lil", "dok", "dia", "bsr")),
     ],
     ids=lambda graph: type(graph).__name__,
@@ -80,9 +74,7 @@ def test_frames_hold_ids_unless_a_size_is_given():
     frame = pd.DataFrame({"weight": [1.5, 2], "target": [10, 4], "source": [4.0, 7.0]})
     assert edges(maxcut(frame)) == {frozenset((4, 10)): 1.5, frozenset((4, 7)): 2}
     assert (maxcut(frame).n, maxcut(frame, n=12).n) == (3, 12)
-    ratings = pd.DataFrame(
-        {"user": pd.Categorical(["007", "7"]), "item": pd.array([9, 3], "Int64"), "rating": [1, 2]}
-    )
+    ratings = pd.DataFrame({"user": pd.Categorical(["007", "7"]), "item": pd.array([9, 3], "Int64"), "rating": [1, 2]})
     assert observed(completion(ratings)) == [("007", 9, 1), ("7", 3, 2)]
 
 

@@ -26,6 +26,4 @@ def test_outcome(row):
         assert result.status == expected
     else:
         assert result.status == "optimal"
-        assert result.objective == pytest.approx(
-            float(expected), rel=2e-5, abs=0 if float(expected) else 1e-5
-        )
+        assert result.objective == pytest.approx(float(expected), rel=2e-5, abs=0 if float(expected) else 1e-5)

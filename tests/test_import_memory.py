@@ -27,9 +27,7 @@ def test_memory_stays_flat_as_the_data_grow(header, tmp_path):
     (scratch := tmp_path / "scratch").mkdir()
     for count in (300_000, 3_000_000):
         path.write_bytes(header + text_rows(*random.integers(1, 9000, (3, count))))
-        run = subprocess.run(
-            [sys.executable, "-c", CHILD, path, scratch], capture_output=True, text=True, check=True
-        )
+        run = subprocess.run([sys.executable, "-c", CHILD, path, scratch], capture_output=True, text=True, check=True)
         fingerprint, peak = run.stdout.split()
         peaks.append(1024 * int(peak))
         assert list(scratch.iterdir()) == []

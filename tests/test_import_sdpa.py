@@ -25,9 +25,7 @@ def sdpa_lines(F, blocks):
     entries = []
     for k, i, j in np.argwhere(np.triu(F)):
         block = np.searchsorted(starts, i, "right")
-        entries.append(
-            f"{k} {block} {i - starts[block - 1] + 1} {j - starts[block - 1] + 1} {F[k, i, j].item()!r}"
-        )
+        entries.append(f"{k} {block} {i - starts[block - 1] + 1} {j - starts[block - 1] + 1} {F[k, i, j].item()!r}")
     return header, entries
 
 
@@ -47,9 +45,7 @@ def test_any_order_gives_the_same_problem(small_batches, monkeypatch):
     random = np.random.default_rng(0)
     inside = np.eye(20)
     inside[:14, :14] = inside[17:, 17:] = 1
-    F = np.triu(
-        random.normal(size=(7, 20, 20)) * inside * (random.random((7, 20, 20)) < random.random((7, 1, 1)))
-    )
+    F = np.triu(random.normal(size=(7, 20, 20)) * inside * (random.random((7, 20, 20)) < random.random((7, 1, 1))))
     F[3], F[5, :14, :14] = 0, np.triu(np.ones((14, 14)))
     F += np.triu(F, 1).transpose(0, 2, 1)
     header, entries = sdpa_lines(F, [14, -3, 3])
@@ -76,9 +72,7 @@ def test_a_sorted_file_needs_no_scratch_and_no_sort(monkeypatch):
     monkeypatch.setattr(spool, "ScratchFile", None)
     monkeypatch.setattr(np, "lexsort", None)
     monkeypatch.setattr(sdpa._Import, "abandon", None)
-    problem = read_text(
-        f"{m}\n1\n{m}\n{'1.25 ' * m}\n" + "".join(f"{k} 1 {k} {k} 1\n" for k in range(1, m + 1))
-    )
+    problem = read_text(f"{m}\n1\n{m}\n{'1.25 ' * m}\n" + "".join(f"{k} 1 {k} {k} 1\n" for k in range(1, m + 1)))
     assert np.array_equal(array(problem, "constraints/rows"), np.arange(m))
     assert np.array_equal(array(problem, "constraints/rhs"), np.full(m, 1.25))
 
@@ -173,9 +167,7 @@ def test_a_model_is_refused():
 def test_sdplib_agrees_with_a_plain_reader(name):
     path = SDPLIB / f"{name}.dat-s"
     lines = [
-        line.translate(str.maketrans("{},", "   ")).split()
-        for line in path.read_text().splitlines()
-        if line[0] != '"'
+        line.translate(str.maketrans("{},", "   ")).split() for line in path.read_text().splitlines() if line[0] != '"'
     ]
     starts = np.cumsum([0, *(abs(int(size)) for size in lines[2])])
     F = np.zeros((int(lines[0][0]) + 1, starts[-1], starts[-1]))

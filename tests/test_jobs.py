@@ -173,9 +173,7 @@ def test_memory_stays_flat_when_the_data_grow_tenfold(tmp_path):
         store = tmp_path / f"{degree}.zarr"
         if not store.exists():
             streamsdp.generate_smallworld(20_000, degree=degree, store=store)
-        done = measure(
-            [*COMMAND, "solve", store, "--tol", 0.05, "--rank", 16, "--max-rank", 16, "--json", "--quiet"]
-        )
+        done = measure([*COMMAND, "solve", store, "--tol", 0.05, "--rank", 16, "--max-rank", 16, "--json", "--quiet"])
         assert done.json()["status"] == "optimal"
         peaks.append(done.peak_bytes)
     assert peaks[2] < peaks[1] + 20e6  # The data grew by 216 MB.

@@ -37,10 +37,7 @@ def write(path, rows, encoding="utf-8", **dialect):
 @pytest.fixture
 def result(run):
     rows = [
-        (user, 10 * item, (row * item) % 5 + 1)
-        for row, user in enumerate(USERS)
-        for item in range(6)
-        if item != row
+        (user, 10 * item, (row * item) % 5 + 1) for row, user in enumerate(USERS) for item in range(6) if item != row
     ]
     write("ratings.csv", [("user", "item", "rating"), *rows])
     run("solve", "ratings.csv", "--model", "noisy-completion", "--weight", "1", "--out", "result.npz")
@@ -65,9 +62,7 @@ def test_recommendations(run, result):
     run("import", "ratings.csv", "ratings.zarr")
     for rated in ("ratings.csv", "ratings.zarr"):
         rows = run("predict", "result.npz", "--exclude", rated)[1:]
-        assert {user: int(item) for user, item, _ in rows} == dict(
-            zip(WRITTEN, range(0, 60, 10), strict=True)
-        )
+        assert {user: int(item) for user, item, _ in rows} == dict(zip(WRITTEN, range(0, 60, 10), strict=True))
 
 
 def test_refusals(run, result, tmp_path):
@@ -77,9 +72,7 @@ def test_refusals(run, result, tmp_path):
     assert "--top" in run("predict", "result.npz", "--top", "0", code=2)
     assert "one.csv" in run("predict", "result.npz", "one.csv", "--out", "out.csv", code=2)
     assert "already exists" in run("predict", "result.npz", "--top", "1", "--out", "one.csv", code=2)
-    assert "also an input" in run(
-        "predict", "result.npz", "one.csv", "--out", "one.csv", "--overwrite", code=2
-    )
+    assert "also an input" in run("predict", "result.npz", "one.csv", "--out", "one.csv", "--overwrite", code=2)
     assert "predict" in run("answer", "result.npz", code=2)
     assert sorted(path.name for path in tmp_path.iterdir()) == ["one.csv", "ratings.csv", "result.npz"]
 

@@ -53,9 +53,7 @@ def test_small_stable_sets_are_largest(density, seed):
 
 def test_rounding_chooses_a_side_of_the_cube():
     vertices = np.repeat(np.arange(256), 8)
-    result = streamsdp.solve(
-        streamsdp.theta((vertices, vertices ^ np.tile(1 << np.arange(8), 256))), time_limit=20
-    )
+    result = streamsdp.solve(streamsdp.theta((vertices, vertices ^ np.tile(1 << np.arange(8), 256))), time_limit=20)
     assert result.answer["stable_set_size"] == 128
 
 
@@ -63,9 +61,7 @@ def test_a_monotone_order_along_a_long_path_takes_few_passes():
     n = 300_000  # The trace is then longer than a piece.
     path = sp.diags_array([np.ones(n - 1)] * 2, offsets=[1, -1]).tocsr()
     problem = streamsdp.theta(path)
-    result = dataclasses.replace(
-        streamsdp.solve(streamsdp.theta(path[:3, :3])), factor=np.arange(1.0, n + 1)[:, None]
-    )
+    result = dataclasses.replace(streamsdp.solve(streamsdp.theta(path[:3, :3])), factor=np.arange(1.0, n + 1)[:, None])
     with set_up(problem, Settings(), Group()) as bench:
         assert_maximal_stable(path, with_answer(bench, result).answer)
         assert bench.oracle.passes < 60

@@ -25,9 +25,7 @@ def patterns(shape, real=False, count=10):
 
 
 def distance(found, signal):
-    return np.linalg.norm(found * np.exp(1j * np.angle(np.vdot(found, signal))) - signal) / np.linalg.norm(
-        signal
-    )
+    return np.linalg.norm(found * np.exp(1j * np.angle(np.vdot(found, signal))) - signal) / np.linalg.norm(signal)
 
 
 @pytest.mark.parametrize("real", [False, True])
@@ -91,9 +89,7 @@ def test_a_stored_problem_resumes_verifies_and_refuses_export(suffix, tmp_path):
         == generate_phase_retrieval(12).fingerprint
         != generate_phase_retrieval(12, seed=1).fingerprint
     )
-    assert (
-        streamsdp.solve(problem, max_iterations=5, checkpoint=tmp_path / "state").status == "iteration_limit"
-    )
+    assert streamsdp.solve(problem, max_iterations=5, checkpoint=tmp_path / "state").status == "iteration_limit"
     result = streamsdp.solve(problem, checkpoint=tmp_path / "state", time_limit=20)
     result.save(tmp_path / f"result{suffix}")
     assert streamsdp.verify(problem, tmp_path / f"result{suffix}").status == "optimal"

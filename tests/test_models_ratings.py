@@ -58,9 +58,7 @@ def test_noisy_completion_is_the_soft_thresholded_svd_of_a_full_matrix():
     biases = answer["mean"] + answer["row_bias"][:, None] + answer["column_bias"]
     left, values, right = np.linalg.svd(sample - biases, full_matrices=False)
     shrunk = np.maximum(values - 2, 0)
-    assert result.objective == pytest.approx(
-        2 * shrunk.sum() + 0.5 * np.square(values - shrunk).sum(), rel=1e-6
-    )
+    assert result.objective == pytest.approx(2 * shrunk.sum() + 0.5 * np.square(values - shrunk).sum(), rel=1e-6)
     expected = (biases + left * shrunk @ right).clip(sample.min(), sample.max())
     np.testing.assert_allclose(whole(result, (12, 9)), expected, atol=2e-3)
     assert np.corrcoef(answer["column_bias"], np.arange(9))[0, 1] > 0.9
@@ -75,9 +73,7 @@ def test_the_chosen_weight_denoises_and_ids_survive_a_file(noisy, tmp_path):
     guesses = predict(streamsdp.load_result(tmp_path / "result.npz"), users, items)
     assert rmse(guesses - truth) < 0.25
     assert predict(result, "u3", "993") == predict(result, ["u3"], [993.0])[0] == guesses[3, 1]
-    assert (
-        noisy_completion(named(sample + 3), weight=result.answer["weight"]).fingerprint == problem.fingerprint
-    )
+    assert noisy_completion(named(sample + 3), weight=result.answer["weight"]).fingerprint == problem.fingerprint
 
 
 def test_unknown_ids_fall_back_on_the_biases(noisy, caplog):
@@ -170,9 +166,7 @@ def test_busy_users_give_an_early_sign_only_of_noise(noise, caplog):
         assert ("not low-rank" in message) == bool(noise)
 
 
-@pytest.mark.parametrize(
-    "sample", [np.full((1, 1), 4.0), np.full((30, 20), 4.0), np.array([[1, np.nan], [2, 5]])]
-)
+@pytest.mark.parametrize("sample", [np.full((1, 1), 4.0), np.full((30, 20), 4.0), np.array([[1, np.nan], [2, 5]])])
 def test_data_with_nothing_to_validate(sample):
     result = streamsdp.solve(noisy_completion(sample), time_limit=20)
     guesses = whole(result, sample.shape)
@@ -203,6 +197,5 @@ def test_movielens_beats_regularised_means():
         users = groups.sum() / (groups.size() + 3)
     means = train.rating.mean() + test.userId.map(users).fillna(0) + test.movieId.map(items).fillna(0)
     assert (
-        rmse(predict(result, test.userId, test.movieId) - test.rating)
-        < rmse(means.clip(0.5, 5) - test.rating) - 0.01
+        rmse(predict(result, test.userId, test.movieId) - test.rating) < rmse(means.clip(0.5, 5) - test.rating) - 0.01
     )

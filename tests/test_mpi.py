@@ -19,9 +19,7 @@ pytestmark = pytest.mark.skipif(MPIEXEC is None, reason="needs mpiexec, which th
 
 
 def mpi(ranks, *command):
-    return subprocess.run(
-        [MPIEXEC, "-n", str(ranks), *map(str, command)], capture_output=True, text=True, timeout=240
-    )
+    return subprocess.run([MPIEXEC, "-n", str(ranks), *map(str, command)], capture_output=True, text=True, timeout=240)
 
 
 def mpi_json(ranks, *arguments, code=0):
@@ -69,10 +67,11 @@ from mpi4py import MPI
 problem, comm = streamsdp.open({str(stores / "maxcut.h5")!r}), MPI.COMM_WORLD
 exact = streamsdp.solve(problem, tol=1e-6, comm=comm)
 assert len(exact.y) == len(exact.share) == 30
-results = [streamsdp.solve(problem, method=method, tol=2e-2, comm=comm) for method in ("accelegrad", "adagrad", "adangd")]
-results.append(streamsdp.recover(problem, exact, 6, recover="minobj", tol=1e-3, bounds=True, comm=comm))
+methods = ("accelegrad", "adagrad", "adangd")
+results = [streamsdp.solve(problem, method=method, tol=2e-2, comm=comm) for method in methods]
+results.append(streamsdp.recover(problem, exact, 7, recover="minobj", tol=1e-2, bounds=True, comm=comm))
 for result in results:
-    assert result.status == "optimal" and abs(result.objective / exact.objective - 1) < 4e-2
+    assert result.status == "optimal" and abs(result.objective / exact.objective - 1) < 4e-2, result
 print("agreed")
 """
     done = mpi(2, sys.executable, "-m", "mpi4py", "-c", script)

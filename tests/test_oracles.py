@@ -33,9 +33,7 @@ def augmented(dense, R, y, sigma, norms):
     slack, penalty = dense.b - np.tensordot(A, R @ R.T), sigma / np.where(norms > 0, norms, 1)
     u = (y + penalty * slack) / (1 + penalty * dense.softness)
     u = np.where(dense.sense * u < 0, 0, u)
-    return np.vdot(C, R @ R.T) + (
-        u * slack - dense.softness * u**2 / 2 - (u - y) ** 2 / (2 * penalty)
-    ).sum(), u
+    return np.vdot(C, R @ R.T) + (u * slack - dense.softness * u**2 / 2 - (u - y) ** 2 / (2 * penalty)).sum(), u
 
 
 def row_norms(dense):
@@ -53,9 +51,7 @@ def check_against_dense(oracle, dense, width, norms, seed):
     y, sigma, G = rng.standard_normal(len(A)), 0.7, np.empty_like(R)
 
     def close(actual, expected, tolerance=1e-10):
-        np.testing.assert_allclose(
-            actual, expected, rtol=0, atol=tolerance * (1 + np.abs(expected).max(initial=0))
-        )
+        np.testing.assert_allclose(actual, expected, rtol=0, atol=tolerance * (1 + np.abs(expected).max(initial=0)))
 
     close(oracle.cost(R), C @ R)
     close(oracle.measure(R, D), np.tensordot(A, R @ D.T))
@@ -74,9 +70,7 @@ def check_against_dense(oracle, dense, width, norms, seed):
     ahead, behind = (augmented(dense, R + t * D, y, sigma, norms) for t in (step, -step))
     close(np.vdot(G, D), (ahead[0] - behind[0]) / (2 * step), 1e-4)
     oracle.hessian(R, D, y, sigma, 1.0, out)
-    close(
-        out, (dense.slack(ahead[1]) @ (R + step * D) - dense.slack(behind[1]) @ (R - step * D)) / step, 1e-5
-    )
+    close(out, (dense.slack(ahead[1]) @ (R + step * D) - dense.slack(behind[1]) @ (R - step * D)) / step, 1e-5)
     t = 1e-5 if np.any(dense.sense) else 0.9  # The quartic is exact until an inequality switches.
     close(
         value + oracle.line(R, D, y, sigma, 1.0) @ t ** np.arange(1, 5),
@@ -119,9 +113,7 @@ def test_single_entry_constraints_span_several_batches(chunk, threads):
     A = np.zeros((m, n, n))
     rows, columns = rng.integers(0, n, (2, m))
     A[np.arange(m), rows, columns] = A[np.arange(m), columns, rows] = rng.uniform(1, 2, m)
-    dense = Dense(
-        np.eye(n), A, rng.standard_normal(m), terms=[(k, 0.5, rng.standard_normal(n)) for k in (0, 256, 699)]
-    )
+    dense = Dense(np.eye(n), A, rng.standard_normal(m), terms=[(k, 0.5, rng.standard_normal(n)) for k in (0, 256, 699)])
     problem = dense.stored(chunk_entries=chunk)
     assert "constraints/offsets" not in problem._container
     check_against_dense(problem._oracle(Session(Team(threads))), dense, 8, row_norms(dense), 1)

@@ -50,9 +50,7 @@ def test_the_distance_falls_like_the_root_of_the_dual_suboptimality():
     problem, points = dense.stored(), []
     for distance in np.geomspace(1e-5, 1e-2, 7):
         moved = feasible_dual(dense, X, y, distance, 0)
-        points.append(
-            (dense.b @ (y - moved), np.linalg.norm(streamsdp.recover(problem, moved, 2).block(0) - X))
-        )
+        points.append((dense.b @ (y - moved), np.linalg.norm(streamsdp.recover(problem, moved, 2).block(0) - X)))
     assert np.polyfit(*np.log(points).T, 1)[0] == pytest.approx(0.5, abs=0.05)
 
 
@@ -102,10 +100,7 @@ def test_bounds_beyond_the_dense_order_need_no_hint():
     exact = streamsdp.solve(problem, tol=1e-10)
     rank = int((np.linalg.svd(exact.factor, compute_uv=False) > 1e-2).sum())
     result = streamsdp.recover(problem, streamsdp.solve(problem, tol=1e-7).y, rank, bounds=True)
-    assert (
-        result.error_bounds.threshold
-        <= np.ptp(np.linalg.eigvalsh(maxcut_slack(graph, result.y))[: rank + 1]) + 1e-5
-    )
+    assert result.error_bounds.threshold <= np.ptp(np.linalg.eigvalsh(maxcut_slack(graph, result.y))[: rank + 1]) + 1e-5
     assert np.linalg.norm(result.block(0) - exact.block(0)) <= result.error_bounds.distance
 
 
@@ -159,9 +154,7 @@ def functions(dense):
     }
 
 
-@pytest.mark.parametrize(
-    ("method", "tol"), [("auto", 1e-6), ("accelegrad", 3e-2), ("adagrad", 3e-2), ("adangd", 3e-2)]
-)
+@pytest.mark.parametrize(("method", "tol"), [("auto", 1e-6), ("accelegrad", 3e-2), ("adagrad", 3e-2), ("adangd", 3e-2)])
 def test_matrix_free_problems_work_with_every_general_method(method, tol):
     dense, X, _ = regular(1)
     problem = streamsdp.matrix_free(12, dense.b, **functions(dense))

@@ -65,9 +65,7 @@ def star_heavy(n):
     [random_graph(0, 900, 6, signed=True), cycle(901), star_heavy(900)],
     ids=["random", "ring", "hub"],
 )
-@pytest.mark.parametrize(
-    "options", [{}, {"method": "lagrangian"}, {"max_iterations": 5}, {"tol": 1e-7}], ids=str
-)
+@pytest.mark.parametrize("options", [{}, {"method": "lagrangian"}, {"max_iterations": 5}, {"tol": 1e-7}], ids=str)
 def test_the_bound_is_no_better_than_a_dense_eigenvalue_allows(graph, options):
     n = graph.shape[0]
     assert n > DENSE_ORDER
@@ -83,9 +81,7 @@ def test_the_bound_is_no_better_than_a_dense_eigenvalue_allows(graph, options):
     assert (cut * (graph @ cut) <= 0).all()  # No single flip helps.
 
 
-@pytest.mark.parametrize(
-    "singular_values", [np.ones(3), np.geomspace(1, 20, 12)], ids=["rank 3", "rank 12, spread 20"]
-)
+@pytest.mark.parametrize("singular_values", [np.ones(3), np.geomspace(1, 20, 12)], ids=["rank 3", "rank 12, spread 20"])
 def test_completion_recovers_unobserved_entries(singular_values):
     rng, rank = np.random.default_rng(0), len(singular_values)
     left, right = (np.linalg.qr(rng.standard_normal((size, rank)))[0] for size in (450, 350))
@@ -106,9 +102,7 @@ def test_completion_recovers_unobserved_entries(singular_values):
 @pytest.mark.parametrize("method", ["sweep", "lagrangian"])
 def test_runs_repeat_exactly_from_memory_and_from_both_stores(tmp_path, method):
     graph = random_graph(0, 6000, 10)
-    problems = [
-        streamsdp.maxcut(graph, store=store) for store in (None, tmp_path / "a.zarr", tmp_path / "a.h5")
-    ]
+    problems = [streamsdp.maxcut(graph, store=store) for store in (None, tmp_path / "a.zarr", tmp_path / "a.h5")]
     first, *others = (streamsdp.solve(problem, tol=1e-3, threads=2, method=method) for problem in problems)
     for other in others:
         assert np.array_equal(other.factor, first.factor)
@@ -190,9 +184,7 @@ def test_an_unreachable_tolerance_ends(method):
     problem = streamsdp.maxcut(random_graph(0, 12, 4)) if method == "sweep" else ill_conditioned()[0].stored()
     result = streamsdp.solve(problem, tol=1e-14, method=method, max_iterations=200_000)
     assert result.status in ("stalled", "optimal")
-    assert (result.status == "optimal") == (
-        result.gap is not None and max(result.gap, result.infeasibility) <= 1e-14
-    )
+    assert (result.status == "optimal") == (result.gap is not None and max(result.gap, result.infeasibility) <= 1e-14)
 
 
 def test_a_bound_that_rests_on_an_assumed_trace_says_so():
@@ -213,9 +205,7 @@ def test_a_warm_start_saves_work_on_the_same_and_on_changed_data(method):
     rough = streamsdp.solve(problem, tol=1e-5, method=method)
     before = rough.y.copy()
     for target in (problem, streamsdp.maxcut(1.00001 * graph)):
-        cold, warm = (
-            streamsdp.solve(target, tol=5e-6, method=method, warm_start=start) for start in (None, rough)
-        )
+        cold, warm = (streamsdp.solve(target, tol=5e-6, method=method, warm_start=start) for start in (None, rough))
         assert warm.status == "optimal"
         assert warm.iterations < 0.6 * cold.iterations
     assert np.array_equal(rough.y, before)

@@ -103,9 +103,7 @@ DAMAGE = {
     "chunk 2 of constraints/values fails its checksum": lambda path: flip(path / "constraints/values/c/2", 3),
     "chunk 0 of cost/offsets fails its checksum": lambda path: flip(path / "cost/offsets/c/0", 8),
     "array constraints/rhs is missing": lambda path: shutil.rmtree(path / "constraints/rhs"),
-    "header fails its checksum": lambda path: edit_header(
-        path, lambda header: header["attributes"].update(offset=1)
-    ),
+    "header fails its checksum": lambda path: edit_header(path, lambda header: header["attributes"].update(offset=1)),
     "is unfinished": lambda path: edit_header(path, lambda header: header.update(complete=False)),
     "format version 2, newer": lambda path: edit_header(path, lambda header: header.update(format_version=2)),
     "is not valid JSON": lambda path: os.truncate(path / "zarr.json", 100),
@@ -232,6 +230,4 @@ def test_files_of_every_released_format_version_open_whole(folder, tmp_path):
 
 
 def test_the_present_format_version_has_released_files():
-    assert {open_container(folder / "graph.h5").format_version for folder in RELEASED} >= {
-        writer_module.FORMAT_VERSION
-    }
+    assert {open_container(folder / "graph.h5").format_version for folder in RELEASED} >= {writer_module.FORMAT_VERSION}

@@ -23,9 +23,7 @@ def _write_signal(signal: Any, arguments: argparse.Namespace) -> None:
     from streamsdp._store.staging import staged_file
 
     if not (arguments.out or "").lower().endswith(".npy"):
-        raise InputError(
-            f"{arguments.result}: holds a signal, which is written as an array. Add --out FILE.npy."
-        )
+        raise InputError(f"{arguments.result}: holds a signal, which is written as an array. Add --out FILE.npy.")
     with staged_file(arguments.out, arguments.overwrite) as draft, draft.open("wb") as file:
         np.save(file, signal, allow_pickle=False)
 
@@ -49,9 +47,7 @@ def run(arguments: argparse.Namespace) -> int:
         remedy = "Use `streamsdp predict`." if "shape" in answer else "Its factor is in the file."
         raise InputError(f"{arguments.result}: has no cut, partition, stable set or signal. {remedy}")
     if (arguments.out or "").lower().endswith(".npy"):
-        raise InputError(
-            f"{arguments.out}: vertices are written as CSV, not as an array. End the name in .csv."
-        )
+        raise InputError(f"{arguments.out}: vertices are written as CSV, not as an array. End the name in .csv.")
     ids = Axis(result.n, answer.get("labels"), answer.get("first_label", 0)).ids
     table = {"vertex": ids[answer["stable_set"]]} if sides is None else {"vertex": ids, "side": sides}
     cuts = range(BATCH_RECORDS, len(table["vertex"]), BATCH_RECORDS)

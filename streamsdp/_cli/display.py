@@ -70,9 +70,7 @@ def showing_progress(on_stderr: bool, path: str | None) -> Iterator[None]:
             try:
                 file = open(path, "a", encoding="utf-8")  # noqa: SIM115
             except OSError as error:
-                raise OutputError(
-                    f"{path}: cannot be written: {error.strerror}. Choose another --log."
-                ) from error
+                raise OutputError(f"{path}: cannot be written: {error.strerror}. Choose another --log.") from error
             stack.callback(_close_quietly, file)
             handlers.append(_Lines(file))
         stack.callback(log.setLevel, log.level)

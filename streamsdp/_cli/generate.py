@@ -41,8 +41,6 @@ def run(arguments: argparse.Namespace) -> int:
         raise InputError(f"generate {arguments.kind}: give --{own[0]}{optional}; no other size applies.")
     generate = getattr(streamsdp, f"generate_{arguments.kind.replace('-', '_')}")
     size = options.pop(own[0])
-    problem = generate(
-        size, **options, **picked(arguments, "seed", "store", "overwrite", "memory", "scratch")
-    )
+    problem = generate(size, **options, **picked(arguments, "seed", "store", "overwrite", "memory", "scratch"))
     show(arguments, describe_problem(problem))
     return 0

@@ -2,10 +2,13 @@
 
 import contextlib
 import os
+import sys
+import time
 import traceback
 from collections.abc import Iterator
 from typing import Any
 
+from streamsdp._cli.report import REFUSED
 from streamsdp._errors import InputError, StreamsdpError
 
 
@@ -29,9 +32,7 @@ def joining(wanted: bool | None) -> Iterator[Any]:
     if not wanted:
         if _size() > 1:
             remedy = "This command runs in one process: start it alone." if wanted is None else "Add --mpi."
-            raise InputError(
-                f"started on {_size()} MPI ranks, each of which would do the whole job. {remedy}"
-            )
+            raise InputError(f"started on {_size()} MPI ranks, each of which would do the whole job. {remedy}")
         yield None
         return
     try:
@@ -45,8 +46,14 @@ def joining(wanted: bool | None) -> Iterator[Any]:
         raise InputError("--mpi: mpi4py and mpiexec belong to different MPI libraries. Use a matching pair.")
     try:
         yield world
-    except StreamsdpError:  # Raised on all ranks alike.
-        world.Barrier()
+    except StreamsdpError as error:
+        # The solver raises its errors on all ranks alike. If the others do not come, this one is ours alone.
+        meeting, patience = world.Ibarrier(), time.monotonic() + 10
+        while not meeting.Test():
+            if time.monotonic() > patience:
+                print(f"streamsdp: error: {error}", file=sys.stderr, flush=True)
+                world.Abort(REFUSED)
+            time.sleep(0.01)
         raise
     except BaseException:  # Raised here alone: the others would wait for ever.
         if world.Get_size() > 1:

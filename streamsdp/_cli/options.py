@@ -47,12 +47,8 @@ def add_input(
     group.add_argument("--weight", type=float, help="noisy-completion: the weight (default: by validation)")
     group.add_argument("--format", choices=FORMATS, help="default: by content and name")
     group.add_argument("--duplicates", choices=DUPLICATES, help="what becomes of an entry given twice")
-    group.add_argument(
-        "--columns", metavar="A,B[,VALUE]", help="a table's columns, by name or position from 1"
-    )
-    group.add_argument(
-        "--header", action=argparse.BooleanOptionalAction, help="whether a table has column names"
-    )
+    group.add_argument("--columns", metavar="A,B[,VALUE]", help="a table's columns, by name or position from 1")
+    group.add_argument("--header", action=argparse.BooleanOptionalAction, help="whether a table has column names")
     group.add_argument("--separator", help="such as ; or tab")
     group.add_argument("--decimal", metavar="MARK", help="the decimal mark, . or ,")
     group.add_argument("--encoding", help="of text that is neither UTF-8, Windows-1252 nor marked")
@@ -60,9 +56,7 @@ def add_input(
 
 
 def add_space(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--memory", metavar="SIZE", help="a limit on the peak memory of the process, such as 2GB"
-    )
+    parser.add_argument("--memory", metavar="SIZE", help="a limit on the peak memory of the process, such as 2GB")
     parser.add_argument("--scratch", metavar="FOLDER", help="for temporary files (default: TMPDIR)")
 
 
@@ -80,16 +74,10 @@ def add_threads(parser: argparse.ArgumentParser) -> None:
 
 def add_solving(parser: argparse.ArgumentParser) -> None:
     """What `solve` and `recover` share."""
-    parser.add_argument(
-        "--tol", type=float, default=1e-4, help="for the gap and the infeasibility (default: 1e-4)"
-    )
+    parser.add_argument("--tol", type=float, default=1e-4, help="for the gap and the infeasibility (default: 1e-4)")
     parser.add_argument("--recover", choices=RECOVERIES, help="how to recover X from the dual vector")
-    parser.add_argument(
-        "--gamma", type=float, default=1.1, help="minobj's allowance of infeasibility (default: 1.1)"
-    )
-    parser.add_argument(
-        "--trace-bound", type=float, metavar="A", help="a bound on tr X, where none is implied"
-    )
+    parser.add_argument("--gamma", type=float, default=1.1, help="minobj's allowance of infeasibility (default: 1.1)")
+    parser.add_argument("--trace-bound", type=float, metavar="A", help="a bound on tr X, where none is implied")
     parser.add_argument("--seed", type=count, default=0, metavar="N")
     add_threads(parser)
     parser.add_argument("--mpi", action="store_true", help="share the work among the ranks of mpiexec")
@@ -106,9 +94,7 @@ def picked(arguments: argparse.Namespace, *names: str) -> dict[str, Any]:
 def require_distinct(output: str, *others: str | None) -> None:
     """Not even --overwrite lets an output take the place of an input."""
     if any(other and os.path.realpath(other) == os.path.realpath(output) for other in others):
-        raise InputError(
-            f"{output}: is also an input or the checkpoint of this command. Choose another name."
-        )
+        raise InputError(f"{output}: is also an input or the checkpoint of this command. Choose another name.")
 
 
 def is_ours(arguments: argparse.Namespace) -> bool:

@@ -27,21 +27,15 @@ _READING = ("columns", "header", "separator", "encoding")
 
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("result", metavar="RESULT")
-    parser.add_argument(
-        "pairs", metavar="PAIRS", nargs="?", help="a table of users and items, or - for standard input"
-    )
+    parser.add_argument("pairs", metavar="PAIRS", nargs="?", help="a table of users and items, or - for standard input")
     parser.add_argument("--out", metavar="FILE", help="a CSV file (default: standard output)")
     add_overwrite(parser)
     best = parser.add_argument_group("recommending, without PAIRS")
     best.add_argument("--user", action="append", metavar="ID", help="may be repeated (default: all users)")
     best.add_argument("--top", type=count, metavar="K", help="items for each user (default: 10)")
-    best.add_argument(
-        "--exclude", metavar="RATINGS", help="a store or a file, whose rated items are left out"
-    )
+    best.add_argument("--exclude", metavar="RATINGS", help="a store or a file, whose rated items are left out")
     table = parser.add_argument_group("reading PAIRS or RATINGS")
-    table.add_argument(
-        "--columns", metavar="USER,ITEM", help="by name or position from 1; for RATINGS, all three"
-    )
+    table.add_argument("--columns", metavar="USER,ITEM", help="by name or position from 1; for RATINGS, all three")
     table.add_argument("--header", action=argparse.BooleanOptionalAction, help="whether it has column names")
     table.add_argument("--separator", help="such as ; or tab")
     table.add_argument("--encoding", help="of text that is neither UTF-8, Windows-1252 nor marked")
@@ -64,9 +58,7 @@ def _rated(arguments: argparse.Namespace) -> "Problem":
         if container_format(arguments.exclude) in ("zarr", "hdf5"):
             return streamsdp.open(arguments.exclude)
     # Only the positions matter, so repeats need not agree.
-    return streamsdp.read(
-        arguments.exclude, model="completion", duplicates="first", **picked(arguments, *_READING)
-    )
+    return streamsdp.read(arguments.exclude, model="completion", duplicates="first", **picked(arguments, *_READING))
 
 
 def run(arguments: argparse.Namespace) -> int:

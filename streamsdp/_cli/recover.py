@@ -16,9 +16,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("result", metavar="RESULT", help="a result, or a .npy file with y for Z = C - A'y")
     parser.add_argument("--rank", type=count, required=True, metavar="R", help="the eigenvectors of Z to use")
     parser.add_argument("--bounds", action="store_true", help="also bound the distance to the solution")
-    parser.add_argument(
-        "--feasible-objective", type=float, metavar="VALUE", help="for --bounds, if it asks for one"
-    )
+    parser.add_argument("--feasible-objective", type=float, metavar="VALUE", help="for --bounds, if it asks for one")
     add_solving(parser)
 
 
@@ -26,6 +24,17 @@ def run(arguments: argparse.Namespace) -> int:
     from streamsdp._api import recover
     from streamsdp._cli.outputs import deliver, prepare
 
-    names = ["recover", "gamma", "tol", "bounds", "feasible_objective", "trace_bound", "memory", "threads", "seed", "comm"]
+    names = [
+        "recover",
+        "gamma",
+        "tol",
+        "bounds",
+        "feasible_objective",
+        "trace_bound",
+        "memory",
+        "threads",
+        "seed",
+        "comm",
+    ]
     problem = prepare(arguments)
     return deliver(arguments, recover(problem, arguments.result, arguments.rank, **picked(arguments, *names)))

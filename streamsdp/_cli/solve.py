@@ -13,16 +13,28 @@ EXAMPLES = (
     "solve big.zarr --memory 2GB --time-limit 3600 --checkpoint big.ckpt",
     "solve graph.txt --method accelegrad --rank 39 --max-iterations 3000",
 )
-_SETTINGS = ["tol", "method", "recover", "gamma", "rank", "max_rank", "trace_bound", "memory", "threads", "time_limit", "max_iterations", "seed", "checkpoint_every"]
+_SETTINGS = [
+    "tol",
+    "method",
+    "recover",
+    "gamma",
+    "rank",
+    "max_rank",
+    "trace_bound",
+    "memory",
+    "threads",
+    "time_limit",
+    "max_iterations",
+    "seed",
+    "checkpoint_every",
+]
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
     add_input(parser)
     add_solving(parser)
     parser.add_argument("--method", choices=METHODS, default="auto")
-    parser.add_argument(
-        "--rank", type=count, metavar="R", help="the starting rank, or the rank of the recovery"
-    )
+    parser.add_argument("--rank", type=count, metavar="R", help="the starting rank, or the rank of the recovery")
     parser.add_argument("--max-rank", type=count, metavar="R")
     parser.add_argument("--time-limit", type=float, metavar="SECONDS", help="for this run, reading included")
     parser.add_argument("--max-iterations", type=count, metavar="K", help="counted across resumed runs")

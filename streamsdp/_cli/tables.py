@@ -31,9 +31,7 @@ def _encoded(rows: Iterable[Sequence[Any]]) -> bytes:
     return text.getvalue().encode(errors="surrogateescape")
 
 
-def write_table(
-    header: Sequence[str], batches: Iterable[Sequence["Array"]], path: str | None, overwrite: bool
-) -> None:
+def write_table(header: Sequence[str], batches: Iterable[Sequence["Array"]], path: str | None, overwrite: bool) -> None:
     """UTF-8, with an empty cell for NaN. Text that a spreadsheet would run gets an apostrophe in front."""
     from streamsdp._store.staging import staged_file, writing
 

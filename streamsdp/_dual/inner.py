@@ -39,9 +39,7 @@ class RowPreconditioner:
         self._inverse = np.reciprocal(diagonal, out=diagonal)
         if stiffness.any():  # By Sherman and Morrison.
             self._radial = self._inverse * R
-            self._radial *= np.sqrt(stiffness / (1 + stiffness * np.einsum("ij,ij->i", R, self._radial)))[
-                :, None
-            ]
+            self._radial *= np.sqrt(stiffness / (1 + stiffness * np.einsum("ij,ij->i", R, self._radial)))[:, None]
 
     def __call__(self, block: Array) -> None:
         if self._vanishing is None:
@@ -63,12 +61,14 @@ class RowPreconditioner:
 class Inner:
     """One inner problem. `R`, `gradient` and `sums` always belong together."""
 
-    def __init__(self, oracle: Oracle, R: Array, y: Array, sigma: float, cost: float, history: int) -> None:
+    def __init__(
+        self, oracle: Oracle, R: Array, y: Array, sigma: float, cost: float, history: int, scale: float | None
+    ) -> None:
         self._oracle, self._blocks, self._terms = oracle, oracle.blocks, (y, sigma, cost)
         self.R, self.gradient = R, aligned(*R.shape)
         self._precondition = RowPreconditioner(oracle, R, *self._terms)
         self.sums = oracle.gradient(R, *self._terms, self.gradient)
-        self._lbfgs = Lbfgs(self._blocks, history, self._precondition)
+        self._lbfgs = Lbfgs(self._blocks, history, self._precondition, scale)
         self._spare: list[Array] = []
         self.steps = 0
         #: How much the last step lowered the value.
@@ -78,13 +78,18 @@ class Inner:
         #: A direction along which the value seems to fall for ever.
         self.ray: Array | None = None
 
+    @property
+    def scale(self) -> float | None:
+        """What the next inner problem can take over, so that even its first step may be a unit step."""
+        return self._lbfgs.scale
+
     def _block(self) -> Array:
         return self._spare.pop() if self._spare else aligned(*self.R.shape)
 
     def lbfgs_step(self) -> None:
         direction = self._block()
         slope = self._lbfgs.direction(self.gradient, direction)
-        self._search(direction, slope, try_unit=len(self._lbfgs) > 1)
+        self._search(direction, slope, try_unit=self._lbfgs.scale is not None)
 
     def newton_step(self, max_steps: int) -> int:
         """Take a step of at most so many Hessian products; returns the limit that the next one deserves."""
@@ -137,11 +142,7 @@ class Inner:
                 sums, change = attempt(step)
                 if accepted := change <= noise:
                     break
-                step *= (
-                    min(0.5, max(0.1, -0.5 * slope * step / (change - slope * step)))
-                    if change < math.inf
-                    else 0.1
-                )
+                step *= min(0.5, max(0.1, -0.5 * slope * step / (change - slope * step))) if change < math.inf else 0.1
         self.steps += 1
         if not accepted:
             self.stuck = True

@@ -93,9 +93,7 @@ class Interior(Method):
 
     def _reach(self, inverse_root: Array, direction: Array) -> float:
         """How far a positive definite matrix, given by the inverse of its Cholesky factor, may move."""
-        scaled = self._form.map(
-            lambda L, D: np.linalg.eigvalsh(L @ D @ _transposed(L))[:, 0], inverse_root, direction
-        )
+        scaled = self._form.map(lambda L, D: np.linalg.eigvalsh(L @ D @ _transposed(L))[:, 0], inverse_root, direction)
         return 1 / max(-float(scaled.min()), 1e-9)
 
     def _solver(self, W: Array) -> Callable[[Array], Array]:
@@ -165,9 +163,7 @@ class Interior(Method):
             float(form.b @ y) - penalty + self.oracle.offset,
         )
         residual = float(np.linalg.norm(form.b - form.A @ X - form.softness * y))
-        report = Report(
-            objective, certifier.strict_gap(objective, value), residual / (1 + self.oracle.facts.rhs_norm)
-        )
+        report = Report(objective, certifier.strict_gap(objective, value), residual / (1 + self.oracle.facts.rhs_norm))
         error = max(report.gap or 0.0, report.infeasibility or 0.0) if self._cost else residual
         if error < 0.9 * self._best[1]:
             self._best = (self.iterations, error)
@@ -181,8 +177,7 @@ class Interior(Method):
         huge = 1e3 * (facts.cost_norm or 1.0) * (facts.scaled_rhs_norm or 1.0)
         if (
             value > huge
-            and (proof := certifier.infeasibility_proof(self._y, [self.context.seed, 8, self.iterations]))
-            is not None
+            and (proof := certifier.infeasibility_proof(self._y, [self.context.seed, 8, self.iterations])) is not None
         ):
             self._y = proof
             return Status.INFEASIBLE
@@ -193,9 +188,7 @@ class Interior(Method):
             self.ray, self._cost = ray / np.linalg.norm(ray), 0.0
             self.start(None, None)
         return (
-            Status.STALLED
-            if self.iterations > self._best[0] + _PATIENCE * (1 + 4 * (self._best[1] > 1e-2))
-            else None
+            Status.STALLED if self.iterations > self._best[0] + _PATIENCE * (1 + 4 * (self._best[1] > 1e-2)) else None
         )
 
     def _exact_factor(self) -> Array:

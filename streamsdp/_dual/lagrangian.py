@@ -56,6 +56,7 @@ class _Course:
     sigma: float
     #: The weight of C. It drops to 0 once a ray is found: a feasible point is then all that is left to find.
     cost: float = 1.0
+    scale: float | None = None
     newton: bool = False
     #: The Hessian products that a Newton step may use.
     products: int = 100
@@ -108,6 +109,7 @@ class Lagrangian(Method):
             self._R[:, :given] = factor[:, : self.rank]
 
     def _leave_inner(self) -> None:
+        self._course.scale = self._inner.scale if self._inner else None
         self._R, self._inner = self._factor, None
 
     def _enter_inner(self) -> Inner:
@@ -118,10 +120,8 @@ class Lagrangian(Method):
             axes = axes[:, : _whole_vectors(self._living(squares) + 2)]
         self._R = self.blocks.times(self._R, axes)
         self.oracle.stiffen(self._y, 0.1 / self.context.certifier.tol / self.caution)
-        history = max(
-            MIN_HISTORY, min(_MAX_HISTORY, int((self.context.memory / self._R.nbytes - WORKING_BLOCKS) // 2))
-        )
-        self._inner = Inner(self.oracle, self._R, self._y, course.sigma, course.cost, history)
+        history = max(MIN_HISTORY, min(_MAX_HISTORY, int((self.context.memory / self._R.nbytes - WORKING_BLOCKS) // 2)))
+        self._inner = Inner(self.oracle, self._R, self._y, course.sigma, course.cost, history, course.scale)
         self._R = np.zeros((0, 0))
         return self._inner
 
@@ -172,21 +172,13 @@ class Lagrangian(Method):
                 break
             if not primal.trace < 1e40 * self._rhs_unit:
                 return Report(verdict=Status.STALLED)
-            if (
-                primal.scaled_infeasibility > 2
-                and course.sigma < 1e6 * self._sigma_unit
-                and course.rounds == 0
-            ):
+            if primal.scaled_infeasibility > 2 and course.sigma < 1e6 * self._sigma_unit and course.rounds == 0:
                 # Far worse than X = 0: the penalty is too weak to hold the cost in check.
                 course.sigma *= min(4 * primal.scaled_infeasibility, 100)
                 self._leave_inner()
                 break
             solved = self._solved(inner, errors)
-            if (
-                solved
-                or inner.stuck
-                or course.round_steps >= (_NEWTON_STEPS if course.newton else _LBFGS_STEPS)
-            ):
+            if solved or inner.stuck or course.round_steps >= (_NEWTON_STEPS if course.newton else _LBFGS_STEPS):
                 residual = math.sqrt(inner.sums.step / course.sigma)
                 del inner
                 self._leave_inner()
@@ -214,9 +206,7 @@ class Lagrangian(Method):
         self.start(None, None)
         return True
 
-    def _finish_round(
-        self, report: Report, primal: Primal, errors: _Errors, solved: bool, residual: float
-    ) -> None:
+    def _finish_round(self, report: Report, primal: Primal, errors: _Errors, solved: bool, residual: float) -> None:
         course = self._course
         squares, _ = self.blocks.principal_axes(self._R)
         self.oracle.evaluate(self._R, self._y, course.sigma, update=True)
@@ -225,9 +215,7 @@ class Lagrangian(Method):
         error = max(errors.infeasibility, errors.slackness + errors.dual)
         if error < 0.7 * course.best_error:
             course.best_round, course.best_error = course.rounds, error
-        report.ready = (
-            errors.infeasibility <= self.caution and errors.slackness + errors.dual <= 0.8 * self.caution
-        )
+        report.ready = errors.infeasibility <= self.caution and errors.slackness + errors.dual <= 0.8 * self.caution
         if report.ready:
             return
         lagging, idle = residual > 0.1 * course.last_residual, residual > 0.9 * course.last_residual
@@ -284,9 +272,7 @@ class Lagrangian(Method):
         width = min(kept + len(values), _whole_vectors(kept + useful + 1))
         R = self.blocks.times(self._R, np.pad(axes[:, :kept], ((0, 0), (0, width - kept))))
         D = aligned(*R.shape)
-        D[:, kept:] = vectors[:, : width - kept] * np.sqrt(
-            np.maximum(values[: width - kept] / values[0], 1e-4)
-        )
+        D[:, kept:] = vectors[:, : width - kept] * np.sqrt(np.maximum(values[: width - kept] / values[0], 1e-4))
         del vectors
         step = minimise_quartic(self.oracle.line(R, D, self._y, self._course.sigma, self._course.cost))
         self.blocks.combine(step if 0 < step < math.inf else 1e-3 * math.sqrt(squares.mean()), D, 1.0, R)
@@ -299,9 +285,7 @@ class Lagrangian(Method):
 
     def learn(self, primal: Primal, dual: Dual | None) -> Status | None:
         self._leave_inner()
-        grown = dual is not None and self._grow(
-            -0.5 * self._eigenvalue_allowed(primal.objective, primal.trace)
-        )
+        grown = dual is not None and self._grow(-0.5 * self._eigenvalue_allowed(primal.objective, primal.trace))
         self.caution /= 1.3 if grown else 2.6
         return self._give_up()
 

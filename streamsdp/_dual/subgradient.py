@@ -20,9 +20,14 @@ _FIRST_EPOCH = 16
 # The eigenvector is a block of this width, of unit Frobenius norm: a mean of several low eigenvectors. On large
 # graphs each of them sits on a few rows, and their mean is a far less noisy subgradient for little more work.
 _WIDTH, _LANCZOS_STEPS = 8, 16
-_MAX_BASIS_BYTES = 128e6
 _VECTORS = ("origin", "leader", "follower", "average")
 _NUMBERS = ("_alpha", "_diameter", "_epoch_start", "_epoch_length", "_squares", "_weights", "_active")
+
+
+def basis_bytes(n: int) -> int:
+    """Lanczos keeps its basis where that is small, and otherwise runs twice."""
+    size = 8 * n * _WIDTH * _LANCZOS_STEPS
+    return size if size <= 128e6 else 0
 
 
 class Subgradient(Method):
@@ -37,9 +42,7 @@ class Subgradient(Method):
         self._origin = self._leader = self._follower = self._average = np.zeros(0)
         self._vector = context.rng(0).standard_normal((self.oracle.n, _WIDTH))
         self._vector /= np.linalg.norm(self._vector)
-        # With room for its basis, Lanczos need not run twice.
-        roomy = _LANCZOS_STEPS * self._vector.nbytes <= min(context.memory, _MAX_BASIS_BYTES)
-        self._basis = np.empty((_LANCZOS_STEPS, self._vector.size)) if roomy else None
+        self._basis = np.empty((_LANCZOS_STEPS, self._vector.size)) if basis_bytes(self.oracle.n) else None
         self._known_trace = self.oracle.facts.trace_bound or context.certifier.given_trace
         self._alpha = self._diameter = 1.0
         self._epoch_start, self._epoch_length = 0, _FIRST_EPOCH
@@ -128,9 +131,7 @@ class Subgradient(Method):
 
     def state(self) -> State:
         numbers = {name.lstrip("_"): getattr(self, name) for name in (*_NUMBERS, "searched_trace")}
-        return State(
-            numbers, {"vector": self._vector}, {name: getattr(self, f"_{name}") for name in _VECTORS}
-        )
+        return State(numbers, {"vector": self._vector}, {name: getattr(self, f"_{name}") for name in _VECTORS})
 
     @staticmethod
     def point_of(state: State) -> tuple[None, Array]:

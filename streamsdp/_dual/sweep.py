@@ -112,9 +112,7 @@ class Sweep(Method):
             self._run(1 + (course.omega - 1) * (left - 1) / settling, 1)
             return Report()
         window = max(4, round(2 / (2 - course.omega)))
-        course.gains += self._run(
-            course.omega, min(limit, left - settling, window - len(course.gains))
-        ).tolist()
+        course.gains += self._run(course.omega, min(limit, left - settling, window - len(course.gains))).tolist()
         if len(course.gains) >= window:
             self._adapt_omega()
         return Report()
@@ -200,11 +198,7 @@ class Sweep(Method):
             course.best_at, course.best_excess = now, excess
 
     def _give_up(self) -> Status | None:
-        if (
-            self._R.dtype == np.float32
-            and 16 * self._R.size <= self.context.memory
-            and self._course.excess > 0.01
-        ):
+        if self._R.dtype == np.float32 and 16 * self._R.size <= self.context.memory and self._course.excess > 0.01:
             self._resize(self.rank, np.float64)
             return None
         return Status.RANK_LIMIT if self.rank == self.context.max_rank else Status.STALLED
@@ -227,9 +221,7 @@ class Sweep(Method):
         # Eigenvectors are often concentrated on a few rows. Clipped, they do not wreck those; and a little
         # noise lets the new columns serve all other rows as well.
         for rows in steps(slice(0, n), rank - old):
-            block = np.clip(math.sqrt(n) * vectors[rows], -2, 2) + 0.3 * rng.standard_normal(
-                vectors[rows].shape
-            )
+            block = np.clip(math.sqrt(n) * vectors[rows], -2, 2) + 0.3 * rng.standard_normal(vectors[rows].shape)
             self._R[rows, old:rank] = 0.2 / math.sqrt(rank) * block * self._radii[rows, None]
         self._normalise(self._R, 1.0)
         course.gains, course.grown_at = [], self.iterations
@@ -241,9 +233,7 @@ class Sweep(Method):
         course = self._course
         course.failed_checks += 1
         at_rest = course.excess < 0.01
-        if self.rank < self.context.max_rank and (
-            at_rest or course.crowding or course.failed_checks % 4 == 0
-        ):
+        if self.rank < self.context.max_rank and (at_rest or course.crowding or course.failed_checks % 4 == 0):
             self._grow()
         elif at_rest and course.failed_checks > 2:
             return self._give_up()
@@ -256,16 +246,12 @@ class Sweep(Method):
 
     @staticmethod
     def point_of(state: State) -> tuple[Array, None]:
-        return state.numbers["scale"] * state.blocks["R"][:, : state.numbers["course"]["rank"]].astype(
-            np.float64
-        ), None
+        return state.numbers["scale"] * state.blocks["R"][:, : state.numbers["course"]["rank"]].astype(np.float64), None
 
     def restore(self, state: State) -> None:
         self._course, saved = _Course(**state.numbers["course"]), state.blocks["R"]
         rank = self._course.rank = min(self._course.rank, self.context.max_rank)
-        self._R = aligned(
-            self.oracle.n, padded_width(rank), np.result_type(saved.dtype, self._precision(rank))
-        )
+        self._R = aligned(self.oracle.n, padded_width(rank), np.result_type(saved.dtype, self._precision(rank)))
         self._R[:, :rank] = saved[:, :rank]
         if saved[:, rank:].any():  # The rank cap is lower than it was.
             self._normalise(self._R, 1.0)

@@ -59,9 +59,7 @@ def real_values(name: str, values: Any, place: Callable[[int], str]) -> Array:
 def _indices(name: str, values: Any, start: int, size: int | None) -> Array:
     array = np.asarray(values)
     if array.dtype.kind not in "iuf":
-        raise InputError(
-            f"{name}: has indices of type {array.dtype}. Pass integers, or a pandas frame of ids."
-        )
+        raise InputError(f"{name}: has indices of type {array.dtype}. Pass integers, or a pandas frame of ids.")
     limit = MAX_ORDER if size is None else size
     good = (array >= 0) & (array < np.int64(limit))
     if array.dtype.kind == "f":
@@ -88,8 +86,7 @@ def from_indices(name: str, parts: Sequence[Any], request: Request, shape: Shape
     shapes = [tuple(array.shape) for array in arrays]
     if len(shapes[0]) != 1 or len(set(shapes)) != 1:
         raise InputError(
-            f"{name}: has arrays of shapes {', '.join(map(str, shapes))}. "
-            f"Pass {form}, flat and of one length."
+            f"{name}: has arrays of shapes {', '.join(map(str, shapes))}. Pass {form}, flat and of one length."
         )
     sizes = shape or (None, None)
 
@@ -202,9 +199,7 @@ def _is_adjacency(frame: Any) -> bool:
 
 def _from_frame(name: str, frame: Any, request: Request, shape: Shape | None) -> Pairs:
     if request.graph and _is_adjacency(frame):
-        raise InputError(
-            f"{name}: looks like an adjacency matrix, not a list of edges. Pass {name}.to_numpy()."
-        )
+        raise InputError(f"{name}: looks like an adjacency matrix, not a list of edges. Pass {name}.to_numpy().")
     names = [str(column) for column in frame.columns]
     numeric = [getattr(dtype, "kind", "O") in "biufc" for dtype in frame.dtypes]
     series = [frame.iloc[:, index] for index in find_columns(name, names, numeric, request)]
@@ -230,9 +225,7 @@ def _from_frame(name: str, frame: Any, request: Request, shape: Shape | None) ->
             arrays = [part.to_numpy() for part in parts]
             yield id_batch(name, [*map(whole_if_possible, arrays[:2]), *arrays[2:]], start, tables, integers)
 
-    return Pairs(
-        name, batches, ids=tables, unit="position", notes={"columns": [str(part.name) for part in series]}
-    )
+    return Pairs(name, batches, ids=tables, unit="position", notes={"columns": [str(part.name) for part in series]})
 
 
 def _from_networkx(name: str, graph: Any, request: Request, shape: Shape | None) -> Pairs:
@@ -248,9 +241,7 @@ def _from_networkx(name: str, graph: Any, request: Request, shape: Shape | None)
         edges = iter(graph.edges(data="weight", default=1))
         while some := list(itertools.islice(edges, BATCH_RECORDS)):
             sources, targets, weights = zip(*some, strict=True)
-            rows, columns = (
-                np.fromiter(map(code.__getitem__, ends), np.int64) for ends in (sources, targets)
-            )
+            rows, columns = (np.fromiter(map(code.__getitem__, ends), np.int64) for ends in (sources, targets))
             values = ones(len(some))
             if request.weighted:
                 values = real_values(name, np.fromiter(weights, object), lambda at: f"edge {some[at][:2]}")

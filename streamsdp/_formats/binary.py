@@ -36,9 +36,7 @@ class _Member:
     def __init__(self, archive: zipfile.ZipFile, name: str) -> None:
         self._name, self._file = name, archive.open(f"{name}.npy")
         npy = np.lib.format
-        read_header = (
-            npy.read_array_header_1_0 if npy.read_magic(self._file) == (1, 0) else npy.read_array_header_2_0
-        )
+        read_header = npy.read_array_header_1_0 if npy.read_magic(self._file) == (1, 0) else npy.read_array_header_2_0
         self.shape, _, self._dtype = read_header(self._file)
         if self._dtype.hasobject or self._dtype.itemsize > 64:
             raise ValueError(f"{name} does not hold numbers")
@@ -146,15 +144,11 @@ class ParquetFile:
         try:
             import pyarrow.parquet
         except ImportError:
-            raise source.error(
-                None, "reading Parquet needs pyarrow. Run: pip install 'streamsdp[parquet]'"
-            ) from None
+            raise source.error(None, "reading Parquet needs pyarrow. Run: pip install 'streamsdp[parquet]'") from None
         self._source, self._types = source, pyarrow.types
         with _decoding(source, "Parquet"):
             self._file = pyarrow.parquet.ParquetFile(source.binary(), buffer_size=1 << 20, pre_buffer=False)
-            self._fields = [
-                field for field in self._file.schema_arrow if not field.name.startswith("__index_level_")
-            ]
+            self._fields = [field for field in self._file.schema_arrow if not field.name.startswith("__index_level_")]
         self._names = [field.name for field in self._fields]
 
     def holds_ratings(self) -> bool:
@@ -174,9 +168,7 @@ class ParquetFile:
     def pairs(self, request: Request) -> Pairs:
         name, types = self._source.name, self._types
         kinds = [field.type for field in self._fields]
-        numeric = [
-            types.is_integer(kind) or types.is_floating(kind) or types.is_decimal(kind) for kind in kinds
-        ]
+        numeric = [types.is_integer(kind) or types.is_floating(kind) or types.is_decimal(kind) for kind in kinds]
         columns = find_columns(name, self._names, numeric, request)
         chosen, tables = [self._names[index] for index in columns], request.id_tables()
         integers = [types.is_signed_integer(kinds[index]) for index in columns[:2]]
@@ -186,9 +178,7 @@ class ParquetFile:
             with _decoding(self._source, "Parquet"):
                 for batch in self._file.iter_batches(BATCH_RECORDS, columns=chosen, use_threads=False):
                     arrays = [self._array(batch, column, start) for column in chosen]
-                    yield id_batch(
-                        name, [*map(whole_if_possible, arrays[:2]), *arrays[2:]], start, tables, integers
-                    )
+                    yield id_batch(name, [*map(whole_if_possible, arrays[:2]), *arrays[2:]], start, tables, integers)
                     start += len(batch)
                     meter.advance(len(batch))
 

@@ -14,10 +14,7 @@ _TARGETS = (
 )
 _WEIGHTS = "weight w wt value val cost capacity strength score rating count distance length data"
 _USERS = "user customer reviewer member uid person visitor row i u"
-_ITEMS = (
-    "item movie product book film isbn asin business song track artist anime game joke "
-    "iid title col column j i"
-)
+_ITEMS = "item movie product book film isbn asin business song track artist anime game joke iid title col column j i"
 _RATINGS = "rating score stars star overall bookrating rate value val grade weight r data"
 _TIMES = "timestamp time date datetime ts unixts unixtime year"
 _GRAPH_ROLES = (_SOURCES.split(), _TARGETS.split(), _WEIGHTS.split())
@@ -61,29 +58,21 @@ def _chosen(owner: str, names: Sequence[str] | None, width: int, choice: str | i
     if re.fullmatch(r"[0-9]{1,9}", str(choice).strip()) and 1 <= int(choice) <= width:
         return int(choice) - 1
     known = f"one of {', '.join(map(repr, names))}, or " if names else ""
-    raise InputError(
-        f"{owner}: has no column {choice!r}. In --columns, give {known}a position from 1 to {width}."
-    )
+    raise InputError(f"{owner}: has no column {choice!r}. In --columns, give {known}a position from 1 to {width}.")
 
 
-def find_columns(
-    owner: str, names: Sequence[str] | None, numeric: Sequence[bool], request: Request
-) -> list[int]:
+def find_columns(owner: str, names: Sequence[str] | None, numeric: Sequence[bool], request: Request) -> list[int]:
     """The positions of the two ids and, if there is one, of the value. `numeric` describes each column."""
     width, least = len(numeric), 2 if request.graph else 3
     form = "two vertices and perhaps a weight" if request.graph else "a user, an item and a rating"
     if request.columns is not None:
         found = [_chosen(owner, names, width, choice) for choice in request.columns]
         if not least <= len(found) <= 3 or len(set(found)) < len(found):
-            raise InputError(
-                f"columns: {list(request.columns)} does not name {form}. Give one column for each."
-            )
+            raise InputError(f"columns: {list(request.columns)} does not name {form}. Give one column for each.")
         return found[: 2 + request.weighted]
     keys = [_key(name) for name in names] if names else ["?"] * width
     # pandas and R put their row numbers first, under no name.
-    free = [
-        index for index in range(width) if index or keys[0] not in ("", "unnamed0", "index") or width <= least
-    ]
+    free = [index for index in range(width) if index or keys[0] not in ("", "unnamed0", "index") or width <= least]
     roles: list[int | None] = []
     for role in _GRAPH_ROLES if request.graph else _RATING_ROLES:
         roles.append(next((index for name in role for index in free if keys[index] == name), None))

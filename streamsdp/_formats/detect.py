@@ -75,9 +75,7 @@ def _counts_edges(head: Head, row: Row, n: int, m: int, body: list[Row]) -> bool
     census = _census(head, row)
     counts, filled = census.filled == m, census.filled
     if counts and m <= n:
-        log.warning(
-            "%s, line %d: taken for a header; for an edge, pass --format edges", head.source.name, row.line
-        )
+        log.warning("%s, line %d: taken for a header; for an edge, pass --format edges", head.source.name, row.line)
     if not counts and census.highest <= n < m - 1 and filled > 2 and {1, 2} <= set(vertices):
         raise head.source.error(
             row.line,

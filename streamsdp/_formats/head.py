@@ -77,9 +77,7 @@ def _likely_separator(texts: list[str]) -> str | None:
         return None
     # Titles lack the separator, and in a short file they are many; so the later lines decide.
     late = [re.sub(r'"[^"]*"', "q", text).strip(" ") for text in texts[len(texts) // 3 :][-30:]]
-    common = [
-        mark for mark in _SEPARATORS if 2 * sum(mark in text for text in late) >= len(late) + (len(late) > 2)
-    ]
+    common = [mark for mark in _SEPARATORS if 2 * sum(mark in text for text in late) >= len(late) + (len(late) > 2)]
     if "\t" in common and not any(re.search(r"\S *\t\s*\S", text) for text in late):
         common.remove("\t")  # The tabs only indent or pad.
     tabbed = (word for text in texts[:8] + late if "\t" in text for word in split(text, None))
@@ -108,9 +106,7 @@ class Head:
         self.lines: list[str] = []
         self.complete = self._sample()
         if any("\0" in line for line in self.lines):
-            raise source.error(
-                None, "is not a text file in a known encoding. Check it, or name its --encoding."
-            )
+            raise source.error(None, "is not a text file in a known encoding. Check it, or name its --encoding.")
         if re.match(r"\s*<(\?xml|!doctype|html|graphml|gexf)", self.lines[0], re.IGNORECASE):
             raise source.error(None, "is a web page or XML. Check the download, or save it as an edge list.")
         if re.match(r"(?i)\s*(\*vertices\s+\d+\s*$|graph\s*\[\s*$|(di)?graph.*\{\s*$)", self.lines[0]):

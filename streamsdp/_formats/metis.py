@@ -39,16 +39,10 @@ def is_plausible(head: Head, header: Header, header_line: int) -> bool:
     lists: dict[int, set[int]] = {}
     for vertex, row in enumerate((row for row in head.all_rows if row.line > header_line), 1):
         listed = whole_numbers(row.fields[header.lead :: header.step])
-        if listed is None or (
-            row.fields and (vertex > header.n or (len(row.fields) - header.lead) % header.step)
-        ):
+        if listed is None or (row.fields and (vertex > header.n or (len(row.fields) - header.lead) % header.step)):
             return False
         lists[vertex] = neighbours = set(listed)
-        if (
-            vertex in neighbours
-            or len(neighbours) < len(listed)
-            or not all(1 <= other <= header.n for other in listed)
-        ):
+        if vertex in neighbours or len(neighbours) < len(listed) or not all(1 <= other <= header.n for other in listed):
             return False
     return all(vertex in lists[other] for vertex in lists for other in lists[vertex] if other in lists)
 
@@ -58,9 +52,7 @@ def read_metis(head: Head, request: Request) -> Pairs:
     header = Header.of(header_numbers(source, row, 2, 4, "vertices edges [code [weights]]"))
     assert row is not None
     if header is None:
-        raise source.error(
-            row.line, "the third field is not a METIS weight code, such as 1 or 011. Correct it."
-        )
+        raise source.error(row.line, "the third field is not a METIS weight code, such as 1 or 011. Correct it.")
     n, m, lead, step = header
 
     def batches() -> Iterator[Batch]:

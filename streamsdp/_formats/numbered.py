@@ -22,9 +22,7 @@ def header_numbers(source: Source, row: Row | None, least: int, most: int, form:
     numbers = whole_numbers(row.fields) if row else None
     if row is None or numbers is None or not least <= len(numbers) <= most:
         found = f"{shown(' '.join(row.fields))} is not the header" if row else "lacks the header"
-        raise source.error(
-            row.line if row else None, f"{found} `{form}`. Correct it, or name another --format."
-        )
+        raise source.error(row.line if row else None, f"{found} `{form}`. Correct it, or name another --format.")
     if not 1 <= numbers[0] <= MAX_ORDER or max(numbers) > MAX_CONSTRAINTS:
         raise source.error(
             row.line,
@@ -43,8 +41,7 @@ def check_count(source: Source, line: int, promised: int, found: int, what: str)
         remedy = "It may be cut short: copy it again" if found < promised else "Remove the extra lines"
         raise source.error(
             line,
-            f"the header promises {promised} {what}, but the file has {found}. "
-            f"{remedy}, or correct the header.",
+            f"the header promises {promised} {what}, but the file has {found}. {remedy}, or correct the header.",
         )
 
 
@@ -76,9 +73,7 @@ class _Lines:
         values = numbers.read(block, block.column(width - 1)) if self.valued else ones(len(block))
         return Batch(rows, columns, values, block.lines)
 
-    def batches(
-        self, head: Head, request: Request, header_line: int, count: int, what: str
-    ) -> Iterator[Batch]:
+    def batches(self, head: Head, request: Request, header_line: int, count: int, what: str) -> Iterator[Batch]:
         numbers, found = Numbers("value", request.decimal, head.separator), 0
         for block in blocks(head.source, Dialect(head.separator), header_line):
             batch = self.batch(block.filled(), numbers)
@@ -124,13 +119,9 @@ def read_dimacs(head: Head, request: Request) -> Pairs:
             if not len(block := block.filled()):
                 continue
             tags = block.column(0)
-            bad = ~np.isin(block.data[block.starts[tags]], list(b"eEaA")) | (
-                block.ends[tags] - block.starts[tags] != 1
-            )
+            bad = ~np.isin(block.data[block.starts[tags]], list(b"eEaA")) | (block.ends[tags] - block.starts[tags] != 1)
             if bad.any():
-                raise block.refuse(
-                    tags, bad, "starts with {}, where an edge starts with `e`. Correct the line."
-                )
+                raise block.refuse(tags, bad, "starts with {}, where an edge starts with `e`. Correct the line.")
             valued = bool(block.widths[0] > 3)
             lines = lines or _Lines((n, n), valued, "e vertex vertex" + " weight" * valued, offset=1)
             batch = lines.batch(block, numbers)
@@ -138,9 +129,7 @@ def read_dimacs(head: Head, request: Request) -> Pairs:
             yield batch
         # Some published files list each edge in both directions and count it once, and some the reverse.
         if m == 2 * count > 0:
-            log.warning(
-                "%s has half the edges of its header, which is taken to count both directions", source.name
-            )
+            log.warning("%s has half the edges of its header, which is taken to count both directions", source.name)
         elif not count == 2 * m == 2 * ascending:
             check_count(source, header.line, m, count, "edges")
         numbers.finish(source)
@@ -148,9 +137,7 @@ def read_dimacs(head: Head, request: Request) -> Pairs:
     return Pairs(source.name, batches, (n, n), first_label=1)
 
 
-def _dense_batches(
-    head: Head, request: Request, line: int, shape: tuple[int, int], symmetric: bool
-) -> Iterator[Batch]:
+def _dense_batches(head: Head, request: Request, line: int, shape: tuple[int, int], symmetric: bool) -> Iterator[Batch]:
     """Matrix Market's array form: by columns, and of a symmetric matrix the lower triangle only."""
     n = shape[0]
     total = n * (n + 1) // 2 if symmetric else n * shape[1]

@@ -161,9 +161,7 @@ def scan(
                 else:
                     if digits == np.uint64(0):
                         value = 0.0
-                    elif (
-                        digits < np.uint64(2**53) and -22 <= exponent <= 22
-                    ):  # One rounding of exact numbers.
+                    elif digits < np.uint64(2**53) and -22 <= exponent <= 22:  # One rounding of exact numbers.
                         value = digits * tens[exponent] if exponent >= 0 else digits / tens[-exponent]
                     elif _LOWEST <= exponent <= _HIGHEST:
                         index = exponent - _LOWEST

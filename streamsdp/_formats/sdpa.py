@@ -165,14 +165,10 @@ class SdpaFile:
             size, index = int(self.sizes[numbers[at]]), rows[at] if rows[at] < 1 else columns[at]
             cause = f"index {index} is outside block {numbers[at] + 1}, of size {abs(size)}, counted from 1"
             if 1 <= index <= abs(size):
-                cause = (
-                    f"entry ({i[at]}, {j[at]}) is off the diagonal of the diagonal block {numbers[at] + 1}"
-                )
+                cause = f"entry ({i[at]}, {j[at]}) is off the diagonal of the diagonal block {numbers[at] + 1}"
             raise self._source.error(int(block.lines[at]), f"{cause}. Correct the entry or the block sizes.")
         shift = self._starts[which] - 1
-        return Entries(
-            matrices, rows + shift, columns + shift, self._numbers.read(block, block.column(4)), block.lines
-        )
+        return Entries(matrices, rows + shift, columns + shift, self._numbers.read(block, block.column(4)), block.lines)
 
     def describe(self, matrix: int, row: int, column: int) -> str:
         """An entry in the file's own numbering."""

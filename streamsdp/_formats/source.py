@@ -32,9 +32,7 @@ _WIDE_PATTERNS = (
     (rb"([^\0]\0){2}", "utf-16-le"),
     (rb"(\0[^\0]){2}", "utf-16-be"),
 )
-_WINDOWS_1252 = {
-    0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)
-}
+_WINDOWS_1252 = {0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)}
 _COMPRESSION_SUFFIXES = (".gz", ".bz2", ".xz", ".zip")
 
 
@@ -63,9 +61,7 @@ class Source:
             name = getattr(origin, "name", None)
             self.name = name if isinstance(name, str) and name else "the input stream"
         else:
-            raise InputError(
-                f"source: is a {type(origin).__name__}. Pass a path, '-' or a file opened in binary mode."
-            )
+            raise InputError(f"source: is a {type(origin).__name__}. Pass a path, '-' or a file opened in binary mode.")
         try:
             with self._reading():
                 if isinstance(stream, str | os.PathLike):

@@ -50,9 +50,7 @@ class Table:
             raise head.source.error(None, "holds only comments. Check that it was written or copied in full.")
         width = head.usual_width(rows)
         late = [row.fields for row in rows[len(rows) // 2 :] if len(row.fields) == width] or [[""] * width]
-        self._numeric = [
-            2 * sum(is_number(fields[index]) for fields in late) > len(late) for index in range(width)
-        ]
+        self._numeric = [2 * sum(is_number(fields[index]) for fields in late) > len(late) for index in range(width)]
         self.names: list[str] | None = None
         start = self._start(header)
         #: The number of lines before the data.
@@ -65,9 +63,7 @@ class Table:
             self._name_from_comment(width)
         if self.names and len(self.names) == width - 1 and head.lines[self.skip - 1].startswith('"'):
             self.names = ["", *self.names]  # R leaves out the name of its row numbers.
-        self.width = (
-            len(self.names) if self.names and head.separator else max(width, len(self._data[0].fields))
-        )
+        self.width = len(self.names) if self.names and head.separator else max(width, len(self._data[0].fields))
         if self.names and len(self.names) != self.width:
             self.names = None
         self._numeric = (self._numeric + [False] * self.width)[: self.width]
@@ -95,9 +91,7 @@ class Table:
             return width > 1 and not is_number(fields[-1]) and not recurs
         if len(fields) < width and not is_number(fields[0]) and self._is_words(index + 1):
             return True
-        return self._is_words(index) or (
-            self.head.separator is None and len(fields) > width and not any(self._numeric)
-        )
+        return self._is_words(index) or (self.head.separator is None and len(fields) > width and not any(self._numeric))
 
     def _start(self, header: bool | None) -> int:
         """The position of the first row of data. Sets `names` from the row before, if that is a header."""
@@ -106,11 +100,7 @@ class Table:
             if sum(map(is_number, row.fields)) >= 2 and row.fields[0]:
                 break
             unnamed = row.fields == ["", *map(str, range(len(row.fields) - 1))] and index == 0
-            named = (
-                looks_like_header(row.fields)
-                and not self._recurs(index)
-                and not any(map(is_number, row.fields))
-            )
+            named = looks_like_header(row.fields) and not self._recurs(index) and not any(map(is_number, row.fields))
             fits = abs(len(row.fields) - len(self._numeric)) <= 1 or self.head.separator is not None
             if (unnamed or named) and fits:
                 self.names = row.fields
@@ -155,9 +145,7 @@ class Table:
                 verbatim=not all(self._numeric),
                 rewrite=rewrite,
             ), self.skip
-        dialect = Dialect(
-            separator, comments=b"", spaced_comments=b"#%", remarks=b"", verbatim=True, rewrite=rewrite
-        )
+        dialect = Dialect(separator, comments=b"", spaced_comments=b"#%", remarks=b"", verbatim=True, rewrite=rewrite)
         if self._own_header:
             return dialect, self.skip
         records = (
@@ -214,13 +202,9 @@ class Table:
 
     def _floated_column(self, columns: list[int]) -> int | None:
         """The end of the edges that is written 7.0 where the other is written 7, as pandas may do."""
-        ends = [
-            [text for row in self._data for text in row.fields[index : index + 1]] for index in columns[:2]
-        ]
+        ends = [[text for row in self._data for text in row.fields[index : index + 1]] for index in columns[:2]]
         for axis in (0, 1):
-            if all(re.fullmatch(r"\d+\.0", text) for text in ends[axis]) and all(
-                map(str.isdigit, ends[1 - axis])
-            ):
+            if all(re.fullmatch(r"\d+\.0", text) for text in ends[axis]) and all(map(str.isdigit, ends[1 - axis])):
                 return axis
         return None
 
@@ -237,9 +221,7 @@ class Table:
         tables, floated = request.id_tables(), self._floated_column(columns)
         dialect, skip = self._dialect()
         what = "weight" if request.graph else "rating"
-        form = (separator or " ").join(
-            self.names or ["id", "id", what, *["..."] * (self.width > 3)][: self.width]
-        )
+        form = (separator or " ").join(self.names or ["id", "id", what, *["..."] * (self.width > 3)][: self.width])
         remedy = "Correct the line" + (", and quote fields that hold the separator." if separator else ".")
         # Where blanks separate, a missing field would shift the later ones into its place.
         least = max(columns) + 1 if separator or request.columns or not request.weighted else self.width
@@ -251,8 +233,7 @@ class Table:
                     raise block.refuse(part, empty, "an id is missing. Fill it in, or remove the line.")
             if request.graph:  # Both ends together, for the order of first appearance.
                 starts, ends = (
-                    np.column_stack([bounds[part] for part in fields]).ravel()
-                    for bounds in (block.starts, block.ends)
+                    np.column_stack([bounds[part] for part in fields]).ravel() for bounds in (block.starts, block.ends)
                 )
                 if floated is not None:
                     last = ends[floated::2]
@@ -277,9 +258,7 @@ class Table:
                 yield Batch(*codes(block), values, block.lines)
             numbers.finish(source)
 
-        notes: dict[str, object] = {
-            "columns": [self.names[index] if self.names else index + 1 for index in columns]
-        }
+        notes: dict[str, object] = {"columns": [self.names[index] if self.names else index + 1 for index in columns]}
         if titles := sum(row.line <= self.skip for row in self._rows) - self._own_header:
             notes["title_lines_skipped"] = titles
         return Pairs(source.name, batches, ids=tables, notes=notes)

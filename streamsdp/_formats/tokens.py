@@ -183,9 +183,7 @@ def blocks(source: Source, dialect: Dialect, skip: int = 0) -> Iterator[Block]:
         rows, line_count, done, hard = scan.scan(data, classes, delimited, *scan.power_tables(), *outputs)
         firsts, lines = outputs[4][: rows + 1], outputs[5][:rows] + np.int64(line)
         values, kinds, starts, ends = (output[: firsts[-1]] for output in outputs[:4])
-        block = Block(
-            source, data, values, kinds, starts, ends, firsts[:-1], np.diff(firsts), lines, open_ended
-        )
+        block = Block(source, data, values, kinds, starts, ends, firsts[:-1], np.diff(firsts), lines, open_ended)
         if hard:
             for field in np.flatnonzero(np.isnan(values) & (kinds < scan.TEXT)).tolist():
                 values[field] = float(block.text(field).lower().replace("d", "e").replace(",", "."))
@@ -228,9 +226,7 @@ class Numbers:
                     field = block.positions(fields)[(kinds == kind).argmax()]
                     self._examples[kind] = (block.line_of(field), shown(block.text(field)))
             if unusual.any():
-                for index, field in zip(
-                    np.flatnonzero(unusual), block.positions(fields)[unusual], strict=True
-                ):
+                for index, field in zip(np.flatnonzero(unusual), block.positions(fields)[unusual], strict=True):
                     values[index] = _grouped_number(block.text(field), self._decimal)
                     if np.isnan(values[index]):
                         break

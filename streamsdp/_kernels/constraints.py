@@ -13,7 +13,7 @@ and the maximiser u is the next multiplier. Equalities, inequalities and penalti
 from typing import Any
 
 from streamsdp._jit import numeric_kernel, subroutine
-from streamsdp._kernels.simd import at, index_at, load, store, total, zeros
+from streamsdp._kernels.simd import at, index_at, load, prefetch, store, total, zeros
 from streamsdp._types import Array
 
 BATCH = 256
@@ -57,9 +57,7 @@ _NEEDS = tuple(sum(1 << row for row in STAGES[mode]) for mode in sorted(STAGES))
 
 def _make_panel(lanes: int) -> Any:
     @subroutine
-    def panel(
-        rows: Array, columns: Array, U: Array, V: Array, products: Array, column: int, scatter: bool
-    ) -> int:
+    def panel(rows: Array, columns: Array, U: Array, V: Array, products: Array, column: int, scatter: bool) -> int:
         width, last = U.shape[1], U.shape[0] - 1
         if scatter:
             # Entries mostly come in runs of one row, whose sum is kept in a register.
@@ -144,6 +142,12 @@ def _expand(source: Array, first: int, out: Array) -> None:
 
 
 @subroutine
+def _fetch_next_batch(array: Array, start: int) -> None:
+    if start + BATCH <= array.size:
+        prefetch(array, start, BATCH)
+
+
+@subroutine
 def _step(y: float, slack: float, penalty: float, sense: float, softness: float) -> tuple[float, float]:
     """u - y, and the second derivative of the augmented term in a."""
     curvature = penalty / (1 + penalty * softness)
@@ -160,10 +164,21 @@ def _weights(mode: int, sides: Any, first: int, y: Array, sigma: float, work: Ar
     weight_r, weight_d = work[WEIGHT_R], work[WEIGHT_D]
     b, sense, softness = work[_RHS][:count], work[_SENSE][:count], work[_SOFTNESS][:count]
     _expand(sides[0], first, b)
-    _expand(sides[1], first, sense)
-    _expand(sides[2], first, softness)
+    plain = mode <= GRADIENT and sides[1].size == sides[2].size == 1 and sides[1][0] == sides[2][0] == 0
+    if not plain:
+        _expand(sides[1], first, sense)
+        _expand(sides[2], first, softness)
     s0 = s1 = s2 = s3 = s4 = s5 = 0.0
-    if mode <= GRADIENT:
+    if plain:  # The next branch for hard equalities alone, with one division in place of four.
+        for k in range(count):
+            slack = b[k] - a[k]
+            scaled = slack / (norms[k] if norms[k] > 0 else 1.0)
+            s2 += slack * slack
+            s3 += slack * scaled
+            s5 += y[k] * slack
+            weight_r[k] = -2 * (y[k] + sigma * scaled)
+        s0, s1, s5 = s5 + 0.5 * sigma * s3, sigma * s3, s5 + sigma * s3
+    elif mode <= GRADIENT:
         for k in range(count):
             norm, slack, s = norms[k] if norms[k] > 0 else 1.0, b[k] - a[k], softness[k]
             step, _ = _step(y[k], slack, sigma / norm, sense[k], s)
@@ -178,9 +193,7 @@ def _weights(mode: int, sides: Any, first: int, y: Array, sigma: float, work: Ar
             weight_r[k] = -2 * u
     else:
         for k in range(count):
-            step, c = _step(
-                y[k], b[k] - a[k], sigma / (norms[k] if norms[k] > 0 else 1.0), sense[k], softness[k]
-            )
+            step, c = _step(y[k], b[k] - a[k], sigma / (norms[k] if norms[k] > 0 else 1.0), sense[k], softness[k])
             u = y[k] + step
             s0 -= u * a1[k]
             s1 += 0.5 * c * a1[k] * a1[k] - u * a2[k]
@@ -247,6 +260,9 @@ def constraint_pass(
         values, products = value_buffer[: rows.size], product_buffer[: rows.size]
         multipliers = y[first : first + count]
         _expand(all_values, start, values)
+        # Each stage reads its array in a short burst, which the CPU's own prefetcher is too slow to follow.
+        _fetch_next_batch(all_rows, stop)
+        _fetch_next_batch(all_columns, stop)
         end_special = next_special
         while end_special < indices.size and indices[end_special] - origin < first + count:
             end_special += 1
@@ -254,21 +270,21 @@ def constraint_pass(
         for quantity in range(NORM + 1):
             if not _NEEDS[mode] >> quantity & 1:
                 continue
-            for entry in range(rows.size):
-                products[entry] = 0.0
             if quantity == NORM:
                 for entry in range(rows.size):
                     products[entry] = values[entry] * (1.0 if rows[entry] == columns[entry] else 0.5)
             else:
-                _panels(
-                    rows, columns, D if quantity == DD else R, R if quantity == RR else D, products, gather
-                )
+                for entry in range(rows.size):
+                    products[entry] = 0.0
+                _panels(rows, columns, D if quantity == DD else R, R if quantity == RR else D, products, gather)
             if quantity == RD:
                 _panels(rows, columns, D, R, products, gather)
             _weigh(starts, values, products, work[quantity][:count])
             for s in range(next_special, end_special):
                 work[quantity, indices[s] - origin - first] += table[quantity, s]
 
+        _fetch_next_batch(y, first + count)
+        _fetch_next_batch(sides[0], first + count)
         if mode == MEASURE:
             for k in range(count):
                 multipliers[k] = 0.5 * work[RD, k]

@@ -18,9 +18,7 @@ def flip_signs(first_row: int, matrix: tuple[Array, Array, Array], signs: Array,
         for trial in range(width):
             pull = 0.0
             for entry in range(at(offsets, local) - base, at(offsets, local + 1) - base):
-                pull += at(values, entry * value_step) * at(
-                    signs, index_at(columns, entry, last) * width + trial
-                )
+                pull += at(values, entry * value_step) * at(signs, index_at(columns, entry, last) * width + trial)
             gain = pull * signs[first_row + local, trial]
             if gain > 0 or (sideways and gain == 0):
                 signs[first_row + local, trial] *= -1

@@ -8,9 +8,7 @@ OPEN, CHOSEN, EXCLUDED = 0, 1, 2
 
 
 @numeric_kernel
-def mark_neighbours(
-    rows: Array, columns: Array, priority: Array, state: Array, covered: Array, beaten: Array
-) -> None:
+def mark_neighbours(rows: Array, columns: Array, priority: Array, state: Array, covered: Array, beaten: Array) -> None:
     """Mark the vertices that have a chosen neighbour, and of two open neighbours the one of lower priority.
 
     The last four arrays have a row for each vertex and a column for each trial. Loops are skipped.

@@ -32,9 +32,7 @@ class Vector(types.Type):
 class _VectorModel(models.PrimitiveModel):
     def __init__(self, manager: Any, vector: Vector) -> None:
         element = manager.lookup(vector.dtype).get_value_type()
-        super().__init__(
-            manager, vector, ir.ArrayType(ir.VectorType(element, vector.part_lanes), vector.parts)
-        )
+        super().__init__(manager, vector, ir.ArrayType(ir.VectorType(element, vector.part_lanes), vector.parts))
 
 
 def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -49,9 +47,7 @@ def _parts(context: Any, builder: Any, value: Any, kind: Any, vector: Vector) ->
         return list(cgutils.unpack_tuple(builder, value, vector.parts))
     empty = context.get_value_type(vector).element(ir.Undefined)
     first = builder.insert_element(empty, context.cast(builder, value, kind, vector.dtype), _INT32(0))
-    return [
-        builder.shuffle_vector(first, empty, ir.VectorType(_INT32, vector.part_lanes)(None))
-    ] * vector.parts
+    return [builder.shuffle_vector(first, empty, ir.VectorType(_INT32, vector.part_lanes)(None))] * vector.parts
 
 
 def _part_addresses(context: Any, builder: Any, signature: Any, arguments: Any, vector: Vector) -> list[Any]:
@@ -90,9 +86,7 @@ def load(typing: Any, array: Any, position: Any, lanes: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         addresses = _part_addresses(context, builder, signature, arguments, vector)
-        return cgutils.pack_array(
-            builder, [builder.load(at, align=array.dtype.bitwidth // 8) for at in addresses]
-        )
+        return cgutils.pack_array(builder, [builder.load(at, align=array.dtype.bitwidth // 8) for at in addresses])
 
     return vector(array, position, lanes), emit
 
@@ -101,9 +95,7 @@ def load(typing: Any, array: Any, position: Any, lanes: Any) -> Any:
 def store(typing: Any, array: Any, position: Any, vector: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         addresses = _part_addresses(context, builder, signature, arguments, vector)
-        for part, address in zip(
-            _parts(context, builder, arguments[2], vector, vector), addresses, strict=True
-        ):
+        for part, address in zip(_parts(context, builder, arguments[2], vector, vector), addresses, strict=True):
             builder.store(part, address, align=array.dtype.bitwidth // 8)
         return context.get_dummy_value()
 
@@ -182,9 +174,7 @@ def atomic_read(typing: Any, array: Any, position: Any) -> Any:
 @intrinsic
 def atomic_increment(typing: Any, array: Any, position: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.atomic_rmw(
-            "add", _address(context, builder, signature, arguments), _INT64(1), "acq_rel"
-        )
+        return builder.atomic_rmw("add", _address(context, builder, signature, arguments), _INT64(1), "acq_rel")
 
     return types.int64(array, position), emit
 
@@ -195,9 +185,7 @@ def atomic_claim(typing: Any, array: Any, position: Any, ticket: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         address = _address(context, builder, signature, arguments)
-        outcome = builder.cmpxchg(
-            address, arguments[2], builder.add(arguments[2], _INT64(1)), "acq_rel", "acquire"
-        )
+        outcome = builder.cmpxchg(address, arguments[2], builder.add(arguments[2], _INT64(1)), "acq_rel", "acquire")
         return builder.extract_value(outcome, 1)
 
     return types.boolean(array, position, types.int64), emit

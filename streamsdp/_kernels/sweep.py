@@ -44,9 +44,7 @@ def schedule(first_row: int, offsets: Array, columns: Array, parts: int) -> Arra
     """
     count = len(offsets) - 1
     keys = np.empty(count, np.int64)
-    _fill_keys(
-        first_row, offsets, columns, parts, np.full(count, -1, np.int8), np.zeros(count, np.int8), keys
-    )
+    _fill_keys(first_row, offsets, columns, parts, np.full(count, -1, np.int8), np.zeros(count, np.int8), keys)
     return keys
 
 

@@ -52,9 +52,7 @@ class Blocks:
         z = y if probe is None else probe.reshape(-1)
         if self.team.parts_for(3 * y.size) == 1:
             return combine(a, x, b, y, z)
-        return sum(
-            self.team.over_rows(lambda rows: combine(a, x[rows], b, y[rows], z[rows]), y.size, 3 * y.size)
-        )
+        return sum(self.team.over_rows(lambda rows: combine(a, x[rows], b, y[rows], z[rows]), y.size, 3 * y.size))
 
     def gram(self, left: Array, right: Array) -> Array:
         """left' right."""

@@ -105,9 +105,7 @@ def _balanced_edge(
     # By Ostrowski's theorem, each eigenvalue of Z - target I is the scaled one times a number among the weights.
     ends = (typical, float(weights.max()))
     lower, upper = min(edge.lower * end for end in ends), max(edge.upper * end for end in ends)
-    return Edge(
-        target + lower, target + upper, FAILURE_PROBABILITY, _outline(*_coefficients(Z, rng, 40), Z.n)
-    )
+    return Edge(target + lower, target + upper, FAILURE_PROBABILITY, _outline(*_coefficients(Z, rng, 40), Z.n))
 
 
 def _lanczos_edge(

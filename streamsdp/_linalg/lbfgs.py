@@ -16,13 +16,12 @@ Preconditioner = Callable[[Array], None]
 class Lbfgs:
     """The limited-memory BFGS approximation of the inverse Hessian, on top of a preconditioner."""
 
-    def __init__(self, blocks: Blocks, history: int, precondition: Preconditioner) -> None:
+    def __init__(self, blocks: Blocks, history: int, precondition: Preconditioner, scale: float | None) -> None:
         self._blocks, self._precondition = blocks, precondition
         self._pairs: deque[tuple[Array, Array, float]] = deque()
-        self._history, self._scale = history, 1.0
-
-    def __len__(self) -> int:
-        return len(self._pairs)
+        self._history = history
+        #: The factor on the preconditioner that the last step measured; None before the first.
+        self.scale = scale
 
     def remember(self, step: Array, change: Array, spare: Array) -> tuple[Array, Array] | None:
         """Take over a step and the change of the gradient along it. Returns two arrays it no longer needs."""
@@ -32,7 +31,7 @@ class Lbfgs:
         size = self._blocks.dot(change, spare)
         if not (curvature > 0 and size > 0):
             return step, change
-        self._scale = curvature / size
+        self.scale = curvature / size
         self._pairs.append((step, change, curvature))
         return self._pairs.popleft()[:2] if len(self._pairs) > self._history else None
 
@@ -46,7 +45,7 @@ class Lbfgs:
             weights.append(inner / pairs[index][2])
             inner = combine(-weights[-1], pairs[index][1], 1.0, out, pairs[index - 1][0] if index else out)
         self._precondition(out)
-        inner = combine(0.0, out, self._scale, out, pairs[0][1] if pairs else gradient)
+        inner = combine(0.0, out, self.scale or 1.0, out, pairs[0][1] if pairs else gradient)
         for index, (step, _, curvature) in enumerate(pairs):
             probe = pairs[index + 1][1] if index + 1 < len(pairs) else gradient
             inner = combine(weights.pop() - inner / curvature, step, 1.0, out, probe)
@@ -105,6 +104,4 @@ def minimise_quartic(coefficients: Array) -> float:
     if np.isfinite(monic).all():
         companion = np.array([-monic, [1, 0, 0], [0, 1, 0]])
         candidates += np.linalg.eigvals(companion).real.tolist()
-    return min(
-        [0.0, *(t for t in candidates if t > 0)], key=lambda t: t * (c1 + t * (c2 + t * (c3 + t * c4)))
-    )
+    return min([0.0, *(t for t in candidates if t > 0)], key=lambda t: t * (c1 + t * (c2 + t * (c3 + t * c4))))

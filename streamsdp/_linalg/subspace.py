@@ -42,15 +42,11 @@ def _rayleigh_ritz(Z: Operator, V: Array, spare: Array) -> Eigenpairs:
     values, axes = np.linalg.eigh(Z.blocks.gram(V, spare))
     Z.blocks.times(V, axes, V)
     Z.blocks.times(spare, axes, spare)
-    squares = sum(
-        ((spare[rows] - values * V[rows]) ** 2).sum(axis=0) for rows in steps(slice(0, Z.n), len(values))
-    )
+    squares = sum(((spare[rows] - values * V[rows]) ** 2).sum(axis=0) for rows in steps(slice(0, Z.n), len(values)))
     return Eigenpairs(values, V, np.sqrt(squares))
 
 
-def _filter(
-    Z: Operator, V: Array, spare: Array, cutoff: float, top: float, degree: int
-) -> tuple[Array, Array]:
+def _filter(Z: Operator, V: Array, spare: Array, cutoff: float, top: float, degree: int) -> tuple[Array, Array]:
     """Apply the Chebyshev polynomial that is at most 1 on [cutoff, top]. Returns the outcome and the spare."""
     centre, radius = (top + cutoff) / 2, (top - cutoff) / 2
     for step in range(degree):

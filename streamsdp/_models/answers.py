@@ -52,9 +52,7 @@ def with_answer(bench: Bench, result: Result) -> Result:
     bench.oracle.session.may_stop = False
     answer: dict[str, Any] = {}
     if problem.model in _MODULES:
-        answer |= importlib.import_module(f"streamsdp._models.{_MODULES[problem.model]}").answer(
-            bench, result
-        )
+        answer |= importlib.import_module(f"streamsdp._models.{_MODULES[problem.model]}").answer(bench, result)
     if isinstance(problem, StoredProblem):
         with bench.oracle.group.together():
             arrays = problem._model_arrays(_LABELS)

@@ -51,9 +51,7 @@ def broadcast(named: dict[str, Array]) -> dict[str, Array]:
 
 def _for_each(name: str, array: Array, count: int) -> Array:
     if array.shape not in ((), (count,)):
-        raise InputError(
-            f"{name}: has shape {array.shape}. Give one, or one for each of {count} constraints."
-        )
+        raise InputError(f"{name}: has shape {array.shape}. Give one, or one for each of {count} constraints.")
     return array
 
 
@@ -71,9 +69,7 @@ def softness(penalty: Any, count: int) -> Array:
     if weights.dtype.kind == "O":
         weights = as_array("penalty", np.where(np.equal(weights, None), np.inf, weights).tolist())  # type: ignore[call-overload]
     if weights.dtype.kind not in "iuf" or not (weights.astype(np.float64) > 1e-300).all():
-        raise InputError(
-            "penalty: holds a weight that is not a positive number. For a hard constraint give inf."
-        )
+        raise InputError("penalty: holds a weight that is not a positive number. For a hard constraint give inf.")
     return np.asarray(1 / weights.astype(np.float64))
 
 
@@ -83,12 +79,7 @@ class BlockStructure:
     def __init__(self, blocks: Any) -> None:
         self.sizes = np.atleast_1d(whole_array("blocks", blocks))
         lengths = np.abs(self.sizes)
-        if (
-            self.sizes.ndim != 1
-            or not len(lengths)
-            or not lengths.all()
-            or (np.ndim(blocks) == 0 and blocks < 0)
-        ):
+        if self.sizes.ndim != 1 or not len(lengths) or not lengths.all() or (np.ndim(blocks) == 0 and blocks < 0):
             raise InputError(
                 "blocks: is not an order or a list of sizes. Give a positive number, or a list without zeros "
                 "in which a negative size marks a diagonal block."
@@ -103,9 +94,7 @@ class BlockStructure:
 
     def _require_blocks(self, block: Array) -> None:
         if (unknown := (block < 0) | (block >= len(self.sizes))).any():
-            raise InputError(
-                f"block: X has {len(self.sizes)} blocks, so {block[unknown][0]} is none. Count from 0."
-            )
+            raise InputError(f"block: X has {len(self.sizes)} blocks, so {block[unknown][0]} is none. Count from 0.")
 
     def place(
         self, rows: Array, columns: Array, block: Array | None, name: str = "rows, columns"
@@ -143,9 +132,7 @@ class BlockStructure:
             self._require_blocks(number)
             start, length = int(self.starts[number]), abs(int(self.sizes[number]))
         if vectors.ndim not in (1, 2) or len(vectors) != length:
-            raise InputError(
-                f"{name}: has shape {vectors.shape}. Give the shape ({length},) or ({length}, terms)."
-            )
+            raise InputError(f"{name}: has shape {vectors.shape}. Give the shape ({length},) or ({length}, terms).")
         terms = vectors.reshape(length, -1).T
         filled = terms != 0
         first = start + filled.argmax(axis=1)

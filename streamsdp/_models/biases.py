@@ -44,9 +44,7 @@ def fit_biases(entries: Entries, shape: tuple[int, int]) -> Biases:
     number = counts[0].sum()
     if not number:
         raise InputError("data: has no entries, so there is nothing to fit. Check it.")
-    biases = Biases(
-        float(total / number), np.zeros(shape[0]), np.zeros(shape[1]), float(lowest), float(highest)
-    )
+    biases = Biases(float(total / number), np.zeros(shape[0]), np.zeros(shape[1]), float(lowest), float(highest))
     ridges, meter = [5.0, 5.0], Meter("fitting the biases", 2 * _SWEEPS * number, "entries")
     for side in (1, 0) * _SWEEPS:
         own, count = (biases.rows, biases.columns)[side], counts[side]

@@ -84,9 +84,7 @@ class Builder:
         self._problem: Problem | None = None
         self._open = True
         with contextlib.ExitStack() as stack:
-            self._job = stack.enter_context(
-                Job(store=store, overwrite=overwrite, memory=memory, scratch=scratch)
-            )
+            self._job = stack.enter_context(Job(store=store, overwrite=overwrite, memory=memory, scratch=scratch))
             self._job.admit("blocks", n, 32)
             self._writer = self._job.writer(n)
             self._cost, self._entries = self._job.sorter(np.float64), self._job.sorter(np.int64, np.float64)
@@ -147,9 +145,7 @@ class Builder:
             self._cost.append(low << self._bits | high, halves)
             self._cost.append(high << self._bits | low, halves)
 
-    def add_constraints(
-        self, b: ArrayLike, *, sense: str | ArrayLike = "=", penalty: ArrayLike | None = None
-    ) -> Array:
+    def add_constraints(self, b: ArrayLike, *, sense: str | ArrayLike = "=", penalty: ArrayLike | None = None) -> Array:
         """Add a constraint for each right-hand side, and return their numbers, which are their places in y.
 
         Their left-hand sides are zero until `add_entries` or `add_low_rank` gives them terms.
@@ -218,9 +214,7 @@ class Builder:
         scales = real_array("weights", weights) * (self._sign if constraint is None else 1.0)
         for name, array in (("weights", scales), ("constraint", owners)):
             if array.shape not in ((), (1,), (len(terms),)):
-                raise InputError(
-                    f"{name}: has shape {array.shape}. Give one, or one for each of {len(terms)} vectors."
-                )
+                raise InputError(f"{name}: has shape {array.shape}. Give one, or one for each of {len(terms)} vectors.")
         owners, scales = np.broadcast_to(owners, len(terms)), np.broadcast_to(scales, len(terms))
         n, used = self._structure.n, np.flatnonzero((scales != 0) & terms.any(axis=1))
         step = max(1, BATCH_RECORDS // n)

@@ -39,9 +39,7 @@ class _Unknowns:
 
     def __init__(self, blocks: list[int], signs: int, free: int) -> None:
         starts = np.cumsum([0, *blocks])
-        triangles = [
-            np.array(np.triu_indices(size)) + start for size, start in zip(blocks, starts, strict=False)
-        ]
+        triangles = [np.array(np.triu_indices(size)) + start for size, start in zip(blocks, starts, strict=False)]
         # X needs a row, even if the program leaves nothing to choose.
         numbers = signs + 2 * free or int(not blocks)
         self._blocks = [*blocks, -numbers] if numbers else blocks
@@ -63,9 +61,7 @@ class _Unknowns:
             terms = (matrix @ self._map).tocoo()
             for some in steps(slice(0, terms.nnz), 1):
                 entries = terms.col[some]
-                builder.add_entries(
-                    terms.row[some], self._rows[entries], self._columns[entries], terms.data[some]
-                )
+                builder.add_entries(terms.row[some], self._rows[entries], self._columns[entries], terms.data[some])
             return builder.finish()
 
     def values(self, factor: Array) -> Array:

@@ -21,9 +21,7 @@ def quadratic_forms(oracle: StreamedOracle, signs: Array) -> Array:
     """x'Cx for each column x of a float64 block, in one pass."""
     cost, forms = oracle.cost_rows, np.zeros(signs.shape[1])
     with oracle.data_pass(forms):
-        forms += cost.reduce_product(
-            signs, cost.diagonal, lambda rows, part: np.einsum("ij,ij->j", signs[rows], part)
-        )
+        forms += cost.reduce_product(signs, cost.diagonal, lambda rows, part: np.einsum("ij,ij->j", signs[rows], part))
     return forms
 
 
@@ -37,9 +35,7 @@ def _best_hyperplanes(
         for batch in normals
     ]
     best = np.hstack(list(normals))[:, np.argsort(np.concatenate(forms), kind="stable")[:keep]]
-    return np.vstack(
-        [np.copysign(1, factor[rows] @ best).astype(np.int8) for rows in steps(slice(0, oracle.n), keep)]
-    )
+    return np.vstack([np.copysign(1, factor[rows] @ best).astype(np.int8) for rows in steps(slice(0, oracle.n), keep)])
 
 
 def _improve(oracle: StreamedOracle, signs: Array, sideways: bool) -> float:
@@ -60,12 +56,8 @@ def answer(bench: Bench, result: Result) -> dict[str, Any]:
     assert isinstance(oracle, StreamedOracle)
     hurried = result.status in ("interrupted", "time_limit")
     passes = int(_EFFORT / oracle.facts.cost_entries)
-    batches, keep, sweeps = (
-        (1, 1, 1) if hurried else (min(max(passes // 4, 2), 16), 4 if passes > 30 else 1, 12)
-    )
-    signs = _best_hyperplanes(
-        oracle, result.factor, batches, keep, np.random.default_rng([bench.settings.seed, 7])
-    )
+    batches, keep, sweeps = (1, 1, 1) if hurried else (min(max(passes // 4, 2), 16), 4 if passes > 30 else 1, 12)
+    signs = _best_hyperplanes(oracle, result.factor, batches, keep, np.random.default_rng([bench.settings.seed, 7]))
     for _ in range(min(sweeps, passes)):
         _improve(oracle, signs, sideways=True)
     for _ in range(sweeps * (1 + min(passes, 4))):

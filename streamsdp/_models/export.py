@@ -61,11 +61,7 @@ def _owners(offsets: StoredArray | None, count: int) -> Iterator[Array]:
     done, passed = 0, 0
     for ends in _batches(offsets):
         for start in range(done, ends[-1], BATCH_RECORDS):
-            yield (
-                passed
-                - 1
-                + ends.searchsorted(np.arange(start, min(start + BATCH_RECORDS, ends[-1])), "right")
-            )
+            yield (passed - 1 + ends.searchsorted(np.arange(start, min(start + BATCH_RECORDS, ends[-1])), "right"))
         done, passed = int(ends[-1]), passed + len(ends)
 
 
@@ -74,9 +70,7 @@ class _Data:
 
     def __init__(self, problem: Problem) -> None:
         if not isinstance(problem, StoredProblem):
-            raise InputError(
-                "problem: has no stored entries, so it cannot be exported. Pass a stored problem."
-            )
+            raise InputError("problem: has no stored entries, so it cannot be exported. Pass a stored problem.")
         self.problem, self.arrays = problem, problem._container
         if any(chunk.any() for chunk in self.arrays["constraints/softness"].chunks()):
             raise InputError(
@@ -117,9 +111,7 @@ class _Data:
     def terms(self) -> Iterator[tuple[int, float, Array]]:
         owners, weights = (_Cursor(self.arrays[f"lowrank/{name}"]) for name in ("owners", "weights"))
         for chunk in self.arrays["lowrank/vectors"].chunks():
-            yield from zip(
-                owners.take(len(chunk)).tolist(), weights.take(len(chunk)).tolist(), chunk, strict=True
-            )
+            yield from zip(owners.take(len(chunk)).tolist(), weights.take(len(chunk)).tolist(), chunk, strict=True)
 
     def block_of(self, indices: Array) -> Array:
         return self.starts.searchsorted(indices, "right") - 1
@@ -127,9 +119,7 @@ class _Data:
     def pairs(self, indices: Array) -> Iterator[tuple[Array, Array]]:
         """The pairs i <= j of these ascending indices that lie within the blocks."""
         blocks = self.block_of(indices)
-        lengths = np.where(
-            self.sizes[blocks] < 0, 1, blocks.searchsorted(blocks, "right") - np.arange(len(blocks))
-        )
+        lengths = np.where(self.sizes[blocks] < 0, 1, blocks.searchsorted(blocks, "right") - np.arange(len(blocks)))
         ends = np.cumsum(lengths)
         for start in range(0, int(lengths.sum()), BATCH_RECORDS):
             positions = np.arange(start, min(start + BATCH_RECORDS, ends[-1]))
@@ -227,18 +217,14 @@ def export(problem: Problem, path: PathLike, *, overwrite: bool = False) -> None
         meter = Meter(f"writing {path}", unit="entries")
         for stream in streams:
             for owners, rows, columns, values in stream:
-                file.write(
-                    data.lines(owners - COST, rows, columns, np.where(owners == COST, -values, values))
-                )
+                file.write(data.lines(owners - COST, rows, columns, np.where(owners == COST, -values, values)))
                 meter.advance(len(owners))
 
 
 def _products(factor: Array, rows: Array, columns: Array) -> Array:
     step = max(1, 8 * BATCH_RECORDS // max(1, factor.shape[1]))
     parts = (slice(start, start + step) for start in range(0, len(rows) + 1, step))
-    return np.concatenate(
-        [np.einsum("ij,ij->i", factor[rows[part]], factor[columns[part]]) for part in parts]
-    )
+    return np.concatenate([np.einsum("ij,ij->i", factor[rows[part]], factor[columns[part]]) for part in parts])
 
 
 def _slack_values(data: _Data, factor: Array) -> Array:
@@ -272,9 +258,7 @@ def export_solution(problem: Problem, result: Solution, path: PathLike, *, overw
             f"n = {problem.n} and m = {problem.m}. Pass the result of this problem."
         )
     indices = np.arange(problem.n)
-    _refuse_dense(
-        data.count_pairs(indices), "result: X would come to", "Save the result, which holds a factor."
-    )
+    _refuse_dense(data.count_pairs(indices), "result: X would come to", "Save the result, which holds a factor.")
     multipliers = np.append(-y, 1.0)  # The owner COST indexes the last.
 
     def shares(stream: Iterator[Records]) -> Iterator[Records]:

@@ -73,11 +73,7 @@ def _adjacency(
                     count += 1
                 taken += 1
             for other in range(low, min(centre + half + 1, n)):
-                edge = (
-                    vertex * half + other - centre - 1
-                    if other > centre
-                    else other * half + centre - other - 1
-                )
+                edge = vertex * half + other - centre - 1 if other > centre else other * half + centre - other - 1
                 columns[np.uint64(count)] = other
                 count += int((other != centre) & (_draw(salt, edge) >= threshold))
         for position in range(first, count):
@@ -115,9 +111,7 @@ def generate_smallworld(
     n, seed = whole_number("n", n, 3), whole_number("seed", seed, 0, 2**64 - 1)
     degree = whole_number("degree", degree, 2, n - 1)
     if degree % 2:
-        raise InputError(
-            f"degree: {degree} is odd, but a ring has as many neighbours on each side. Make it even."
-        )
+        raise InputError(f"degree: {degree} is odd, but a ring has as many neighbours on each side. Make it even.")
     half, step = degree // 2, max(1, _STEP_ENTRIES // degree)
     salt = np.random.SeedSequence(seed).generate_state(1, np.uint64)[0]
     with Job(store=store, overwrite=overwrite, memory=memory, scratch=scratch) as job:
@@ -129,9 +123,7 @@ def generate_smallworld(
             sorter.append(keys[: _rewire(n, half, salt, start, min(start + step, n), keys)].copy())
             meter.advance(step)
         writer, meter, entries = job.writer(n), Meter("storing", n, "vertices"), 0
-        for start, extra in zip(
-            range(0, n, step), _by_rows(sorter, range(step, n + step, step)), strict=True
-        ):
+        for start, extra in zip(range(0, n, step), _by_rows(sorter, range(step, n + step, step)), strict=True):
             rows, columns = np.empty((2, step * degree + len(extra) + 1), np.int32)
             degrees = np.empty(min(step, n - start))
             count = _adjacency(n, half, salt, start, start + len(degrees), extra, rows, columns, degrees)
@@ -215,9 +207,7 @@ def generate_completion(
         for name, patterns in (("planted_left", left), ("planted_right", right)):
             column = writer.model_column(name, np.float64, (_RANK,))
             for start in range(0, len(patterns), BATCH_RECORDS):
-                column.append(
-                    1.0 - 2.0 * (patterns[start : start + BATCH_RECORDS, None] >> np.arange(_RANK) & 1)
-                )
+                column.append(1.0 - 2.0 * (patterns[start : start + BATCH_RECORDS, None] >> np.arange(_RANK) & 1))
         write_completion(writer, n1, _planted_entries(random, left, right, total), total)
         job.notes.update(source="planted completion", shape=[n1, n2], entries=total, seed=seed)
         return job.commit(writer, model="completion", parameters={"shape": [n1, n2]})

@@ -70,9 +70,7 @@ class _Graph:
                 if lone.any():
                     raise self._input.one_sided(*self._pair(keys[starts[lone.argmax()]]))
             policy = "first" if self._upper else self._job.duplicates
-            weights = merged_values(
-                weights, starts, policy, keys, lambda key: self._input.conflict(*self._pair(key))
-            )
+            weights = merged_values(weights, starts, policy, keys, lambda key: self._input.conflict(*self._pair(key)))
             keys = keys[starts]
         return keys >> self._bits, keys & (1 << self._bits) - 1, weights
 
@@ -156,9 +154,7 @@ def build_theta(pairs: Pairs, job: Job) -> StoredProblem:
     return graph.commit(writer, "theta", maximise=True)
 
 
-def _build(
-    build: Callable[[Pairs, Job], StoredProblem], graph: Any, n: int | None, **options: Any
-) -> Problem:
+def _build(build: Callable[[Pairs, Job], StoredProblem], graph: Any, n: int | None, **options: Any) -> Problem:
     from streamsdp._formats.arrays import from_object
 
     shape = None if n is None else (whole_number("n", n, 1), int(n))

@@ -39,9 +39,7 @@ class Indexed:
             self._spool = job.spool(np.int32, np.int32, np.float64)
             for batch in ahead(pairs.batches()):
                 self._spool.append(*batch[:3])
-                sizes = [
-                    max(size, int(part.max(initial=-1)) + 1) for size, part in zip(sizes, batch, strict=False)
-                ]
+                sizes = [max(size, int(part.max(initial=-1)) + 1) for size, part in zip(sizes, batch, strict=False)]
         if pairs.ids is not None:
             first = pairs.ids[0].finish()
             second = first if square else pairs.ids[1].finish()

@@ -34,14 +34,8 @@ _SOLVE_BYTES_PER_ROW = 128
 
 
 def whole_number(name: str, value: Any, lowest: int, highest: int = MAX_ORDER) -> int:
-    if (
-        isinstance(value, bool)
-        or not isinstance(value, numbers.Integral)
-        or not lowest <= int(value) <= highest
-    ):
-        raise InputError(
-            f"{name}: {value!r} is not allowed. Give a whole number from {lowest} to {highest:,}."
-        )
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or not lowest <= int(value) <= highest:
+        raise InputError(f"{name}: {value!r} is not allowed. Give a whole number from {lowest} to {highest:,}.")
     return int(value)
 
 
@@ -89,9 +83,7 @@ class Job:
         self._reserved = 0
         self._resources = contextlib.ExitStack()
         if scratch is not None and not os.path.isdir(scratch):
-            raise OutputError(
-                f"{scratch}: is not a folder, so it cannot be scratch space. Create it, or name another."
-            )
+            raise OutputError(f"{scratch}: is not a folder, so it cannot be scratch space. Create it, or name another.")
         if store is not None:
             output_format(store, STORE_SUFFIXES)
             check_writable(store, overwrite)
@@ -114,9 +106,7 @@ class Job:
     def admit(self, name: str, n: int, bytes_per_row: int = 8) -> None:
         """Refuse an order of X that is absurd, before anything of that size is allocated or written."""
         if n > MAX_ORDER:
-            raise InputError(
-                f"{name}: needs a matrix of order {n:,}; the limit is {MAX_ORDER:,}. Check its sizes."
-            )
+            raise InputError(f"{name}: needs a matrix of order {n:,}; the limit is {MAX_ORDER:,}. Check its sizes.")
         task = f"{name}: a problem of order {n:,}"
         if self._default_memory:  # Whoever sets a budget may be importing for a larger machine.
             self._budget.require(_SOLVE_BYTES_PER_ROW * n, task)
@@ -134,9 +124,7 @@ class Job:
 
     def writer(self, n: int) -> ProblemWriter:
         spill_bytes = min(self._work // 8, 256_000_000)
-        writer = ProblemWriter(
-            n, self._store, overwrite=self._overwrite, scratch=self.scratch, spill_bytes=spill_bytes
-        )
+        writer = ProblemWriter(n, self._store, overwrite=self._overwrite, scratch=self.scratch, spill_bytes=spill_bytes)
         return self._resources.enter_context(writer)
 
     def count(self, what: str, amount: int) -> None:
@@ -146,11 +134,7 @@ class Job:
 
     def commit(self, writer: ProblemWriter, **attributes: Any) -> StoredProblem:
         problem = StoredProblem(writer.commit(notes=self.notes, **attributes))
-        figures = (
-            f"{key.replace('_', ' ')}: {_shown(value)}"
-            for key, value in self.notes.items()
-            if key != "source"
-        )
+        figures = (f"{key.replace('_', ' ')}: {_shown(value)}" for key, value in self.notes.items() if key != "source")
         log.info("%s: %s", self.notes.get("source", problem.model), "; ".join(figures))
         return problem
 

@@ -100,9 +100,7 @@ def sign_in_result(bench: Bench, result: Result) -> str | None:
     rank = int((squares > min(result.tol, 1e-3) * squares[0]).sum())
     solved = result.status == "optimal"
     # Early iterates have every column in use, whatever the data.
-    if rank >= _futile_rank(result.n, 0.8 * result.m) and (
-        solved or result.status in ("stalled", "rank_limit")
-    ):
+    if rank >= _futile_rank(result.n, 0.8 * result.m) and (solved or result.status in ("stalled", "rank_limit")):
         return (
             f"These data are not low-rank, or too few: the fit has rank {rank}, too high for "
             f"{result.m:,} entries to determine the rest. For noisy data, {_REMEDY}"

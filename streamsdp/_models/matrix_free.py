@@ -35,9 +35,7 @@ def _cost_function(cost: Any, n: int, sign: float) -> Callable[[Array], Array] |
             raise InputError(f"cost: has shape {tuple(cost.shape)}. Give a matrix of shape ({n}, {n}).")
         return lambda U: sign * np.asarray(cost @ U)
     if not callable(cost):
-        raise InputError(
-            "cost: is not a function, a matrix, a LinearOperator or a number. Give one of those."
-        )
+        raise InputError("cost: is not a function, a matrix, a LinearOperator or a number. Give one of those.")
     return lambda U: sign * np.asarray(cost(U))
 
 
@@ -66,9 +64,7 @@ def matrix_free(
     rhs = _real_vector("b", b)
     for name, function in (("measure", measure), ("adjoint", adjoint)):
         if not callable(function):
-            raise InputError(
-                f"{name}: is not a function. Give one; `help(streamsdp.matrix_free)` has its form."
-            )
+            raise InputError(f"{name}: is not a function. Give one; `help(streamsdp.matrix_free)` has its form.")
 
     def sides(start: int, stop: int) -> Sides:
         return Sides(rhs[start:stop], np.zeros(1, np.int8), np.zeros(1))

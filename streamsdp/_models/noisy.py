@@ -117,16 +117,12 @@ def _choose_weight(ratings: Ratings, biases: Biases, seed: int, job: Job) -> flo
         # Just below its largest value the weight changes little, so the first step may fail to gain.
         elif least < baseline or (misses := misses + 1) > 1:
             break
-    job.notes.update(
-        validation_rmse=float(f"{least:.5g}"), validation_rmse_of_biases=float(f"{baseline:.5g}")
-    )
+    job.notes.update(validation_rmse=float(f"{least:.5g}"), validation_rmse_of_biases=float(f"{baseline:.5g}"))
     # The norm of noise grows with the root of the number of entries.
     return float(f"{best * math.sqrt(ratings.count / (ratings.count - held_out)):.3g}") or 1.0
 
 
-def build_noisy_completion(
-    pairs: Pairs, job: Job, weight: float | None = None, seed: int = 0
-) -> StoredProblem:
+def build_noisy_completion(pairs: Pairs, job: Job, weight: float | None = None, seed: int = 0) -> StoredProblem:
     check_number("weight", weight, 0)
     ratings = Ratings(pairs, job)
     job.reserve(48 * sum(ratings.shape), "Fitting the biases")

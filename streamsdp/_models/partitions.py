@@ -59,9 +59,7 @@ def answer(bench: Bench, result: Result) -> dict[str, Any]:
     passes = int(_EFFORT / oracle.facts.cost_entries)
     effort = (min(max(passes // 4, 2), 16), 8 if passes > 30 else 2, min(max(passes // 2, 10), 40))
     batches, keep, sweeps = (1, 1, 1) if result.status in ("interrupted", "time_limit") else effort
-    directions = np.random.default_rng([bench.settings.seed, 7]).standard_normal(
-        (batches, _BATCH, result.rank)
-    )
+    directions = np.random.default_rng([bench.settings.seed, 7]).standard_normal((batches, _BATCH, result.rank))
     weights = np.concatenate([_weights(oracle, _halves(factor, batch)) for batch in directions])
     signs = _halves(factor, np.vstack(list(directions))[np.argsort(weights, kind="stable")[:keep]])
     best, least = signs[:, 0].copy(), float(weights.min())

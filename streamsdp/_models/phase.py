@@ -56,9 +56,7 @@ def _checked(masks: Any, measurements: Any, exact: bool) -> Iterator[tuple[Array
     for index in range(masks.shape[0]):
         mask = np.asarray(masks[index])
         if mask.dtype.kind not in "biufc" or not np.isfinite(mask).all():
-            raise InputError(
-                f"masks[{index}]: is not numeric, or holds NaN or infinity. Give finite numbers."
-            )
+            raise InputError(f"masks[{index}]: is not numeric, or holds NaN or infinity. Give finite numbers.")
         measurement = real_array(f"measurements[{index}]", measurements[index])
         if exact and measurement.min() < -1e-9 * measurement.max():
             raise InputError(
@@ -76,13 +74,9 @@ def _build(masks: Any, measurements: Any, real: bool, weight: float | None, job:
     )
     shape = tuple(map(int, masks.shape))
     if len(shape) not in (2, 3) or 0 in shape:
-        raise InputError(
-            f"masks: has shape {shape}. Give the shape (masks, length) or (masks, height, width)."
-        )
+        raise InputError(f"masks: has shape {shape}. Give the shape (masks, length) or (masks, height, width).")
     if tuple(measurements.shape) != shape:
-        raise InputError(
-            f"measurements: has shape {tuple(measurements.shape)}. Give that of the masks, {shape}."
-        )
+        raise InputError(f"measurements: has shape {tuple(measurements.shape)}. Give that of the masks, {shape}.")
     job.admit("masks", 2 * math.prod(shape[1:]), 32)
     return _write(_checked(masks, measurements, weight is None), shape, real, weight, job)
 
@@ -135,9 +129,7 @@ def _open_arrays(path: PathLike, stack: contextlib.ExitStack) -> Any:
 def read_phase_retrieval(source: Any, weight: float | None, job: Job) -> Problem:
     """From the arrays `masks` and `measurements` of an .npz, HDF5 or Zarr file."""
     if not isinstance(source, str | os.PathLike) or source == "-":
-        raise InputError(
-            "source: diffraction patterns cannot be read from a stream. Give the path of a file."
-        )
+        raise InputError("source: diffraction patterns cannot be read from a stream. Give the path of a file.")
     if not os.path.exists(source):
         raise InputError(f"{source}: does not exist. Check the path.")
     job.notes.update(source=os.fspath(source).encode(errors="backslashreplace").decode(), model=MODEL)
@@ -146,9 +138,7 @@ def read_phase_retrieval(source: Any, weight: float | None, job: Job) -> Problem
         if missing := [name for name in _NAMES if name not in file]:
             raise InputError(f"has no array {missing[0]!r}. Save the arrays masks and measurements in it.")
         if container_format(source) == "npz":  # Its members can only be read whole.
-            job.reserve(
-                sum(file.zip.getinfo(f"{name}.npy").file_size for name in _NAMES), f"Loading {source}"
-            )
+            job.reserve(sum(file.zip.getinfo(f"{name}.npy").file_size for name in _NAMES), f"Loading {source}")
         masks, measurements = (file[name] for name in _NAMES)
         return _build(masks, measurements, False, weight, job)
 

@@ -42,9 +42,7 @@ class _Observed:
             raise InputError("exclude: is not a completion problem. Pass the problem that was solved.")
         names = ("row_labels", "column_labels")
         arrays = problem._model_arrays(names)
-        own = _axes(
-            problem._attributes["parameters"] | {name: Labels.from_arrays(arrays, name) for name in names}
-        )
+        own = _axes(problem._attributes["parameters"] | {name: Labels.from_arrays(arrays, name) for name in names})
         self._container, self._shape = problem._container, (rows.size, columns.size)
         self._index = np.concatenate([rows.find(own[0].ids), columns.find(own[1].ids)])
 
@@ -79,9 +77,7 @@ class Predictor:
         self._factor, self._noisy = result.factor, result.model == "noisy-completion"
         # The last element answers for UNKNOWN.
         fallback = 0.0 if self._noisy else np.nan
-        self._row_bias = np.append(facts.get("row_bias", np.zeros(self.rows.size)), fallback) + facts.get(
-            "mean", 0
-        )
+        self._row_bias = np.append(facts.get("row_bias", np.zeros(self.rows.size)), fallback) + facts.get("mean", 0)
         self._column_bias = np.append(facts.get("column_bias", np.zeros(self.columns.size)), fallback)
         self._range = facts.get("value_range", (-np.inf, np.inf))
         self._unknown = 0
@@ -96,12 +92,8 @@ class Predictor:
 
     def warn_of_unknown_ids(self) -> None:
         if self._unknown:
-            fate = (
-                "the mean and the known bias stand in" if self._noisy else "there is no prediction for them"
-            )
-            log.warning(
-                "%s of the requests have an id that the data did not have; %s", f"{self._unknown:,}", fate
-            )
+            fate = "the mean and the known bias stand in" if self._noisy else "there is no prediction for them"
+            log.warning("%s of the requests have an id that the data did not have; %s", f"{self._unknown:,}", fate)
 
     def _scores(self, rows: Array) -> Array:
         left = np.where((rows != UNKNOWN)[:, None], self._factor[rows], 0.0)
@@ -131,9 +123,7 @@ class Predictor:
             columns = np.argpartition(scores, width - k, axis=1)[:, width - k :]
             scores = np.take_along_axis(scores, columns, axis=1)
             order = np.lexsort((columns, -scores), axis=1)
-            columns, scores = (
-                np.take_along_axis(array, order, axis=1).ravel() for array in (columns, scores)
-            )
+            columns, scores = (np.take_along_axis(array, order, axis=1).ravel() for array in (columns, scores))
             left = scores > -np.inf
             yield (
                 np.repeat(ids[some], k)[left],
@@ -161,9 +151,7 @@ def predict(result: Result, rows: Any, columns: Any) -> Array:
     out = np.empty(rows.size)
     for start in range(0, len(out), BATCH_RECORDS):
         some = slice(start, start + BATCH_RECORDS)
-        out[some] = predictor.at(
-            predictor.rows.find(rows.flat[some]), predictor.columns.find(columns.flat[some])
-        )
+        out[some] = predictor.at(predictor.rows.find(rows.flat[some]), predictor.columns.find(columns.flat[some]))
     predictor.warn_of_unknown_ids()
     return out.reshape(rows.shape)
 

@@ -30,9 +30,7 @@ def read_queries(
         request = replace(_request(job, None, columns, header, separator, None), weighted=False)
         table = Table(Head(source, request.separator), header)
         if table.width < 2:
-            raise source.error(
-                None, "has one column, not a user and an item. Add one, or name the --separator."
-            )
+            raise source.error(None, "has one column, not a user and an item. Add one, or name the --separator.")
         if columns is None and table.names:
             # A user and an item are found as in ratings, with a stand-in for the column of values.
             names = [*table.names, "rating"]

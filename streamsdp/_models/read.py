@@ -96,9 +96,7 @@ def _request(
 ) -> Request:
     if separator is not None:
         if not isinstance(separator, str) or not separator or set(separator) & set('"\r\n\0'):
-            raise InputError(
-                f"separator: {separator!r} cannot separate fields. Give one such as , or ; or tab."
-            )
+            raise InputError(f"separator: {separator!r} cannot separate fields. Give one such as , or ; or tab.")
         separator = _SEPARATOR_NAMES.get(separator, separator)
     if decimal not in (None, ".", ","):
         raise InputError(f"decimal: {decimal!r} is not a decimal mark. Give '.' or ','.")
@@ -159,16 +157,12 @@ def read(
         if value is not None and value not in known:
             raise InputError(f"{option}: {value!r} is unknown. Choose one of {', '.join(known)}.")
     if weight is not None and model not in ("noisy-completion", _PHASE):
-        raise InputError(
-            f"weight: only noisy-completion and {_PHASE} have one. Name the --model, or omit it."
-        )
+        raise InputError(f"weight: only noisy-completion and {_PHASE} have one. Name the --model, or omit it.")
     if model == _PHASE:
         from streamsdp._models.phase import read_phase_retrieval
 
         if any(value is not None for value in (duplicates, columns, header, separator, decimal, encoding)):
-            raise InputError(
-                f"model: {_PHASE} reads arrays, to which no option for tables applies. Omit them."
-            )
+            raise InputError(f"model: {_PHASE} reads arrays, to which no option for tables applies. Omit them.")
         with Job(store=store, overwrite=overwrite, memory=memory, scratch=scratch) as job:
             return read_phase_retrieval(source, weight, job)
     with (
@@ -179,9 +173,7 @@ def read(
         return _read(file, format, model, request, job, **({} if weight is None else {"weight": weight}))
 
 
-def _read(
-    source: Source, format_: str | None, model: str | None, request: Request, job: Job, **own: float
-) -> Problem:
+def _read(source: Source, format_: str | None, model: str | None, request: Request, job: Job, **own: float) -> Problem:
     job.notes["source"] = source.name.encode(errors="backslashreplace").decode()
     if format_ is None and source.magic.startswith((b"PK\x03\x04", b"PAR1\x15")):
         format_ = "npz" if source.magic.startswith(b"PK") else "parquet"

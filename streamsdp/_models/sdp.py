@@ -59,9 +59,7 @@ def _symmetric_entries(name: str, matrix: Any, size: int) -> Records:
         matrix = real_array(name, matrix)
         rows, columns = np.nonzero(matrix)
         values = matrix[rows, columns]
-    pairs, group = np.unique(
-        np.minimum(rows, columns) * order + np.maximum(rows, columns), return_inverse=True
-    )
+    pairs, group = np.unique(np.minimum(rows, columns) * order + np.maximum(rows, columns), return_inverse=True)
     skew = np.abs(np.bincount(group, np.sign(rows - columns) * values))
     if skew.max(initial=0) > rounding * np.abs(values).max(initial=0):
         i, j = divmod(int(pairs[skew.argmax()]), order)
@@ -90,8 +88,7 @@ def _parts(name: str, matrix: Any, structure: BlockStructure) -> list[tuple[str,
     if not isinstance(matrix, list | tuple):
         return [(name, matrix, None)]
     flat_rows = (
-        isinstance(row, list | tuple | np.ndarray) and np.ndim(row[:1]) == 1 and len(row) == n
-        for row in matrix
+        isinstance(row, list | tuple | np.ndarray) and np.ndim(row[:1]) == 1 and len(row) == n for row in matrix
     )
     if len(matrix) == n and all(flat_rows):
         return [(name, matrix, None)]
@@ -103,9 +100,7 @@ def _parts(name: str, matrix: Any, structure: BlockStructure) -> list[tuple[str,
     return [(f"{name}[{block}]", part, block) for block, part in enumerate(matrix)]
 
 
-def _add_matrix(
-    builder: Builder, structure: BlockStructure, label: str, matrix: Any, owner: int | None
-) -> None:
+def _add_matrix(builder: Builder, structure: BlockStructure, label: str, matrix: Any, owner: int | None) -> None:
     for name, part, block in _parts(label, matrix, structure):
         if isinstance(part, LowRank):
             try:
@@ -178,9 +173,7 @@ def sdp(
         scratch=scratch,
     ) as builder:
         if (count := as_array("b", b).size) != len(named) - 1:
-            raise InputError(
-                f"b: has {count} numbers, but A has {len(named) - 1} matrices. Give one for each."
-            )
+            raise InputError(f"b: has {count} numbers, but A has {len(named) - 1} matrices. Give one for each.")
         owners = [None, *builder.add_constraints(b, sense=sense, penalty=penalty).tolist()]
         for (name, matrix), owner in zip(named, owners, strict=True):
             _add_matrix(builder, structure, name, matrix, owner)

@@ -96,9 +96,7 @@ class _Import:
         with np.errstate(over="ignore"):
             coefficients = np.where(rows == columns, values, 2 * values)
         if not np.isfinite(coefficients).all():
-            raise InputError(
-                f"{self._name}: has an entry too large to be doubled. Scale its constraint down."
-            )
+            raise InputError(f"{self._name}: has an entry too large to be doubled. Scale its constraint down.")
         self.writer.add_entries(constraints, rows, columns, coefficients)
 
     def _write_long(self, constraint: int, sorter: Sorter) -> None:
@@ -215,7 +213,5 @@ def build_sdpa(name: str, open_file: Callable[[], SdpaFile], job: Job) -> Stored
     job.count("repeats_merged", attempt.repeats)
     job.count("rank_one_terms", attempt.terms)
     if attempt.repeats and job.duplicates is None:
-        log.warning(
-            "%s: entries given twice with one value count once; to add them, use --duplicates sum", name
-        )
+        log.warning("%s: entries given twice with one value count once; to add them, use --duplicates sum", name)
     return job.commit(attempt.writer, maximise=True, blocks=file.sizes.tolist())

@@ -65,9 +65,7 @@ def _priorities(factor: Array, rng: np.random.Generator) -> Array:
     The tilt chooses between the sets that a symmetric solution averages over.
     """
     handle, tilts = factor.sum(axis=0), rng.standard_normal((factor.shape[1], len(_NOISE)))
-    directions = handle[:, None] / (np.linalg.norm(handle) or 1.0) + _NOISE * tilts / np.linalg.norm(
-        tilts, axis=0
-    )
+    directions = handle[:, None] / (np.linalg.norm(handle) or 1.0) + _NOISE * tilts / np.linalg.norm(tilts, axis=0)
     priority = np.empty((len(factor), len(_NOISE)), np.float32)
     for rows in steps(slice(0, len(factor)), len(_NOISE)):
         priority[rows] = factor[rows] @ directions
@@ -88,9 +86,7 @@ def answer(bench: Bench, result: Result) -> dict[str, Any]:
     assert isinstance(oracle, StreamedOracle)
     rng = np.random.default_rng([bench.settings.seed, 7])
     hurried = result.status in ("interrupted", "time_limit")
-    batches = (
-        1 if hurried else min(max(int(_EFFORT / (_GUIDED_PASSES * oracle.facts.constraint_entries)), 1), 32)
-    )
+    batches = 1 if hurried else min(max(int(_EFFORT / (_GUIDED_PASSES * oracle.facts.constraint_entries)), 1), 32)
     best = np.zeros(oracle.n, bool)
     for _ in range(batches):
         sets = _greedy(oracle, _priorities(result.factor, rng), 6 if hurried else _GUIDED_PASSES, rng)

@@ -64,9 +64,7 @@ class CallableOracle(Oracle):
         probe = rng.choice([-1.0, 1.0], (self.n, 8))
         cost_norm = float(np.linalg.norm(self._cost(probe))) / math.sqrt(8)
         if not math.isfinite(cost_norm + float(norms.sum())):
-            raise InputError(
-                "cost, measure: a function returned NaN or infinity for a random block. Mend it."
-            )
+            raise InputError("cost, measure: a function returned NaN or infinity for a random block. Mend it.")
         sums = np.zeros(4)
         for place, (rhs, sense, softness) in self.side_batches():
             squares = np.broadcast_to(rhs**2, place.stop - place.start)
@@ -132,9 +130,7 @@ class CallableOracle(Oracle):
             return
         stages = rowwise.STAGES[mode]
         operands = {rowwise.RR: (1, R, R), rowwise.RD: (2, R, D), rowwise.DD: (1, D, D)}
-        values = {
-            row: times * self._measure(U, V) for row, (times, U, V) in operands.items() if row in stages
-        }
+        values = {row: times * self._measure(U, V) for row, (times, U, V) in operands.items() if row in stages}
         # The weights take the place of values that are no longer needed.
         weights = {rowwise.WEIGHT_R: rowwise.RR, rowwise.WEIGHT_D: rowwise.RD}
         weights = {row: home for row, home in weights.items() if row in stages}

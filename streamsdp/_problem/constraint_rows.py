@@ -10,7 +10,7 @@ from streamsdp._problem.inspection import finite, indices_below, not_negative, s
 from streamsdp._problem.oracle import Request, Sides
 from streamsdp._problem.pieces import PIECE_ENTRIES, Piece, cut, piece_size, require_ordered, share_of
 from streamsdp._problem.session import Session
-from streamsdp._store.stream import Buffers, ChunkStream, frozen
+from streamsdp._store.stream import Buffers, ChunkStream, Inspect, frozen
 from streamsdp._types import Array
 
 Entries = tuple[Array, Array, Array, Array]
@@ -27,7 +27,7 @@ class _Worker:
 
     def __init__(self, limit: int) -> None:
         self.buffers: Buffers = {}
-        work, starts = np.zeros((rowwise.WORK_ROWS, rowwise.BATCH)), np.zeros(rowwise.BATCH + 1, np.int64)
+        work, starts = np.zeros((rowwise.WORK_ROWS, rowwise.BATCH + 8)), np.zeros(rowwise.BATCH + 1, np.int64)
         self.scratch = (work, starts, np.empty(limit), np.empty(limit))
         self.zeros = np.zeros(limit)
         self._own = np.empty((0, 0))
@@ -51,16 +51,13 @@ class ConstraintRows:
         self.unit = "constraints/offsets" not in container
         offsets = None if self.unit else container["constraints/offsets"]
         self.share = share = share_of(offsets, container.attributes["m"], session.group)
-        start, end = (
-            at if offsets is None else int(offsets.load(at, at + 1)[0]) for at in (share.start, share.stop)
-        )
-        require_ordered(
-            container, "constraints/offsets", np.array([start, end]), len(container["constraints/rows"])
-        )
-        for name, inspect in (("rhs", finite), ("sense", senses), ("softness", not_negative)):
+        start, end = (at if offsets is None else int(offsets.load(at, at + 1)[0]) for at in (share.start, share.stop))
+        require_ordered(container, "constraints/offsets", np.array([start, end]), len(container["constraints/rows"]))
+        sides: dict[str, Inspect] = {"rhs": finite, "sense": senses, "softness": not_negative}
+        for name, inspect in sides.items():
             stream.admit(f"constraints/{name}", share.start, share.stop, team, inspect)
         in_range = indices_below(self._n)
-        for name, inspect in (("rows", in_range), ("columns", in_range), ("values", finite)):
+        for name, inspect in {"rows": in_range, "columns": in_range, "values": finite}.items():
             stream.admit(f"constraints/{name}", start, end, team, inspect)
         self.entry_count = end - start
         chunk_rows = container["constraints/rows"].layout.chunk_rows
@@ -123,13 +120,11 @@ class ConstraintRows:
             end = min(start + self.limit, piece.end)
             yield self._entries(frozen(np.array([start, end])), start, end, self._workers[0].buffers)
 
-    def _run_long(self, piece: Piece, mode: int, weight: float, blocks: tuple[Array, ...]) -> float:
+    def _run_long(self, piece: Piece, mode: int, weight: float, blocks: tuple[Array, Array, Array, Array]) -> float:
         value = 0.0
         for entries in self.parts_of(piece):
             y, scratch = np.array([weight]), self._workers[0].scratch
-            rowwise.constraint_pass(
-                mode, entries, _NO_SIDES, y, 1.0, blocks, _NO_SPECIAL, scratch, np.zeros(0)
-            )  # type: ignore
+            rowwise.constraint_pass(mode, entries, _NO_SIDES, y, 1.0, blocks, _NO_SPECIAL, scratch, np.zeros(0))
             value += y[0]
         return value
 
@@ -158,9 +153,8 @@ class ConstraintRows:
                 H = np.zeros_like(H) if request.mode == rowwise.CURVATURE else H
             for piece in self.pieces[part::parts]:
                 entries = _NO_ENTRIES if self.is_long(piece) else self.entries(piece, part)
-                sides = tuple(self.sides(piece, part)) if request.mode > rowwise.ADJOINT else _NO_SIDES
-                if request.homogeneous:
-                    sides = (_NO_SIDES[0], sides[1], _NO_SIDES[2])
+                rhs, sense, softness = self.sides(piece, part) if request.mode > rowwise.ADJOINT else _NO_SIDES
+                sides = (_NO_SIDES[0], sense, _NO_SIDES[2]) if request.homogeneous else (rhs, sense, softness)
                 place = slice(piece.first - origin, piece.stop - origin)
                 y = worker.zeros[: piece.stop - piece.first] if request.y is None else request.y[place]
                 extras = (special, piece.first, table)
@@ -174,7 +168,7 @@ class ConstraintRows:
                     blocks,
                     extras,
                     worker.scratch,
-                    sums,  # type: ignore
+                    sums,
                 )
             return G, H, sums
 

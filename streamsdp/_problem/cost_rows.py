@@ -1,7 +1,7 @@
 """The sparse part of C, streamed by rows."""
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any
 
 import numpy as np
 
@@ -11,8 +11,6 @@ from streamsdp._problem.pieces import PIECE_ENTRIES, Piece, cut, piece_size, req
 from streamsdp._problem.session import Session
 from streamsdp._store.stream import Buffers, ChunkStream, frozen
 from streamsdp._types import Array
-
-Value = TypeVar("Value")
 
 # Elements in the block of C U that a thread holds when the whole product is not wanted.
 _BLOCK_ELEMENTS = 1 << 15
@@ -55,19 +53,17 @@ class CostRows:
             self.stream.get("cost/values", piece.start, piece.end, buffers),
         )
 
-    def _each_piece(self, width: int, visit: Callable[[Piece, Buffers], Value]) -> Value:
+    def _each_piece(self, width: int, visit: Callable[[Piece, Buffers], Any]) -> Any:
         """The sum of `visit` over the pieces, in an order fixed by the thread count."""
         parts = self._team.parts_for(self.weight * (width + 4))
         pieces = self.pieces(parts, PIECE_ENTRIES)
 
-        def work(part: int) -> Value:
-            return sum(visit(piece, self.buffers[part]) for piece in pieces[part::parts])  # type: ignore
+        def work(part: int) -> Any:
+            return sum(visit(piece, self.buffers[part]) for piece in pieces[part::parts])
 
-        return sum(self._team.run(work, parts))  # type: ignore
+        return sum(self._team.run(work, parts))
 
-    def product(
-        self, U: Array, out: Array, diagonal: Array, scale: float, shift: float, keep: float
-    ) -> float:
+    def product(self, U: Array, out: Array, diagonal: Array, scale: float, shift: float, keep: float) -> float:
         """out = scale (C with this diagonal) U + shift U + keep out on our rows, 0 elsewhere; returns <U, out>."""
         coefficients = (float(scale), float(shift), float(keep))
         if len(self.rows) < len(U):
@@ -77,24 +73,24 @@ class CostRows:
             matrix = self.matrix(piece, buffers)
             return cost_product(piece.first, matrix, diagonal, U, out[piece.first : piece.stop], coefficients)
 
-        return self._each_piece(U.shape[1], visit)
+        return float(self._each_piece(U.shape[1], visit))
 
-    def reduce_product(self, U: Array, diagonal: Array, reduce: Callable[[slice, Array], Value]) -> Value:
+    def reduce_product(self, U: Array, diagonal: Array, reduce: Callable[[slice, Array], Array]) -> Any:
         """The sum of reduce(rows, (C U)[rows]) over blocks of our rows. C U is never held whole."""
         step = max(1, _BLOCK_ELEMENTS // U.shape[1])
 
-        def visit(piece: Piece, buffers: Buffers) -> Value:
+        def visit(piece: Piece, buffers: Buffers) -> Any:
             offsets, columns, values = self.matrix(piece, buffers)
             block = np.empty((min(step, piece.stop - piece.first), U.shape[1]))
-            outcome = 0
+            outcome: Any = 0
             for at in range(0, piece.stop - piece.first, step):
                 some = offsets[at : at + step + 1]
                 entries = slice(some[0] - piece.start, some[-1] - piece.start)
                 matrix = (some, columns[entries], values if len(values) == 1 else values[entries])
                 first, out = piece.first + at, block[: len(some) - 1]
                 cost_product(first, matrix, diagonal, U, out, (1.0, 0.0, 0.0))
-                outcome += reduce(slice(first, first + len(out)), out)  # type: ignore
-            return outcome  # type: ignore
+                outcome += reduce(slice(first, first + len(out)), out)
+            return outcome
 
         return self._each_piece(U.shape[1], visit)
 
@@ -103,13 +99,9 @@ class CostRows:
         diagonal = np.broadcast_to(self.diagonal, self.stream.container.attributes["n"])
         squares, floor, radius = 0.0, np.inf, 0.0
         for piece in self.pieces(1, PIECE_ENTRIES):
-            offsets = (
-                self.offsets[piece.first - self.rows.start : piece.stop + 1 - self.rows.start] - piece.start
-            )
+            offsets = self.offsets[piece.first - self.rows.start : piece.stop + 1 - self.rows.start] - piece.start
             sizes = np.abs(self.stream.get("cost/values", piece.start, piece.end, self.buffers[0]))
-            sums = (
-                segment_reduce(np.add, sizes, offsets) if len(sizes) > 1 else np.diff(offsets) * sizes.sum()
-            )
+            sums = segment_reduce(np.add, sizes, offsets) if len(sizes) > 1 else np.diff(offsets) * sizes.sum()
             own = diagonal[piece.first : piece.stop]
             squares += float(own @ own + sizes @ sizes * (1 if len(sizes) > 1 else offsets[-1]))
             floor, radius = min(floor, (own - sums * (1 + 1e-9)).min()), max(radius, sums.max())

@@ -118,15 +118,11 @@ class DiffractionOracle(CallableOracle):
         self._stream.admit("constraints/rhs", 0, m, session.team, finite)
         self._stream.admit("constraints/softness", 0, m, session.team, not_negative)
         # A row is a a' + b b' with a'b = 0 and |a| = |b| = |mask|, over sqrt 2 for a real signal.
-        norms = np.array([np.vdot(mask, mask).real ** 2 for _, mask in self._masks()]) * (
-            0.5 if self._real else 2
-        )
+        norms = np.array([np.vdot(mask, mask).real ** 2 for _, mask in self._masks()]) * (0.5 if self._real else 2)
         alike = norms.max() <= 4 * norms.min()
         norms = norms.mean(keepdims=True) if alike else np.repeat(norms, m // len(norms))
         cost, work = float(container["cost/diagonal"].load(0, 1)[0]), m * n.bit_length()
-        super().__init__(
-            Functions(n, m, cost, self._intensities, self._weighted, self._sides, norms, work), session
-        )
+        super().__init__(Functions(n, m, cost, self._intensities, self._weighted, self._sides, norms, work), session)
 
     def verify_data(self) -> None:
         self._stream.verify_again(self.session.team)
@@ -139,9 +135,7 @@ class DiffractionOracle(CallableOracle):
 
     def _sides(self, start: int, stop: int) -> Sides:
         rhs = self._stream.get("constraints/rhs", start, stop, self._buffers)
-        return Sides(
-            rhs, np.zeros(1, np.int8), self._stream.get("constraints/softness", start, stop, self._buffers)
-        )
+        return Sides(rhs, np.zeros(1, np.int8), self._stream.get("constraints/softness", start, stop, self._buffers))
 
     def _spectra_of(self, *blocks: Array) -> _Spectra:
         return _Spectra(list(blocks), self._shape, self._real, self.session.team)
@@ -163,9 +157,7 @@ class DiffractionOracle(CallableOracle):
         if request.mode == rowwise.ADJOINT:
             return super()._run(request)
         stages = rowwise.STAGES[request.mode]
-        spectra = (
-            self._spectra_of(request.R, request.D) if rowwise.RD in stages else self._spectra_of(request.R)
-        )
+        spectra = self._spectra_of(request.R, request.D) if rowwise.RD in stages else self._spectra_of(request.R)
         pairs = {rowwise.RR: (0, 0), rowwise.RD: (0, 1), rowwise.DD: (1, 1)}
         gathered = [row for row in pairs if row in stages]
         scattered = [row for row in (rowwise.WEIGHT_R, rowwise.WEIGHT_D) if row in stages]
@@ -195,11 +187,7 @@ class DiffractionProblem(Problem):
         self._container = container
         parameters = container.attributes["parameters"]
         size = math.prod(parameters["shape"])
-        if (
-            container["model/masks"].shape != (self.m, 2)
-            or self.m % size
-            or self.n != size * (2 - parameters["real"])
-        ):
+        if container["model/masks"].shape != (self.m, 2) or self.m % size or self.n != size * (2 - parameters["real"]):
             raise damaged(container.name, "the masks do not match the shape of the signal")
 
     def _oracle(self, session: Session) -> Oracle:

@@ -1,6 +1,7 @@
 """A small stored problem written out in full, with X as a stack of its dense blocks."""
 
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sparse
@@ -17,12 +18,10 @@ def _triplets(container: Container) -> Triplets:
     """(owner, row, column, value) of both triangles of all matrices; the owner of C is -1."""
     n, m = container.attributes["n"], container.attributes["m"]
     cost = {name: container[f"cost/{name}"].load() for name in ("diagonal", "offsets", "columns", "values")}
-    rows, columns, values = (
-        container[f"constraints/{name}"].load() for name in ("rows", "columns", "values")
-    )
+    rows, columns, values = (container[f"constraints/{name}"].load() for name in ("rows", "columns", "values"))
     lengths = np.diff(container["constraints/offsets"].load()) if "constraints/offsets" in container else 1
     owners, indices = np.repeat(np.arange(m), lengths), np.arange(n)
-    parts = [
+    parts: list[tuple[Any, ...]] = [
         (-1, indices, indices, cost["diagonal"]),
         (-1, np.repeat(indices, np.diff(cost["offsets"])), cost["columns"], cost["values"]),
         (owners, rows, columns, values / 2),
@@ -55,9 +54,7 @@ class Explicit:
         loose = np.flatnonzero(sense)
         slacks = self.n + np.arange(len(loose))
         extra = (loose, slacks, slacks, -sense[loose].astype(np.float64))
-        owner, row, column, value = (
-            np.concatenate(pair) for pair in zip(_triplets(container), extra, strict=True)
-        )
+        owner, row, column, value = (np.concatenate(pair) for pair in zip(_triplets(container), extra, strict=True))
         self.order = order = self.n + len(loose)
         graph = sparse.coo_array((np.ones(len(row)), (row, column)), (order, order))
         _, labels = connected_components(graph, directed=False)
@@ -104,9 +101,7 @@ class Explicit:
 
     def map(self, function: Callable[..., Array], *operands: Array) -> Array:
         """Apply a function of stacks of matrices to flat vectors."""
-        return np.concatenate(
-            [function(*stacks).ravel() for stacks in zip(*map(self.stacks, operands), strict=True)]
-        )
+        return np.concatenate([function(*stacks).ravel() for stacks in zip(*map(self.stacks, operands), strict=True)])
 
     def identity(self) -> Array:
         return self.map(lambda stack: np.broadcast_to(np.eye(stack.shape[1]), stack.shape), self.C)
@@ -127,9 +122,7 @@ class Explicit:
         rank = max(1, *(int((values > least).sum(axis=1).max()) for values, _ in spectra))
         factor, done = np.zeros((self.order, rank)), 0
         for values, vectors in spectra:
-            roots = (vectors * np.sqrt(np.where(values > least, values, 0))[:, None, :])[:, :, ::-1][
-                :, :, :rank
-            ]
+            roots = (vectors * np.sqrt(np.where(values > least, values, 0))[:, None, :])[:, :, ::-1][:, :, :rank]
             factor[self.members[done : done + values.size], : roots.shape[2]] = roots.reshape(values.size, -1)
             done += values.size
         return factor[: self.n]

@@ -1,5 +1,6 @@
 """Low-rank terms w v v' of C and of the constraints, streamed a few vectors at a time."""
 
+import itertools
 from collections.abc import Iterator
 
 import numpy as np
@@ -23,9 +24,7 @@ class Terms:
         self._buffers: Buffers = {}
         chunks = positions // stream.container["lowrank/vectors"].layout.chunk_rows
         bounds = [*np.flatnonzero(np.diff(chunks, prepend=-1)).tolist(), len(positions)]
-        self._batches = [
-            (slice(low, high), positions[low:high]) for low, high in zip(bounds, bounds[1:], strict=False)
-        ]
+        self._batches = [(slice(low, high), positions[low:high]) for low, high in itertools.pairwise(bounds)]
 
     def __len__(self) -> int:
         return len(self.owners)
@@ -66,9 +65,7 @@ def load_terms(stream: ChunkStream, session: Session, share: range) -> tuple[Ter
     container = stream.container
     owners, weights = container["lowrank/owners"].load(), container["lowrank/weights"].load()
     if finite(weights) or ((owners < COST) | (owners >= container.attributes["m"])).any():
-        raise damaged(
-            container.name, "a low-rank term has an index out of range or a weight that is no number"
-        )
+        raise damaged(container.name, "a low-rank term has an index out of range or a weight that is no number")
     of_cost = (owners == COST) & (session.group.rank == 0)
     of_rows = (owners >= share.start) & (owners < share.stop)
     if len(ours := np.flatnonzero(of_cost | of_rows)):

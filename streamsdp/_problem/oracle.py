@@ -168,9 +168,7 @@ class Oracle(ABC):
         with self.group.together():
             for place, sides in self.side_batches():
                 for which, part in enumerate(sides):
-                    if len(whole[which]) < count and (
-                        len(part) > 1 or (place.start and part != whole[which])
-                    ):
+                    if len(whole[which]) < count and (len(part) > 1 or (place.start and part != whole[which])):
                         whole[which] = np.repeat(whole[which], count)
                     whole[which][place if len(whole[which]) == count else slice(1)] = part
         return Sides(*(np.broadcast_to(part, count) if len(part) == 1 else part for part in whole))
@@ -203,9 +201,7 @@ class Oracle(ABC):
                 self._run(self._request(rowwise.ADJOINT, y, -scale, U, G=out))
             return self.blocks.dot(U, out)
 
-        return Operator(
-            self.n, apply, self.blocks, self.facts.cost_entries + 2 * self.facts.constraint_entries
-        )
+        return Operator(self.n, apply, self.blocks, self.facts.cost_entries + 2 * self.facts.constraint_entries)
 
     @staticmethod
     def _request(

@@ -13,8 +13,7 @@ if TYPE_CHECKING:
 
 def html_table(title: str, rows: dict[str, Any]) -> str:
     cells = "".join(
-        f"<tr><th>{html.escape(key)}</th><td>{html.escape(str(value))}</td></tr>"
-        for key, value in rows.items()
+        f"<tr><th>{html.escape(key)}</th><td>{html.escape(str(value))}</td></tr>" for key, value in rows.items()
     )
     return f"<table><caption>{html.escape(title)}</caption>{cells}</table>"
 

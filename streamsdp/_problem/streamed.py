@@ -54,11 +54,7 @@ class StreamedOracle(Oracle):
         self._diagonal_only = not (survey.has_off_diagonal or lowrank)
         #: Set where `sweep` applies.
         self.fixed_diagonal: FixedDiagonal | None = None
-        if (
-            self._diagonal_only
-            and self.group.size == 1
-            and not (survey.has_inequalities or survey.has_penalties)
-        ):
+        if self._diagonal_only and self.group.size == 1 and not (survey.has_inequalities or survey.has_penalties):
             self.fixed_diagonal = fixed_diagonal(self.n, self._rows)
         floor = -self.group.largest(math.inf if (self._cost_terms.weights < 0).any() else -floor)
         bounds = [bound for bound in (implied, attributes["trace_bound"]) if bound is not None]
@@ -87,9 +83,7 @@ class StreamedOracle(Oracle):
         vectors, rows, sizes = [], [], []
         for position in positions.tolist():
             row, weight = int(owners[position]), container["lowrank/weights"].load(position, position + 1)[0]
-            rhs, sense, softness = (
-                container[f"constraints/{name}"].load(row, row + 1)[0] for name in Sides._fields
-            )
+            rhs, sense, softness = (container[f"constraints/{name}"].load(row, row + 1)[0] for name in Sides._fields)
             entries = np.diff(container["constraints/offsets"].load(row, row + 2))[0]
             vector = container["lowrank/vectors"].load(position, position + 1)[0]
             size = weight * (vector @ vector)

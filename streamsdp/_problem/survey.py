@@ -49,9 +49,7 @@ def _summarise(entries: Entries) -> _Summary:
 
 
 def _summarise_long(rows: ConstraintRows, piece: Piece) -> _Summary:
-    norms, off_diagonal, least, greatest = np.array(
-        [_summarise(part) for part in rows.parts_of(piece)]
-    ).swapaxes(0, 1)
+    norms, off_diagonal, least, greatest = np.array([_summarise(part) for part in rows.parts_of(piece)]).swapaxes(0, 1)
     return _Summary(norms.sum(axis=0), off_diagonal.any(axis=0), least.min(axis=0), greatest.max(axis=0))
 
 
@@ -76,9 +74,7 @@ class Survey:
             self.long_norms += summary.squared_norm.tolist() if long else []
             ours = (term_owners >= piece.first) & (term_owners < piece.stop)
             if ours.any():
-                extra = np.bincount(
-                    term_owners[ours] - piece.first, term_norms[ours], piece.stop - piece.first
-                )
+                extra = np.bincount(term_owners[ours] - piece.first, term_norms[ours], piece.stop - piece.first)
                 summary = summary._replace(
                     squared_norm=summary.squared_norm + extra, off_diagonal=summary.off_diagonal | (extra > 0)
                 )
@@ -93,9 +89,7 @@ class Survey:
 
         squares = sides.rhs**2
         self.rhs_squares += total(squares)
-        self.scaled_rhs_squares += total(
-            squares / np.where(summary.squared_norm > 0, summary.squared_norm, 1)
-        )
+        self.scaled_rhs_squares += total(squares / np.where(summary.squared_norm > 0, summary.squared_norm, 1))
         self.norm_sum += total(summary.squared_norm)
         self.has_inequalities |= bool(sides.sense.any())
         self.has_penalties |= bool(sides.softness.any())

@@ -1,6 +1,7 @@
 """Row sweeps over the stored C, for problems whose constraints fix the diagonal of X."""
 
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -53,26 +54,25 @@ class Sweeper:
         gains = np.zeros(count)
         for sweep in range(count):
             with self._oracle.data_pass():
-                matrix = self._read(0)
-                for index in range(len(self._pieces)):
-                    upcoming = self._read_ahead(index + 1)
+                for index, matrix in enumerate(self._matrices()):
                     gains[sweep] += self._sweep_piece(index, matrix, R, omega, 1)[0]
-                    matrix = upcoming()
         return gains
 
     def _read(self, index: int) -> tuple[Array, Array, Array]:
-        return self._cost.matrix(self._pieces[index % len(self._pieces)], self._cost.buffers[index % 2])
+        return self._cost.matrix(self._pieces[index], self._cost.buffers[index % 2])
 
-    def _read_ahead(self, index: int) -> Callable[[], tuple[Array, Array, Array]]:
-        if index == len(self._pieces):
-            return lambda: None  # type: ignore
-        if self._cost.stream.streams and self._oracle.session.team.size > 1:
-            return self._oracle.session.team.background(lambda: self._read(index))
-        return lambda: self._read(index)
+    def _matrices(self) -> Iterator[tuple[Array, Array, Array]]:
+        """The pieces in order. A thread that the sweep leaves idle reads the next one meanwhile."""
+        team, matrix = self._oracle.session.team, self._read(0)
+        for index in range(1, len(self._pieces)):
+            upcoming: Callable[[], tuple[Array, Array, Array]] = functools.partial(self._read, index)
+            if self._cost.stream.streams and self._plans[index - 1][0] < team.size:
+                upcoming = team.background(upcoming)
+            yield matrix
+            matrix = upcoming()
+        yield matrix
 
-    def _sweep_piece(
-        self, index: int, matrix: tuple[Array, ...], R: Array, omega: float, count: int
-    ) -> Array:
+    def _sweep_piece(self, index: int, matrix: tuple[Array, ...], R: Array, omega: float, count: int) -> Array:
         parts, plan = self._plans[index]
         kernel = sweep_kernel(R.shape[1], R.dtype.name)
         gains, counters = np.zeros((count, parts)), np.zeros((parts + 1) * STRIDE, np.int64)

@@ -112,22 +112,16 @@ def error_bounds(
     if upper is None and (feasible := oracle.feasible_factor(recovered.factor)) is not None:
         upper = oracle.evaluate(feasible).cost + oracle.offset
     if upper is None:
-        return replace(
-            bounds, failure="no feasible objective is known to bound the dual suboptimality: give one"
-        )
+        return replace(bounds, failure="no feasible objective is known to bound the dual suboptimality: give one")
     upper -= oracle.offset
     traces = (facts.trace_bound, trace_bound, facts.cost_floor and max(upper, 0) / facts.cost_floor)
     trace = min((value for value in traces if value is not None), default=None)
     coupling = float(np.linalg.norm(residuals[:rank]))
     if trace is None and (shift or coupling):
-        return replace(
-            bounds, failure="y is infeasible or V is inexact, and no bound on tr X* is known: give one"
-        )
+        return replace(bounds, failure="y is infeasible or V is inexact, and no bound on tr X* is known: give one")
     epsilon = upper - oracle.dual_terms(y)[0] + shift * (trace or 0)
     if epsilon < 0:
-        return replace(
-            bounds, failure="the given objective is better than the bound of y, so it is not feasible"
-        )
+        return replace(bounds, failure="the given objective is better than the bound of y, so it is not feasible")
     # The part of tr X* outside V: threshold leak - 2 coupling sqrt(leak trace) <= epsilon.
     reach = coupling * math.sqrt(trace or 0)
     leak = ((reach + math.sqrt(reach**2 + threshold * epsilon)) / threshold) ** 2
@@ -157,11 +151,9 @@ def _from_leak(
     if norm == math.inf:
         return replace(bounds, failure=singular)
     frobenius, nuclear = leak + math.sqrt(2 * leak * norm), leak + 2 * math.sqrt(len(S) * leak * norm)
-    ends = (_operator(oracle, oracle.n, lambda U, sign=sign: sign * oracle.cost(U)) for sign in (1, -1))  # type: ignore
+    ends = (_operator(oracle, oracle.n, oracle.cost), _operator(oracle, oracle.n, lambda U: -oracle.cost(U)))
     cost_norm = max(-_lower(end, rng, 1e-3 * oracle.facts.cost_norm) for end in ends)
-    cost_frobenius = (
-        oracle.facts.cost_norm if oracle.facts.exact_cost_norm else math.sqrt(oracle.n) * cost_norm
-    )
+    cost_frobenius = oracle.facts.cost_norm if oracle.facts.exact_cost_norm else math.sqrt(oracle.n) * cost_norm
     return replace(
         bounds,
         solution_norm=norm,

@@ -63,9 +63,7 @@ class Compressed:
         return estimate or 1.0
 
 
-def min_feas(
-    problem: Compressed, start: Array, norm: float, accuracy: float, max_steps: int
-) -> tuple[Array, float]:
+def min_feas(problem: Compressed, start: Array, norm: float, accuracy: float, max_steps: int) -> tuple[Array, float]:
     """MinFeasSDP: the S >= 0 of least violation, and that violation, by accelerated projected gradient.
 
     `norm` estimates |A_V|^2. It stops once the violation falls by less than `accuracy`, relatively, in 20 steps.
@@ -83,11 +81,7 @@ def min_feas(
         new = project_psd(point - problem.adjoint(problem.violation(point_values)) / lipschitz)
         values = problem.apply(new)
         moved = float(np.vdot(new - point, new - point))
-        if (
-            problem.length(values - point_values) ** 2
-            > lipschitz * moved
-            > 1e-24 * lipschitz * np.vdot(new, new)
-        ):
+        if problem.length(values - point_values) ** 2 > lipschitz * moved > 1e-24 * lipschitz * np.vdot(new, new):
             lipschitz, momentum, previous, values = (
                 1.5 * lipschitz,
                 1.0,
@@ -99,10 +93,7 @@ def min_feas(
         previous, S = S, new
         violation = problem.length(problem.violation(values))
         if step % _REVIEW == 0:
-            if (
-                abs(reviewed - violation) <= accuracy * violation
-                or violation <= 1e-14 * problem.oracle.facts.rhs_norm
-            ):
+            if abs(reviewed - violation) <= accuracy * violation or violation <= 1e-14 * problem.oracle.facts.rhs_norm:
                 break
             reviewed = violation
     return S, violation
@@ -147,9 +138,5 @@ def min_obj(
         marks = (S, w)
     # The iterates reach the limit from outside. The violation is convex, so a step toward `start` restores it.
     violation = length(problem.violation(values))
-    back = (
-        (violation - delta) / (violation - start_violation)
-        if violation > max(delta, start_violation)
-        else 0.0
-    )
+    back = (violation - delta) / (violation - start_violation) if violation > max(delta, start_violation) else 0.0
     return np.asarray(S + min(back, 1.0) * (start - S))

@@ -81,9 +81,7 @@ class Checkpoint:
     def save(self, state: State) -> None:
         attributes: dict[str, Any] = {"fingerprint": self._problem.fingerprint, "numbers": state.numbers}
         with ExitStack() as stack:
-            writer = self._group.on_first(
-                lambda: stack.enter_context(Writer(self._path, "npz", overwrite=True))
-            )
+            writer = self._group.on_first(lambda: stack.enter_context(Writer(self._path, "npz", overwrite=True)))
             for name, vector in state.vectors.items():
 
                 def put(batches: Iterable[Array], name: str = name) -> None:

@@ -27,9 +27,7 @@ _PATIENCE = 6
 
 
 class Driver:
-    def __init__(
-        self, bench: Bench, monitor: Monitor, checkpoint: Checkpoint | None, deadline: float
-    ) -> None:
+    def __init__(self, bench: Bench, monitor: Monitor, checkpoint: Checkpoint | None, deadline: float) -> None:
         self._bench, self._monitor, self._checkpoint, self._deadline = bench, monitor, checkpoint, deadline
         self._oracle, self._certifier, self._settings = bench.oracle, bench.certifier, bench.settings
         settings, plan = bench.settings, bench.plan
@@ -102,9 +100,7 @@ class Driver:
             self._keep_time_for_last_check()
             report = self._method.advance(1 << 62 if limit is None else limit - self._method.iterations)
             figures = (report.objective, report.gap, report.infeasibility)
-            wants_stop = self._monitor.record(
-                self._method.iterations, self._oracle.passes, self._rank(), *figures
-            )
+            wants_stop = self._monitor.record(self._method.iterations, self._oracle.passes, self._rank(), *figures)
             ending = report.verdict or (self._check() if report.ready else None)
             if self._relay and (successor := self._relay.successor(self._method, ending)):
                 self._best = self._better(self._best, self._examine(last=True), copy=True)
@@ -191,9 +187,7 @@ class Driver:
     def _record(self, pair: Pair) -> None:
         gap = relative_gap(pair.primal.objective, pair.dual.bound) if pair.dual else None
         figures = (pair.primal.objective, gap, pair.primal.infeasibility)
-        self._monitor.record(
-            self._method.iterations, self._oracle.passes, pair.factor.shape[1], *figures, checked=True
-        )
+        self._monitor.record(self._method.iterations, self._oracle.passes, pair.factor.shape[1], *figures, checked=True)
 
     def _conclude(self, ending: Status) -> tuple[Status, Pair]:
         """The best pair there is, with figures that belong to it."""
@@ -241,11 +235,7 @@ class Driver:
                 "Run that method, or choose another checkpoint."
             )
         state = State(numbers["state"], saved.blocks, saved.vectors)
-        if (
-            name == "interior"
-            and self._relay
-            and (successor := self._relay.successor(self._method, Status.STALLED))
-        ):
+        if name == "interior" and self._relay and (successor := self._relay.successor(self._method, Status.STALLED)):
             self._method = successor
         if name == self._method.name:
             self._method.iterations, self._method.caution = numbers["iterations"], numbers["caution"]
@@ -256,8 +246,6 @@ class Driver:
         self._oracle.passes += numbers["passes"]
         self._checks, self._certifier.failure_probability = numbers["checks"], numbers["failure_probability"]
         if self._recovery and self._settings.rank is None:
-            self._recovery.rank = min(
-                numbers["recovery_rank"] or self._recovery.rank, self._recovery.max_rank
-            )
+            self._recovery.rank = min(numbers["recovery_rank"] or self._recovery.rank, self._recovery.max_rank)
         self._monitor.restore(numbers["monitor"])
         log.info("resumed from the checkpoint at iteration %d", self._method.iterations)

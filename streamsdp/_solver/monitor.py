@@ -31,9 +31,7 @@ class Monitor:
         """Since the start, earlier runs on the same checkpoint included."""
         return time.monotonic() - self._started
 
-    def record(
-        self, iteration: int, passes: int, rank: int, *figures: float | None, checked: bool = False
-    ) -> bool:
+    def record(self, iteration: int, passes: int, rank: int, *figures: float | None, checked: bool = False) -> bool:
         """Note the objective (to minimise), gap and infeasibility. Returns whether the callback asks to stop."""
         objective, gap, infeasibility = (
             value if value is not None and math.isfinite(value) else None for value in figures

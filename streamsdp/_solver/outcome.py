@@ -58,20 +58,14 @@ def make_result(
     if status == Status.RANK_LIMIT and bench.plan.max_rank >= useful_rank(problem.n, problem.m):
         status = Status.STALLED
     # Far from a solution, tr X says nothing of tr X*: a bound that rests on it is not worth reporting.
-    vouched = (
-        status == Status.OPTIMAL
-        or trusted_trace
-        or (dual and dual.assumed_trace == bench.settings.trace_bound)
-    )
+    vouched = status == Status.OPTIMAL or trusted_trace or (dual and dual.assumed_trace == bench.settings.trace_bound)
     if settled or (dual and dual.assumed_trace is not None and not vouched):
         dual = None
     if dual and dual.shrink != 1:
         pair.y *= dual.shrink
     message = message or _MESSAGES[status]
     if dual and dual.assumed_trace is not None:
-        message += (
-            f" The bound is conditional: it holds if a solution has trace at most {dual.assumed_trace:.6g}."
-        )
+        message += f" The bound is conditional: it holds if a solution has trace at most {dual.assumed_trace:.6g}."
     sign, objective = -1.0 if problem.maximise else 1.0, pair.primal.objective
     return Result(
         status=status,

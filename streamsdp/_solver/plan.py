@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from streamsdp._dual.lagrangian import MIN_HISTORY, WORKING_BLOCKS
-from streamsdp._dual.subgradient import DUAL_VECTORS
+from streamsdp._dual.subgradient import DUAL_VECTORS, basis_bytes
 from streamsdp._dual.sweep import START_RANK, padded_width
 from streamsdp._names import SUBGRADIENT_METHODS
 from streamsdp._problem.pieces import PIECE_ENTRIES
@@ -58,9 +58,7 @@ class Needs:
         self._oracle_blocks = problem._oracle_blocks
         if isinstance(problem, StoredProblem):
             container = problem._container
-            streamed = {
-                name: container[name] for name in container.names() if container[name].constant is None
-            }
+            streamed = {name: container[name] for name in container.names() if container[name].constant is None}
 
             def piece(prefix: str, entries: int) -> int:
                 arrays = (array for name, array in streamed.items() if name.startswith(prefix))
@@ -77,26 +75,23 @@ class Needs:
         return self.fixed(threads) + self.columns(rank)
 
     def fixed(self, threads: int) -> float:
-        vectors = DUAL_VECTORS if self._method in SUBGRADIENT_METHODS else 1
-        # Each row has its offset, diagonal and label, and a place in the two blocks of a Lanczos run.
-        rows = self._n * (56 + (64 if self._method == "sweep" else 256 if self._recovers else 128))
-        return rows + self.vector * (vectors + 8 * self._recovers) + self._extra + threads * self.per_thread
+        # Each row has its offset, diagonal and label, and a place in the blocks of a Lanczos run.
+        size = self._n * 184 + self.vector * (1 + 8 * self._recovers) + self._extra + threads * self.per_thread
+        if self._method in SUBGRADIENT_METHODS:
+            size += DUAL_VECTORS * self.vector + 256 * self._n + basis_bytes(self._n)
+        return size
 
     def columns(self, rank: int) -> float:
         recovery = RECOVERY_BLOCKS * (rank + 4) if self._recovers else 0
         if self._method == "sweep":  # The float32 array that is swept, and its float64 copy for checks.
             return self._n * (4 * padded_width(rank) + 8 * rank + 8 * recovery)
         blocks = (
-            WORKING_BLOCKS + 2 * MIN_HISTORY
-            if self._method in ("lagrangian", "interior")
-            else self._method == "verify"
+            WORKING_BLOCKS + 2 * MIN_HISTORY if self._method in ("lagrangian", "interior") else self._method == "verify"
         )
         return 8 * self._n * ((blocks + self._oracle_blocks) * rank + recovery)
 
 
-def make_plan(
-    problem: Problem, settings: Settings, method: str, budget: Budget, threads: int, processes: int
-) -> Plan:
+def make_plan(problem: Problem, settings: Settings, method: str, budget: Budget, threads: int, processes: int) -> Plan:
     """Share out the budget: first the least that works, then threads, cache, rank and spare copies."""
     needs = Needs(problem, method, settings.recover is not None, processes)
     cap = min(

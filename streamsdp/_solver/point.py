@@ -27,9 +27,7 @@ def _bare_arrays(path: Path) -> dict[str, Array] | None:
                 if "streamsdp.json" not in archive.zip.namelist() and "y" in archive:
                     return {name: archive[name] for name in ("y", "factor", "ray") if name in archive}
     except Exception as error:  # NumPy and zipfile raise a dozen kinds on damaged bytes.
-        raise StoreError(
-            f"{path}: cannot be read as NumPy arrays ({error}). Save it with numpy.save."
-        ) from error
+        raise StoreError(f"{path}: cannot be read as NumPy arrays ({error}). Save it with numpy.save.") from error
     return None
 
 
@@ -58,15 +56,16 @@ class Point:
             self._arrays = {"y": np.asarray(source)}
         shape = (source.m,) if isinstance(source, Result) else self._arrays["y"].shape
         if shape != (m,):
-            raise InputError(
-                f"{self._name}: y has shape {shape}, but the problem has m = {m}. Check that they belong together."
-            )
+            raise self._misfit("y", shape, f"m = {m}")
         for key in ("factor", "ray"):
             shape = self._arrays[key].shape if key in self._arrays else (n, 1)
             if len(shape) != 2 or shape[0] != n or not shape[1]:
-                raise InputError(
-                    f"{self._name}: {key} has shape {shape}, but the problem has n = {n}. Check that they belong together."
-                )
+                raise self._misfit(key, shape, f"n = {n}")
+
+    def _misfit(self, key: str, shape: tuple[int, ...], size: str) -> InputError:
+        return InputError(
+            f"{self._name}: {key} has shape {shape}, but the problem has {size}. Check that they belong together."
+        )
 
     @property
     def rank(self) -> int:
@@ -76,9 +75,7 @@ class Point:
         array, done = self._arrays[key], 0
         stop = start + len(out)
         if array.dtype.kind not in "fiu" or start < 0 or stop > len(array):
-            raise InputError(
-                f"{self._name}: {key} is not real, or is another process's share. Give the saved result."
-            )
+            raise InputError(f"{self._name}: {key} is not real, or is another process's share. Give the saved result.")
         for chunk in array.chunks(start, stop) if hasattr(array, "chunks") else [array[start:stop]]:
             if not np.isfinite(chunk).all():
                 raise InputError(f"{self._name}: {key} holds NaN or infinity. Give finite numbers.")

@@ -53,9 +53,7 @@ class Relay:
         ):
             return None
         self._form = self._form or interior.explicit_form(self._context)
-        self._due = (
-            interior.expected_work(self._form) / oracle.pass_work(method.rank) if self._form else math.inf
-        )
+        self._due = interior.expected_work(self._form) / oracle.pass_work(method.rank) if self._form else math.inf
         if self._form is None or not (stalled or oracle.passes >= self._due):
             return None
         log.info("the problem is small and ill-conditioned: going on with the interior method")

@@ -19,7 +19,27 @@ from streamsdp._store.writer import Writer, output_format
 from streamsdp._types import Array, PathLike
 
 RESULT_SUFFIXES = (".zarr", ".h5", ".npz")
-_STORED_FIELDS = ["status", "objective", "bound", "gap", "infeasibility", "n", "m", "method", "iterations", "passes", "seconds", "tol", "assumed_trace", "failure_probability", "message", "model", "maximise", "blocks", "fingerprint"]
+_STORED_FIELDS = [
+    "status",
+    "objective",
+    "bound",
+    "gap",
+    "infeasibility",
+    "n",
+    "m",
+    "method",
+    "iterations",
+    "passes",
+    "seconds",
+    "tol",
+    "assumed_trace",
+    "failure_probability",
+    "message",
+    "model",
+    "maximise",
+    "blocks",
+    "fingerprint",
+]
 
 
 @dataclass(frozen=True)
@@ -114,9 +134,7 @@ class Result:
             "rank": self.rank,
             "conditional": self.assumed_trace is not None,
         }
-        figures |= {
-            key: value for key, value in self.answer.items() if not isinstance(value, np.ndarray | Labels)
-        }
+        figures |= {key: value for key, value in self.answer.items() if not isinstance(value, np.ndarray | Labels)}
         if self.error_bounds:
             figures["error_bounds"] = dataclasses.asdict(self.error_bounds)
         return {key: _plain(value) for key, value in figures.items()}
@@ -154,14 +172,11 @@ class Result:
 
     def _headline(self) -> dict[str, Any]:
         figures = self.summary()
-        return {
-            name: figures[name] for name in ("status", "objective", "bound", "gap", "infeasibility", "rank")
-        }
+        return {name: figures[name] for name in ("status", "objective", "bound", "gap", "infeasibility", "rank")}
 
     def __repr__(self) -> str:
         shown = {
-            key: f"{value:.8g}" if isinstance(value, float) else repr(value)
-            for key, value in self._headline().items()
+            key: f"{value:.8g}" if isinstance(value, float) else repr(value) for key, value in self._headline().items()
         }
         return f"Result({', '.join(f'{key}={value}' for key, value in shown.items())})"
 
@@ -172,9 +187,10 @@ class Result:
 def result_from(container: Container) -> Result:
     attributes, answer = container.attributes, container.attributes["answer"]
     arrays = {name: container[name].load() for name in container.names()}
-    fields = {name: attributes[name] for name in _STORED_FIELDS}
+    fields: dict[str, Any] = {name: attributes[name] for name in _STORED_FIELDS}
+    fields.update(status=Status(fields["status"]), blocks=tuple(fields["blocks"]))
     return Result(
-        **fields | {"status": Status(fields["status"]), "blocks": tuple(fields["blocks"])},
+        **fields,
         factor=arrays["factor"],
         y=arrays["y"],
         share=range(attributes["m"]),

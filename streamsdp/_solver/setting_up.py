@@ -1,6 +1,7 @@
 """From a problem and settings to oracles that are ready for use, within the memory budget."""
 
 import contextlib
+import math
 import threading
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -81,14 +82,12 @@ def set_up(
     guess = method or likely_method(problem, settings)
     plan = plan_for("lagrangian" if guess == "sweep" and group.size > 1 else guess)
     with contextlib.closing(Team(plan.threads)) as team, single_threaded_blas(), np.errstate(all="ignore"):
-        session = Session(
-            team, group, plan.cache_bytes, plan.scatter_threads, interrupt=interrupt, may_stop=False
-        )
+        session = Session(team, group, plan.cache_bytes, plan.scatter_threads, interrupt=interrupt, may_stop=False)
         oracle = problem._oracle(session)
+        if not math.isfinite(oracle.facts.cost_norm * oracle.facts.rhs_norm * oracle.facts.scaled_rhs_norm):
+            raise InputError("problem: its numbers are so large that their squares overflow. Rescale C, A and b.")
         chosen = method or _choose_method(settings, oracle)
         if chosen != guess:
             plan = plan_for(chosen)
             session.scatter_threads = plan.scatter_threads
-        yield Bench(
-            problem, settings, chosen, plan, oracle, Certifier(oracle, settings.tol, settings.trace_bound)
-        )
+        yield Bench(problem, settings, chosen, plan, oracle, Certifier(oracle, settings.tol, settings.trace_bound))

@@ -13,9 +13,7 @@ def check_number(name: str, value: Any, low: float, *, integer: bool = False, cl
     """Refuse a value that is not a finite number above `low`, or at least `low` if `closed`. None passes."""
     if value is None:
         return
-    right_kind = isinstance(value, numbers.Integral if integer else numbers.Real) and not isinstance(
-        value, bool
-    )
+    right_kind = isinstance(value, numbers.Integral if integer else numbers.Real) and not isinstance(value, bool)
     if not (right_kind and math.isfinite(value) and (value >= low if closed or integer else value > low)):
         kind = "a whole number" if integer else "a finite number"
         raise InputError(
@@ -50,9 +48,7 @@ class Settings:
                 raise InputError(f"{name}: None is not allowed. Give a number, or leave the option out.")
         check_number("tol", self.tol, 1e-14, closed=True)
         if self.tol >= 1:
-            raise InputError(
-                f"tol: {self.tol!r} would accept any point. Give a number below 1, such as 1e-4."
-            )
+            raise InputError(f"tol: {self.tol!r} would accept any point. Give a number below 1, such as 1e-4.")
         check_choice("method", self.method, METHODS)
         if self.recover is not None:
             check_choice("recover", self.recover, RECOVERIES)
@@ -65,6 +61,4 @@ class Settings:
         for name in ("time_limit", "checkpoint_every"):
             check_number(name, getattr(self, name), 0, closed=True)
         if self.rank and self.max_rank and self.rank > self.max_rank:
-            raise InputError(
-                f"rank: {self.rank} is above max_rank {self.max_rank}. Lower one or raise the other."
-            )
+            raise InputError(f"rank: {self.rank} is above max_rank {self.max_rank}. Lower one or raise the other.")

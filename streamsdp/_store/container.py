@@ -204,9 +204,7 @@ def open_container(path: PathLike, kind: str | None = None, keep_alive: object =
     except Damage as error:
         raise damaged(str(path), error) from error
     except OSError as error:
-        raise StoreError(
-            f"{path}: cannot be read: {error.strerror}. Check the path and its rights."
-        ) from error
+        raise StoreError(f"{path}: cannot be read: {error.strerror}. Check the path and its rights.") from error
     if kind is not None and container.kind != kind:
         raise StoreError(f"{path}: holds a {container.kind}, where a {kind} is needed. Check the path.")
     return container

@@ -123,16 +123,10 @@ class Hdf5Source:
             if getattr(dataset, "shape", None) != layout.shape or dataset.dtype != layout.dtype:
                 raise Damage(f"array {layout.name} has another shape or type than the header says")
             filters = dataset.id.get_create_plist().get_nfilters()
-            if (
-                filters
-                or self._file.userblock_size
-                or dataset.chunks != (layout.chunk_rows, *layout.shape[1:])
-            ):
+            if filters or self._file.userblock_size or dataset.chunks != (layout.chunk_rows, *layout.shape[1:]):
                 return self._library_reader(dataset)
             dataset.id.chunk_iter(
-                lambda chunk: addresses.update(
-                    {chunk.chunk_offset[0] // layout.chunk_rows: chunk.byte_offset}
-                )
+                lambda chunk: addresses.update({chunk.chunk_offset[0] // layout.chunk_rows: chunk.byte_offset})
             )
         row_bytes = layout.row_bytes
 

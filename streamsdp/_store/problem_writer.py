@@ -53,9 +53,7 @@ class _Offsets:
         if self._column is not None or not unit:
             column = self._begin()
             for first, last in self._steps(self._owners, stop):
-                column.append(
-                    self._entries + np.searchsorted(owners, np.arange(first, last, dtype=owners.dtype))
-                )
+                column.append(self._entries + np.searchsorted(owners, np.arange(first, last, dtype=owners.dtype)))
         self._entries, self._owners = self._entries + len(owners), stop
 
     def finish(self, count: int) -> None:

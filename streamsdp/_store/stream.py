@@ -68,9 +68,7 @@ class ChunkStream:
         if fault:
             raise damaged(self.container.name, f"chunk {index} of {name} has {fault}")
 
-    def _each_chunk(
-        self, name: str, start: int, stop: int, team: Team, visit: Callable[[int], object]
-    ) -> None:
+    def _each_chunk(self, name: str, start: int, stop: int, team: Team, visit: Callable[[int], object]) -> None:
         rows = self.container[name].layout.chunk_rows
         indices = range(start // rows, -(-stop // rows) if stop > start else 0)
         parts = max(1, min(team.parts_for(stop - start), len(indices)))

@@ -177,9 +177,7 @@ class Writer:
         self._columns[name] = Column(self, name, dtype, row_shape, total, elide)
         return self._columns[name]
 
-    def put_batches(
-        self, name: str, dtype: DTypeLike, shape: tuple[int, ...], batches: Iterable[Array]
-    ) -> None:
+    def put_batches(self, name: str, dtype: DTypeLike, shape: tuple[int, ...], batches: Iterable[Array]) -> None:
         """Write a whole array of known shape. This is the only way into an NPZ archive."""
         column = self.column(name, dtype, shape[1:], total=shape[0])
         for batch in batches:
