@@ -166,7 +166,7 @@ class Certifier:
     def ray_error(self, ray: Array) -> float:
         """For D = ray ray': the violation of A(D) = 0 for each unit by which <C, D> < 0, both normalised."""
         oracle = self.oracle
-        descent = -oracle.blocks.dot(ray, oracle.cost(ray)) / (oracle.facts.cost_norm or 1.0)
-        if not descent > 1e-12 * oracle.blocks.dot(ray, ray):
-            return math.inf
-        return math.sqrt(oracle.homogeneous_violation(ray)) / descent
+        with oracle.homogeneous():
+            sums = oracle.evaluate(ray)
+        descent = -sums.cost / (oracle.facts.cost_norm or 1.0)
+        return math.sqrt(sums.scaled_violation) / descent if descent > 1e-12 * oracle.blocks.dot(ray, ray) else math.inf

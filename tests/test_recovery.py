@@ -122,7 +122,7 @@ def test_subgradient_methods_need_no_tuning(method):
 
 def test_alpha_is_found_by_doubling_where_nothing_bounds_the_trace():
     dense, X, _ = regular(0)
-    result = streamsdp.solve(dense.stored(), method="adagrad", tol=1e-2, max_iterations=4000)
+    result = streamsdp.solve(dense.stored(), method="accelegrad", tol=1e-2, max_iterations=8000)
     assert result.status == "optimal"
     assert result.objective == pytest.approx(np.vdot(dense.C, X), abs=0.1)
     assert result.bound <= np.vdot(dense.C, X)

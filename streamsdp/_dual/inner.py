@@ -10,6 +10,9 @@ from streamsdp._linalg.lbfgs import Lbfgs, minimise_quartic, newton_direction
 from streamsdp._problem.oracle import Oracle, Sums
 from streamsdp._types import Array
 
+#: The n x r arrays in use besides the L-BFGS history, and the shortest history.
+WORKING_BLOCKS, MIN_HISTORY = 8, 2
+
 
 class RowPreconditioner:
     """The inverse of the Hessian's block for each row of R, approximated as diagonal plus rank one.

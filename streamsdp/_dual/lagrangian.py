@@ -10,9 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamsdp._certificate import RAY_TOLERANCE, Dual, Primal
-from streamsdp._dual.inner import Inner
+from streamsdp._certificate import Dual, Primal
+from streamsdp._dual.inner import MIN_HISTORY, WORKING_BLOCKS, Inner
 from streamsdp._dual.method import Context, Method, Report, State, Status
+from streamsdp._dual.rays import ray_near
 from streamsdp._linalg.blocks import aligned, aligned_copy
 from streamsdp._linalg.lanczos import finds_eigenvalue_below
 from streamsdp._linalg.lbfgs import minimise_quartic
@@ -21,8 +22,6 @@ from streamsdp._linalg.subspace import lowest_eigenpairs
 from streamsdp._types import Array
 
 START_RANK = 8
-#: The n x r arrays in use besides the L-BFGS history, and the shortest history.
-WORKING_BLOCKS, MIN_HISTORY = 8, 2
 _MAX_HISTORY = 8
 # Multiply-adds between two reports to the driver.
 _STRETCH = 2e7
@@ -84,7 +83,7 @@ class Lagrangian(Method):
         #: The size of the objective, and the penalty, that would be 1 with C and b scaled to unit norm.
         self._value_unit = (facts.cost_norm or 1.0) * self._rhs_unit
         self._sigma_unit = self._value_unit / self._rhs_unit**2
-        self._course = _Course(self._sigma_unit, ray_trace=1e4 * self._rhs_unit)
+        self._course = _Course(self._sigma_unit, ray_trace=1e3 * self._rhs_unit)
 
     @property
     def rank(self) -> int:
@@ -198,10 +197,10 @@ class Lagrangian(Method):
         if self.oracle.facts.trace_bound is not None or self.oracle.facts.cost_floor is not None:
             return False
         if ray is None and primal.trace >= course.ray_trace:
-            ray, course.ray_trace = inner.R, 10 * primal.trace
-        if ray is None or self.context.certifier.ray_error(ray) > RAY_TOLERANCE:
+            ray, course.ray_trace = inner.R, 4 * primal.trace
+        if ray is None or (ray := ray_near(self.context.certifier, ray)) is None:
             return False
-        self.ray, self._inner = aligned_copy(ray / self.blocks.norm(ray)), None
+        self.ray, self._inner = ray, None
         self._course = _Course(self._sigma_unit, cost=0.0)
         self.start(None, None)
         return True
@@ -210,7 +209,7 @@ class Lagrangian(Method):
         course = self._course
         squares, _ = self.blocks.principal_axes(self._R)
         self.oracle.evaluate(self._R, self._y, course.sigma, update=True)
-        course.rounds, course.round_steps, course.ray_trace = course.rounds + 1, 0, 1e4 * self._rhs_unit
+        course.rounds, course.round_steps = course.rounds + 1, 0
         course.newton = course.newton or not solved
         error = max(errors.infeasibility, errors.slackness + errors.dual)
         if error < 0.7 * course.best_error:

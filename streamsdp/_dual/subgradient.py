@@ -1,11 +1,15 @@
 """The paper's dual methods: subgradient steps on g(y) = -b'y + alpha max(-lambda_min(Z(y)), 0).
 
-They hold a few m-vectors and n-vectors, and no factor. The run is cut into epochs of doubling length. Each
-starts from the last one's average, with the distance that it covered as the diameter D that the step sizes
-need; so nothing has to be tuned. The driver recovers a primal point at the end of each epoch.
+They hold a few m-vectors and n-vectors, and no factor. The run is cut into epochs of doubling length, each of
+which starts from the last one's average. The driver recovers a primal point at the end of each.
+
+The step sizes need a diameter D, which adapts. Steps that are too long leave the iterates far above their
+average, and steps that are too short make no progress; so D is steered toward a fixed ratio of the two.
 """
 
 import math
+from dataclasses import asdict, dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,18 +20,41 @@ from streamsdp._types import Array
 
 #: The m-vectors held at once, temporaries included.
 DUAL_VECTORS = 9
-_FIRST_EPOCH = 16
 # The eigenvector is a block of this width, of unit Frobenius norm: a mean of several low eigenvectors. On large
 # graphs each of them sits on a few rows, and their mean is a far less noisy subgradient for little more work.
 _WIDTH, _LANCZOS_STEPS = 8, 16
 _VECTORS = ("origin", "leader", "follower", "average")
-_NUMBERS = ("_alpha", "_diameter", "_epoch_start", "_epoch_length", "_squares", "_weights", "_active")
 
 
 def basis_bytes(n: int) -> int:
     """Lanczos keeps its basis where that is small, and otherwise runs twice."""
     size = 8 * n * _WIDTH * _LANCZOS_STEPS
     return size if size <= 128e6 else 0
+
+
+class _Sample(NamedTuple):
+    """g at one point."""
+
+    gradient: Array
+    squared_norm: float
+    value: float
+    #: Whether the penalty is active.
+    active: bool
+
+
+@dataclass
+class _Epoch:
+    alpha: float = 1.0
+    diameter: float = 1.0
+    start: int = 0
+    length: int = 16
+    #: g at the origin.
+    first_value: float = 0.0
+    #: Sums over the steps: what the step size adapts to; the weights; and with those, g and `active`.
+    squares: float = 0.0
+    weights: float = 0.0
+    values: float = 0.0
+    active: float = 0.0
 
 
 class Subgradient(Method):
@@ -44,84 +71,99 @@ class Subgradient(Method):
         self._vector /= np.linalg.norm(self._vector)
         self._basis = np.empty((_LANCZOS_STEPS, self._vector.size)) if basis_bytes(self.oracle.n) else None
         self._known_trace = self.oracle.facts.trace_bound or context.certifier.given_trace
-        self._alpha = self._diameter = 1.0
-        self._epoch_start, self._epoch_length = 0, _FIRST_EPOCH
-        self._squares = self._weights = self._active = 0.0
+        self._epoch = _Epoch()
 
     @property
     def rank(self) -> int:
         return 0
+
+    def _least(self, y: Array, cost: float = 1.0, runs: int = 1) -> tuple[float, Array]:
+        Z, vector = self.oracle.slack(y, cost), self._vector
+        for run in range(runs):
+            # Noise in the warm start lets Lanczos see eigenvectors that the last one was orthogonal to.
+            noise = self.context.rng(1, self.iterations).random(vector.shape) - 0.5 if run == 0 else 0
+            least, vector = lowest_eigenvector(
+                Z, vector + 0.1 / math.sqrt(vector.size) * noise, _LANCZOS_STEPS, self._basis
+            )
+        return least, vector
+
+    def _value(self, y: Array, least: float, alpha: float) -> float:
+        linear, quadratic, _ = self.oracle.dual_terms(y)
+        return quadratic - linear + alpha * max(-least, 0)
 
     def start(self, factor: Array | None, y: Array | None) -> None:
         facts = self.oracle.facts
         origin = self.oracle.starting_dual() if y is None else y
         self.oracle.project_signs(origin)
         trace = self._known_trace or 2 * self._trace_guess()
-        self._alpha = 1.1 * trace
         # Moving y this far along b changes the dual value as much as the present eigenvalue can.
-        least = lowest_eigenvector(self.oracle.slack(origin), self._vector, _LANCZOS_STEPS, self._basis)[0]
-        scale = abs(least) if y is not None or least else facts.cost_norm / math.sqrt(self.oracle.n)
-        self._diameter = scale * trace / (facts.rhs_norm or 1.0) or 1.0
-        self._restart(origin)
+        least = self._least(origin)[0]
+        scale = abs(least) or facts.cost_norm / math.sqrt(self.oracle.n)
+        diameter = scale * trace / (facts.rhs_norm or 1.0) or 1.0
+        self._restart(
+            origin, _Epoch(1.1 * trace, diameter, self.iterations, first_value=self._value(origin, least, 1.1 * trace))
+        )
 
     def _trace_guess(self) -> float:
         """A lower bound on tr X*: |b|^2 = <A'b, X*> is at most the top eigenvalue of A'b times tr X*."""
-        Z = self.oracle.slack(np.array(self._sides.rhs), 0.0)
-        top = -lowest_eigenvector(Z, self._vector, _LANCZOS_STEPS, self._basis)[0]
+        top = -self._least(np.array(self._sides.rhs), 0.0)[0]
         return self.oracle.facts.rhs_norm**2 / top if top > 0 else 1.0
 
-    def _restart(self, origin: Array) -> None:
+    def _restart(self, origin: Array, epoch: _Epoch) -> None:
         self._origin, self._leader, self._follower, self._average = (origin.copy() for _ in _VECTORS)
-        self._squares = self._weights = self._active = 0.0
-        self._epoch_start = self.iterations
+        self._epoch = epoch
 
-    def _subgradient(self, y: Array) -> tuple[Array, float, bool]:
-        """A subgradient of g at y, its squared norm, and whether the penalty is active there."""
-        # Noise in the warm start lets Lanczos see eigenvectors that the last one was orthogonal to.
-        noise = self.context.rng(1, self.iterations).standard_normal(self._vector.shape)
-        start = self._vector + 0.2 / math.sqrt(noise.size) * noise
-        least, vector = lowest_eigenvector(self.oracle.slack(y), start, _LANCZOS_STEPS, self._basis)
-        gradient = self._alpha * self.oracle.measure(vector, vector) if least < 0 else np.zeros(len(y))
+    def _sample(self, y: Array) -> _Sample:
+        least, vector = self._least(y)
+        gradient = self._epoch.alpha * self.oracle.measure(vector, vector) if least < 0 else np.zeros(len(y))
         gradient -= self._sides.rhs
         if self.oracle.facts.has_penalties:
             gradient += self._sides.softness * y
         self._vector = vector
-        return gradient, self.oracle.dot(gradient, gradient) or 1e-300, least < 0
+        value = self._value(y, least, self._epoch.alpha)
+        return _Sample(gradient, self.oracle.dot(gradient, gradient) or 1e-300, value, least < 0)
 
-    def _move(self, y: Array, step: float, gradient: Array) -> None:
-        self.blocks.combine(-step, gradient, 1.0, y)
+    def _move(self, y: Array, step: float, sample: _Sample) -> None:
+        self.blocks.combine(-step, sample.gradient, 1.0, y)
         if self.oracle.facts.has_inequalities:
             y[self._sides.sense * y < 0] = 0
 
-    def _record(self, y: Array, weight: float, active: bool) -> None:
-        self._weights += weight
-        self._active += weight * active
-        self.blocks.combine(weight / self._weights, y, 1 - weight / self._weights, self._average)
+    def _record(self, y: Array, weight: float, sample: _Sample) -> None:
+        epoch = self._epoch
+        epoch.weights += weight
+        epoch.values += weight * sample.value
+        epoch.active += weight * sample.active
+        self.blocks.combine(weight / epoch.weights, y, 1 - weight / epoch.weights, self._average)
 
     def _step(self, t: int) -> None:
-        gradient, square, active = self._subgradient(self._leader)
-        self._squares += square
-        self._move(self._leader, self._diameter / math.sqrt(2 * self._squares), gradient)
-        self._record(self._leader, t + 1.0, active)
+        sample, epoch = self._sample(self._leader), self._epoch
+        epoch.squares += sample.squared_norm
+        self._record(self._leader, t + 1.0, sample)
+        self._move(self._leader, epoch.diameter / math.sqrt(2 * epoch.squares), sample)
 
     def advance(self, limit: int) -> Report:
-        if self.iterations == self._epoch_start + self._epoch_length:
+        if self.iterations == self._epoch.start + self._epoch.length:
             self._next_epoch()
-        self._step(self.iterations - self._epoch_start)
+        self._step(self.iterations - self._epoch.start)
         self.iterations += 1
-        return Report(ready=self.iterations == self._epoch_start + self._epoch_length)
+        return Report(ready=self.iterations == self._epoch.start + self._epoch.length)
 
     def _next_epoch(self) -> None:
-        moved = self._average - self._origin
-        distance = math.sqrt(self.oracle.dot(moved, moved))
+        old, least = self._epoch, self._least(self._average, runs=2)[0]
+        value = self._value(self._average, least, old.alpha)
+        progress, scatter = old.first_value - value, old.values / old.weights - value
+        # Averaging hides much of the scatter, but measured runs do best when it is a twentieth of the progress.
+        ratio = math.sqrt(0.05 * max(progress, 0) / scatter) if scatter > 0 else math.inf
+        new = _Epoch(old.alpha, old.diameter * min(max(ratio, 0.4), 2.0), self.iterations, 2 * old.length)
         # At a solution the penalty is active for the share tr X* / alpha of the steps.
-        if self._known_trace is None and self._active > 0.8 * self._weights and self._alpha < 1e30:
-            self._alpha, self.searched_trace = 2 * self._alpha, None
-        else:
-            self.searched_trace = None if self._known_trace else self._alpha
-            self._epoch_length = 2 * self._epoch_length
-        self._diameter = min(4 * self._diameter, max(self._diameter / 4, distance))
-        self._restart(self._average)
+        too_low = self._known_trace is None and old.active > 0.8 * old.weights and old.alpha < 1e30
+        if too_low:
+            new.alpha, new.length = 2 * old.alpha, old.length
+        new.first_value = self._value(self._average, least, new.alpha)
+        self.searched_trace = None if too_low or self._known_trace else new.alpha
+        if progress < -scatter and not too_low:  # The steps were so long that the epoch is best forgotten.
+            self._average, new.first_value = self._origin, old.first_value
+        self._restart(self._average, new)
 
     def candidate(self) -> tuple[None, Array]:
         return None, self._average
@@ -130,7 +172,7 @@ class Subgradient(Method):
         return None
 
     def state(self) -> State:
-        numbers = {name.lstrip("_"): getattr(self, name) for name in (*_NUMBERS, "searched_trace")}
+        numbers = {"epoch": asdict(self._epoch), "searched_trace": self.searched_trace}
         return State(numbers, {"vector": self._vector}, {name: getattr(self, f"_{name}") for name in _VECTORS})
 
     @staticmethod
@@ -138,10 +180,8 @@ class Subgradient(Method):
         return None, state.vectors["average"]
 
     def restore(self, state: State) -> None:
-        for name in (*_NUMBERS, "searched_trace"):
-            setattr(self, name, state.numbers[name.lstrip("_")])
-        for name in _VECTORS:
-            setattr(self, f"_{name}", state.vectors[name])
+        self._epoch, self.searched_trace = _Epoch(**state.numbers["epoch"]), state.numbers["searched_trace"]
+        self._origin, self._leader, self._follower, self._average = (state.vectors[name] for name in _VECTORS)
         self._vector = state.blocks["vector"]
 
 
@@ -151,9 +191,9 @@ class AdaNgd(Subgradient):
     name = "adangd"
 
     def _step(self, t: int) -> None:
-        gradient, square, active = self._subgradient(self._leader)
-        self._record(self._leader, (t + 1.0) / math.sqrt(square), active)
-        self._move(self._leader, self._diameter / math.sqrt(2 * (t + 1) * square), gradient)
+        sample = self._sample(self._leader)
+        self._record(self._leader, (t + 1.0) / math.sqrt(sample.squared_norm), sample)
+        self._move(self._leader, self._epoch.diameter / math.sqrt(2 * (t + 1) * sample.squared_norm), sample)
 
 
 class AcceleGrad(Subgradient):
@@ -162,20 +202,19 @@ class AcceleGrad(Subgradient):
     name = "accelegrad"
 
     def _step(self, t: int) -> None:
-        weight = max(1.0, (t + 1) / 4)
+        weight, epoch = max(1.0, (t + 1) / 4), self._epoch
         point = self._follower + (self._leader - self._follower) / weight
-        gradient, square, active = self._subgradient(point)
-        self._squares += weight**2 * square
-        # With the 2 of the analysis, noise alone would carry the average further than D, and D would grow for ever.
-        step = 0.6 * self._diameter / math.sqrt(self._squares)
-        self._move(self._leader, weight * step, gradient)
-        # The leader stays in the ball of radius 2 D around the origin.
-        offset = self._leader - self._origin
-        if (distance := math.sqrt(self.oracle.dot(offset, offset))) > 2 * self._diameter:
-            self.blocks.combine(2 * self._diameter / distance - 1, offset, 1.0, self._leader)
-        self._move(point, step, gradient)
+        sample = self._sample(point)
+        epoch.squares += weight**2 * sample.squared_norm
+        step = epoch.diameter / math.sqrt(epoch.squares)
+        self._move(self._leader, weight * step, sample)
+        # The leader is projected onto a ball around the origin.
+        offset, radius = self._leader - self._origin, 1.5 * epoch.diameter
+        if (distance := math.sqrt(self.oracle.dot(offset, offset))) > radius:
+            self.blocks.combine(radius / distance - 1, offset, 1.0, self._leader)
+        self._move(point, step, sample)
         self._follower = point
-        self._record(point, weight, active)
+        self._record(point, weight, sample)
 
 
 SUBGRADIENT_CLASSES = {method.name: method for method in (AcceleGrad, Subgradient, AdaNgd)}

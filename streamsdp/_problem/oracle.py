@@ -76,7 +76,7 @@ class Request:
     H: Array
     sums: Array
     #: Take b as zero and every row as hard.
-    homogeneous: bool = False
+    homogeneous: bool
 
 
 class Oracle(ABC):
@@ -91,7 +91,7 @@ class Oracle(ABC):
         self.group, self.blocks = session.group, Blocks(session.team)
         self.share = range(m)
         self.passes = 0
-        self._stop = CARRY_ON
+        self._stop, self._homogeneous = CARRY_ON, False
 
     @abstractmethod
     def cost(self, U: Array) -> Array:
@@ -203,8 +203,8 @@ class Oracle(ABC):
 
         return Operator(self.n, apply, self.blocks, self.facts.cost_entries + 2 * self.facts.constraint_entries)
 
-    @staticmethod
     def _request(
+        self,
         mode: int,
         y: Array | None,
         sigma: float,
@@ -215,7 +215,7 @@ class Oracle(ABC):
     ) -> Request:
         # Operands that a mode does not use are never touched; R stands in for them.
         D, G, H = (R if block is None else block for block in (D, G, H))
-        return Request(mode, y, float(sigma), R, D, G, H, np.zeros(rowwise.SUMS + 1))
+        return Request(mode, y, float(sigma), R, D, G, H, np.zeros(rowwise.SUMS + 1), self._homogeneous)
 
     def _cost_forms(self, U: Array, V: Array) -> tuple[float, float]:
         """This process's part of <U, C V> and <V, C V>."""
@@ -231,13 +231,14 @@ class Oracle(ABC):
             self._run(request)
         return Sums(float(request.sums[-1]), *request.sums[:-1].tolist())
 
-    def homogeneous_violation(self, R: Array) -> float:
-        """The squared, scaled violation of X = R R' with b = 0, penalty rows counting as hard."""
-        request = self._request(rowwise.EVALUATE, None, 1.0, R)
-        request.homogeneous = True
-        with self.data_pass(request.sums):
-            self._run(request)
-        return float(request.sums[rowwise.SCALED_VIOLATION])
+    @contextlib.contextmanager
+    def homogeneous(self) -> Iterator[None]:
+        """Within this block, passes take b as zero and every row as hard: the constraints on a ray."""
+        self._homogeneous = True
+        try:
+            yield
+        finally:
+            self._homogeneous = False
 
     def gradient(self, R: Array, y: Array, sigma: float, cost: float, G: Array) -> Sums:
         """Set G to the gradient of the augmented Lagrangian, whose value is sums.cost + sums.value.

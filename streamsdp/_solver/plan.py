@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from streamsdp._dual.lagrangian import MIN_HISTORY, WORKING_BLOCKS
+from streamsdp._dual.inner import MIN_HISTORY, WORKING_BLOCKS
 from streamsdp._dual.subgradient import DUAL_VECTORS, basis_bytes
 from streamsdp._dual.sweep import START_RANK, padded_width
 from streamsdp._names import SUBGRADIENT_METHODS
