@@ -21,17 +21,11 @@ from streamsdp._linalg.operator import Operator
 from streamsdp._linalg.subspace import lowest_eigenpairs
 from streamsdp._types import Array
 
-START_RANK = 8
 _MAX_HISTORY = 8
 # Multiply-adds between two reports to the driver.
 _STRETCH = 2e7
 # The steps that a round may take, by L-BFGS and by Newton; and the rounds that may pass without progress.
 _LBFGS_STEPS, _NEWTON_STEPS, _PATIENCE = 300, 15, 40
-
-
-def _whole_vectors(columns: int) -> int:
-    """Rounded up to a width that the kernels take in whole vector registers."""
-    return 4 if columns <= 4 else -(-columns // 8) * 8
 
 
 class _Errors(NamedTuple):
@@ -98,7 +92,7 @@ class Lagrangian(Method):
         self._y = np.zeros(len(self.oracle.share)) if y is None else y
         self.oracle.project_signs(self._y)
         given = 0 if factor is None else factor.shape[1]
-        rank = max(context.rank or _whole_vectors(given + 1 if given else START_RANK), given)
+        rank = max(context.rank or self._whole(given + 1 if given else max(2, self.oracle.lanes)), given)
         self._R = aligned(self.oracle.n, min(rank, context.max_rank))
         context.rng(0).standard_normal(out=self._R)
         if factor is None or not factor.any():
@@ -106,6 +100,11 @@ class Lagrangian(Method):
         else:
             self._R *= 1e-6 * math.sqrt(self.blocks.dot(factor, factor) / self._R.size)
             self._R[:, :given] = factor[:, : self.rank]
+
+    def _whole(self, columns: int) -> int:
+        """Rounded up to a width that costs the oracle no more: whole vector registers, or half of one."""
+        lanes = self.oracle.lanes
+        return lanes // 2 if columns <= lanes // 2 else -(-columns // lanes) * lanes
 
     def _leave_inner(self) -> None:
         self._course.scale = self._inner.scale if self._inner else None
@@ -116,7 +115,7 @@ class Lagrangian(Method):
         course = self._course
         squares, axes = self.blocks.principal_axes(self._R)
         if course.rounds > 1:
-            axes = axes[:, : _whole_vectors(self._living(squares) + 2)]
+            axes = axes[:, : self._whole(self._living(squares) + min(2, self.oracle.lanes))]
         self._R = self.blocks.times(self._R, axes)
         self.oracle.stiffen(self._y, 0.1 / self.context.certifier.tol / self.caution)
         history = max(MIN_HISTORY, min(_MAX_HISTORY, int((self.context.memory / self._R.nbytes - WORKING_BLOCKS) // 2)))
@@ -259,7 +258,7 @@ class Lagrangian(Method):
         """Put the eigenvectors of Z(y) below `threshold` beside the living columns of R. That escapes a saddle."""
         squares, axes = self.blocks.principal_axes(self._R)
         kept = self._living(squares)
-        room = min(self.context.max_rank, _whole_vectors(max(self.rank, kept + max(4, kept // 2)))) - kept
+        room = min(self.context.max_rank, self._whole(max(self.rank, kept + max(2, kept // 2)))) - kept
         self._course.capped = room <= 0
         if room <= 0:
             return False
@@ -268,7 +267,7 @@ class Lagrangian(Method):
         useful = int((values < min(threshold, 0.01 * values[0])).sum())
         if not useful:
             return False
-        width = min(kept + len(values), _whole_vectors(kept + useful + 1))
+        width = min(kept + len(values), self._whole(kept + useful + 1))
         R = self.blocks.times(self._R, np.pad(axes[:, :kept], ((0, 0), (0, width - kept))))
         D = aligned(*R.shape)
         D[:, kept:] = vectors[:, : width - kept] * np.sqrt(np.maximum(values[: width - kept] / values[0], 1e-4))

@@ -83,6 +83,8 @@ class Oracle(ABC):
     """The paper's three operations, and fused passes whose defaults are built from them."""
 
     facts: Facts
+    #: Columns that a pass handles for the price of one.
+    lanes = 1
     #: Orthonormal rows that span the vectors v of the rows <v v', X> = 0, if there are any.
     vanishing: Array | None = None
 

@@ -23,6 +23,8 @@ _MAX_VANISHING = 8
 class StreamedOracle(Oracle):
     """Verifies and surveys this process's share of the store, then streams it through the kernels."""
 
+    lanes = 8
+
     def __init__(self, container: Container, session: Session) -> None:
         attributes = container.attributes
         super().__init__(attributes["n"], attributes["m"], attributes["offset"], session)
