@@ -122,6 +122,18 @@ def test_sweep_is_chosen_for_any_fixed_diagonal():
         streamsdp.solve(mixed(0).stored(), method="sweep")
 
 
+def test_the_rank_grows_although_an_outlier_dominates_the_spectrum_of_z():
+    graph, n = random_graph(0, 750, 20), 750
+    laplacian = sparse.diags_array(graph.sum(axis=1)) - graph
+    cost = streamsdp.LowRank(np.ones((n, 1)), weights=-100.0, sparse=laplacian / 4)
+    units = [sparse.coo_array(([1.0], ([i], [i])), (n, n)) for i in range(n)]
+    result = streamsdp.solve(streamsdp.sdp(cost, units, np.ones(n), maximise=True), tol=1e-5, method="lagrangian")
+    assert (result.status, result.rank > 8) == ("optimal", True)
+    assert result.objective == pytest.approx(
+        -streamsdp.solve(streamsdp.bisection(-graph), tol=1e-6).objective, rel=1e-4
+    )
+
+
 def ill_conditioned():
     dense, X, _ = regular(1, n=10, m=25, rank=4)
     mixing = np.linalg.qr(np.random.default_rng(0).standard_normal((10, 10)))[0] * np.geomspace(1, 30, 10)

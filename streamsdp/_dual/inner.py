@@ -24,10 +24,11 @@ class RowPreconditioner:
     def __init__(self, oracle: Oracle, R: Array, y: Array, sigma: float, cost: float) -> None:
         self._team = oracle.blocks.team
         self._radial = np.zeros((0, 0))
-        self._vanishing = oracle.vanishing
-        if self._vanishing is not None:
-            vectors = aligned_copy(self._vanishing.T)
-            self._stiffness = 2 * np.abs(np.einsum("ij,ij->j", vectors, oracle.adjoint(y, vectors))) + 1e-300
+        self._stiff = oracle.stiff_directions
+        if self._stiff is not None:
+            vectors = aligned_copy(self._stiff.T)
+            stiffness = 2 * np.abs(np.einsum("ij,ij->j", vectors, oracle.slack(y, cost) @ vectors))
+            self._stiffness = np.maximum(stiffness, (oracle.facts.cost_norm or 1.0) / len(R))
         parts = oracle.curvature(R, y, sigma, cost)
         if parts is None:
             squares = np.einsum("ij,ij->j", R, R)
@@ -45,14 +46,14 @@ class RowPreconditioner:
             self._radial *= np.sqrt(stiffness / (1 + stiffness * np.einsum("ij,ij->i", R, self._radial)))[:, None]
 
     def __call__(self, block: Array) -> None:
-        if self._vanishing is None:
+        if self._stiff is None:
             self._apply_rows(block)
             return
         # Along the vectors that R must be orthogonal to, the Hessian is huge and known.
-        along = self._vanishing @ block
-        block -= np.dot(self._vanishing.T, along)
+        along = self._stiff @ block
+        block -= np.dot(self._stiff.T, along)
         self._apply_rows(block)
-        block += np.dot(self._vanishing.T, along / self._stiffness[:, None] - self._vanishing @ block)
+        block += np.dot(self._stiff.T, along / self._stiffness[:, None] - self._stiff @ block)
 
     def _apply_rows(self, block: Array) -> None:
         def job(rows: slice) -> None:

@@ -18,7 +18,7 @@ from streamsdp._linalg.blocks import aligned, aligned_copy
 from streamsdp._linalg.lanczos import finds_eigenvalue_below
 from streamsdp._linalg.lbfgs import minimise_quartic
 from streamsdp._linalg.operator import Operator
-from streamsdp._linalg.subspace import lowest_eigenpairs
+from streamsdp._linalg.subspace import eigenpairs_below
 from streamsdp._types import Array
 
 _MAX_HISTORY = 8
@@ -263,7 +263,7 @@ class Lagrangian(Method):
         if room <= 0:
             return False
         rng, products = self.context.rng(2, self.iterations), min(200, 10 + self.iterations // 4)
-        values, vectors, _ = lowest_eigenpairs(self._slack(), room, rng, tolerance=0.1, max_products=products)
+        values, vectors, _ = eigenpairs_below(self._slack(), threshold, room, rng, products)
         useful = int((values < min(threshold, 0.01 * values[0])).sum())
         if not useful:
             return False
@@ -283,7 +283,8 @@ class Lagrangian(Method):
 
     def learn(self, primal: Primal, dual: Dual | None) -> Status | None:
         self._leave_inner()
-        grown = dual is not None and self._grow(-0.5 * self._eigenvalue_allowed(primal.objective, primal.trace))
+        threshold = -0.5 * self._eigenvalue_allowed(primal.objective, primal.trace)
+        grown = dual is not None and dual.edge.upper < threshold and self._grow(threshold)
         self.caution /= 1.3 if grown else 2.6
         return self._give_up()
 

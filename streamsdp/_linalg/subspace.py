@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from streamsdp._linalg.blocks import Blocks, aligned, steps
-from streamsdp._linalg.lanczos import spectrum_ends
+from streamsdp._linalg.lanczos import lowest_eigenvector, spectrum_ends
 from streamsdp._linalg.operator import DENSE_ORDER, Operator
 from streamsdp._types import Array
 
@@ -97,3 +97,19 @@ def lowest_eigenpairs(
         used = max(1, min(degree, int(14 / max(rate, 1e-9)), max_products - products))
         V, spare = _filter(Z, V, spare, cutoff, top, used)
         products, degree = products + used + 1, min(2 * degree, 256)
+
+
+def eigenpairs_below(Z: Operator, threshold: float, count: int, rng: np.random.Generator, products: int) -> Eigenpairs:
+    """Rough lowest eigenpairs, for a Z that is known to have an eigenvalue below `threshold`.
+
+    A Chebyshev filter must damp the whole range of the spectrum, so one far outlier cripples it. Lanczos
+    adapts to where the eigenvalues are, and takes over if the filter finds nothing.
+    """
+    pairs = lowest_eigenpairs(Z, count, rng, tolerance=0.1, max_products=products)
+    for length in (32, 128, 512) if Z.n > DENSE_ORDER else ():
+        if pairs.values[0] < threshold:
+            break
+        block = lowest_eigenvector(Z, pairs.vectors, length, None)[1]
+        _orthonormalise(block, Z.blocks, rng)
+        pairs = _rayleigh_ritz(Z, block, pairs.vectors)
+    return pairs

@@ -85,8 +85,8 @@ class Oracle(ABC):
     facts: Facts
     #: Columns that a pass handles for the price of one.
     lanes = 1
-    #: Orthonormal rows that span the vectors v of the rows <v v', X> = 0, if there are any.
-    vanishing: Array | None = None
+    #: Orthonormal rows along which Z(y) is far stiffer than elsewhere, if any are known.
+    stiff_directions: Array | None = None
 
     def __init__(self, n: int, m: int, offset: float, session: Session) -> None:
         self.n, self.m, self.offset, self.session = n, m, offset, session

@@ -12,12 +12,11 @@ from streamsdp._problem.cost_rows import CostRows
 from streamsdp._problem.lowrank import load_terms
 from streamsdp._problem.oracle import Facts, Oracle, Request, Sides
 from streamsdp._problem.session import Session
+from streamsdp._problem.stiff import find_stiff
 from streamsdp._problem.survey import FixedDiagonal, Survey, fixed_diagonal
 from streamsdp._store.container import Container
 from streamsdp._store.stream import ChunkStream, frozen
 from streamsdp._types import Array
-
-_MAX_VANISHING = 8
 
 
 class StreamedOracle(Oracle):
@@ -39,7 +38,6 @@ class StreamedOracle(Oracle):
             survey = Survey(self.n, self._rows, self._row_terms.owners, term_norms)
             cost_squares, floor, self.cost_radius = self.cost_rows.survey()
             cost_squares += float(self._cost_terms.squared_norms().sum())
-            self._find_vanishing()
         self.passes = 1
 
         # Constraints with parts that the fused kernel cannot see: low-rank terms, and entries beyond a piece.
@@ -50,6 +48,11 @@ class StreamedOracle(Oracle):
         self._table = np.zeros((rowwise.WORK_ROWS, len(self._special)))
         self._table[rowwise.NORM] = np.bincount(self._term_slots, term_norms, len(self._special))
         self._table[rowwise.NORM, self._long_slots] += survey.long_norms
+
+        sparse_size = self.group.largest(self.cost_radius) + float(np.abs(self.cost_rows.diagonal).max())
+        with self.group.together():
+            self._stiff = find_stiff(container, sparse_size)
+        self.stiff_directions = self._stiff.directions
 
         implied = survey.merge(self.group)
         lowrank = len(container["lowrank/owners"])
@@ -74,32 +77,10 @@ class StreamedOracle(Oracle):
             constraint_entries=len(container["constraints/rows"]),
         )
 
-    def _find_vanishing(self) -> None:
-        """Rows that consist of one low-rank term and have b = 0. A handful at most: each costs an n-vector."""
-        container = self.container
-        self._stiff_rows, self._stiff_sizes = np.zeros(0, np.int64), np.zeros(0)
-        owners = container["lowrank/owners"].load()
-        positions = np.flatnonzero(owners >= 0)
-        if not 0 < len(positions) <= _MAX_VANISHING or "constraints/offsets" not in container:
-            return
-        vectors, rows, sizes = [], [], []
-        for position in positions.tolist():
-            row, weight = int(owners[position]), container["lowrank/weights"].load(position, position + 1)[0]
-            rhs, sense, softness = (container[f"constraints/{name}"].load(row, row + 1)[0] for name in Sides._fields)
-            entries = np.diff(container["constraints/offsets"].load(row, row + 2))[0]
-            vector = container["lowrank/vectors"].load(position, position + 1)[0]
-            size = weight * (vector @ vector)
-            if size and not (entries or rhs or softness or sense * size > 0) and (owners == row).sum() == 1:
-                vectors.append(vector)
-                if row in self.share:
-                    rows.append(row - self.share.start)
-                    sizes.append(size)
-        if vectors:
-            self.vanishing = np.linalg.qr(np.array(vectors).T)[0].T
-            self._stiff_rows, self._stiff_sizes = np.array(rows, np.int64), np.array(sizes)
-
     def stiffen(self, y: Array, ratio: float) -> None:
-        y[self._stiff_rows] = -ratio * (self.facts.cost_norm or 1.0) / math.sqrt(self.n) / self._stiff_sizes
+        _, rows, sizes = self._stiff
+        ours = (rows >= self.share.start) & (rows < self.share.stop)
+        y[rows[ours] - self.share.start] = -ratio * (self.facts.cost_norm or 1.0) / math.sqrt(self.n) / sizes[ours]
 
     def _map_norm(self, model: str | None, frobenius_squared: float | None) -> float | None:
         """Rows on distinct entries are orthogonal, so the largest one gives the norm of A."""
