@@ -69,7 +69,9 @@ def main() -> None:
     print_row(["ranks", "whole process", "passes", "y", "peak memory", *per_pass], header=True)
     for ranks, found in runs.items():
         wall, _, passes, y, peak, read, reduced, waited = min(found)
-        models = about["stored_bytes"] / ranks, 8 * about["n"] * 8 * (ranks > 1)
+        # The cache of 64 MB takes the right-hand sides if they fit, else an array of indices if that does.
+        cached = max((size for size in (4 * about["m"] / ranks, 8 * about["m"] / ranks) if size <= 64e6), default=0)
+        models = about["stored_bytes"] / ranks - cached, 8 * about["n"] * 8 * (ranks > 1)
         traffic = (
             f"{size / passes / 1e6:.1f} MB ({model / 1e6:.1f})"
             for size, model in zip((read, reduced), models, strict=True)

@@ -117,6 +117,8 @@ def sweep_kernel(lanes: int, precision: str) -> Any:
                 for position in range(at(tasks, task), at(tasks, task + 1)):
                     local = at(order, position)
                     pull = zeros(R, lanes)
+                    # The look-ahead below must not itself wait for memory.
+                    prefetch(columns, min(at(offsets, local) - base + 3 * _AHEAD, final_entry), 16)
                     for entry in range(at(offsets, local) - base, at(offsets, local + 1) - base):
                         prefetch(R, index_at(columns, min(entry + _AHEAD, final_entry), last) * lanes, lanes)
                         neighbour = load(R, index_at(columns, entry, last) * lanes, lanes)
