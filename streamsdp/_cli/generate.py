@@ -2,9 +2,8 @@
 
 import argparse
 
-from streamsdp._cli.info import describe_problem
+from streamsdp._cli.info import describe_problem, show_description
 from streamsdp._cli.options import add_json, add_overwrite, add_space, count, picked
-from streamsdp._cli.report import show
 from streamsdp._errors import InputError
 
 HELP = "write a test problem of any size"
@@ -42,5 +41,5 @@ def run(arguments: argparse.Namespace) -> int:
     generate = getattr(streamsdp, f"generate_{arguments.kind.replace('-', '_')}")
     size = options.pop(own[0])
     problem = generate(size, **options, **picked(arguments, "seed", "store", "overwrite", "memory", "scratch"))
-    show(arguments, describe_problem(problem))
+    show_description(arguments, describe_problem(problem))
     return 0

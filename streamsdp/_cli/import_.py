@@ -2,7 +2,7 @@
 
 import argparse
 
-from streamsdp._cli.info import describe_problem
+from streamsdp._cli.info import describe_problem, show_description
 from streamsdp._cli.options import (
     add_input,
     add_json,
@@ -12,7 +12,6 @@ from streamsdp._cli.options import (
     read_input,
     require_distinct,
 )
-from streamsdp._cli.report import show
 
 HELP = "turn a file into a store, or copy a store between Zarr and HDF5"
 EXAMPLES = (
@@ -40,5 +39,5 @@ def run(arguments: argparse.Namespace) -> int:
         copy_problem(open_container(arguments.input), arguments.store, arguments.overwrite)
     else:
         read_input(arguments, store=arguments.store, overwrite=arguments.overwrite)
-    show(arguments, describe_problem(open_store(arguments.store)))
+    show_description(arguments, describe_problem(open_store(arguments.store)))
     return 0

@@ -34,7 +34,7 @@ def describe_problem(problem: "Problem") -> dict[str, Any]:
         "lowrank_terms": len(container["lowrank/owners"]),
         "stored_bytes": container.stored_bytes,
         "fingerprint": problem.fingerprint,
-        "notes": container.attributes.get("notes", {}),
+        "notes": {key: value for key, value in container.attributes.get("notes", {}).items() if key != "model"},
         "method": need.method,
         "memory_minimum_bytes": need.minimum,
         "memory_forecast_bytes": need.typical,
@@ -42,14 +42,16 @@ def describe_problem(problem: "Problem") -> dict[str, Any]:
     }
 
 
+def show_description(arguments: argparse.Namespace, figures: dict[str, Any]) -> None:
+    show(arguments, figures, hidden=("memory_minimum_bytes", "memory_forecast_bytes"))
+
+
 def run(arguments: argparse.Namespace) -> int:
     from streamsdp._store.container import open_container
 
     container = open_container(arguments.input) if is_ours(arguments) else None
-    for name in container.names() if container and arguments.check else ():
-        assert container
-        for _ in container[name].chunks():
-            pass
+    if container and arguments.check:
+        container.verify()
     if container is None or container.kind == "problem":
         figures = describe_problem(open_input(arguments))
     else:
@@ -61,5 +63,5 @@ def run(arguments: argparse.Namespace) -> int:
         else:
             figures |= {key: attributes["numbers"][key] for key in ("method", "iterations", "passes")}
             figures["fingerprint"] = attributes["fingerprint"]
-    show(arguments, figures, hidden=("memory_minimum_bytes", "memory_forecast_bytes"))
+    show_description(arguments, figures)
     return 0

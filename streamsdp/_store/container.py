@@ -151,6 +151,12 @@ class Container:
     def names(self, prefix: str = "") -> list[str]:
         return [name for name in self._arrays if name.startswith(prefix)]
 
+    def verify(self) -> None:
+        """Read every chunk, and test its checksum."""
+        for array in self._arrays.values():
+            for index in range(array.chunk_count if array.constant is None else 0):
+                array.chunk(index)
+
     @property
     def stored_bytes(self) -> int:
         return sum(len(a) * a.layout.row_bytes for a in self._arrays.values() if a.constant is None)
