@@ -85,7 +85,7 @@ class Certifier:
     def allowance(self, objective: float) -> float:
         """How far a bound may lie from this objective."""
         size = min(1 + 2 * abs(objective), self._unit + 2 * abs(objective - self.oracle.offset))
-        return self.tol * size / (1 + 1.001 * self.tol)
+        return 0.999 * self.tol * size / (1 + self.tol)  # The last thousandth is for rounding.
 
     def trace_price(self, linear: float, trace: float) -> tuple[float, float | None]:
         """What a unit of negative eigenvalue costs the bound, for b'y and tr X; and the trace assumed, if any."""

@@ -60,9 +60,7 @@ def verify_point(bench: Bench, point: Point) -> Verification:
         slack = 0.02 * certifier.allowance(primal.objective)
         promised = None if claims.get("bound") is None else sign * claims["bound"] - slack
         aim = promised
-        if promised is not None and claimed == Status.OPTIMAL and tol >= claims["tol"]:
-            aim = max(promised, min(promised + slack, primal.objective - certifier.allowance(primal.objective)))
-        elif claimed == Status.OPTIMAL and promised is not None:
+        if promised is not None and claimed == Status.OPTIMAL:
             aim = max(promised, primal.objective - certifier.allowance(primal.objective))
         dual = certifier.dual(y, primal, seed, persist=True, aim=aim)
         if promised is not None and not (dual and dual.bound >= promised):
