@@ -37,9 +37,13 @@ class Instance(NamedTuple):
 def instances(g1: Path) -> list[Instance]:
     rng = np.random.default_rng(0)
     matrix = rng.choice([-1.0, 1.0], (1000, 5)) @ rng.choice([-1.0, 1.0], (5, 1500))
-    completion = streamsdp.completion(np.where(rng.random(matrix.shape) < 0.025, matrix, np.nan))
+    # The paper observes 2.5 % of the entries. At that rate the planted matrix is not the solution of this draw,
+    # and the solution has rank 32, so there would be no X* of rank 5 to measure against.
+    completion = streamsdp.completion(np.where(rng.random(matrix.shape) < 0.05, matrix, np.nan))
     problems = (("G1", streamsdp.read(g1), 13), ("completion", completion, 5))
-    return [Instance(name, problem, rank, streamsdp.solve(problem, tol=1e-9)) for name, problem, rank in problems]
+    cases = [Instance(name, problem, rank, streamsdp.solve(problem, tol=1e-9)) for name, problem, rank in problems]
+    assert all(case.exact.status == "optimal" for case in cases)
+    return cases
 
 
 def panels(rows: int, columns: int) -> np.ndarray:
@@ -50,8 +54,10 @@ def finish(axes: np.ndarray, path: Path) -> None:
     for panel in axes.flat:
         panel.set(xscale="log", yscale="log")
         panel.grid(alpha=0.3)
+        panel.title.set_fontsize(9)
+        panel.tick_params(axis="x", which="minor", labelbottom=False)
     for row in axes:
-        row[0].legend(frameon=False, fontsize=8)
+        row[0].legend(fontsize=7, framealpha=0.8)
     axes[0, 0].figure.savefig(path, dpi=90)
 
 
@@ -63,7 +69,9 @@ def recovery(cases: list[Instance], path: Path) -> None:
         noise *= (np.geomspace(1e-5, 1, 9) * np.linalg.norm(case.exact.y) / np.linalg.norm(noise, axis=1))[:, None]
         for rank, colour in ((case.rank, "C0"), (3 * case.rank, "C3")):
             for kind, style in (("minfeas", "o-"), ("minobj", "x:")):
-                results = (streamsdp.recover(case.problem, case.exact.y + move, rank, recover=kind) for move in noise)
+                results = (
+                    streamsdp.recover(case.problem, case.exact.y + move, rank, recover=kind, tol=1e-7) for move in noise
+                )
                 dual, *primal = np.transpose([case.errors(result) for result in results])
                 for panel, name, values in zip(row, MEASURES, primal, strict=True):
                     panel.plot(dual, values, style, color=colour, markersize=4, label=f"{kind}, r = {rank}")
@@ -111,7 +119,7 @@ def accuracy(path: Path, seconds: float) -> None:
     """AcceleGrad with recovery, from disk, beside the default method."""
     axes = panels(2, 2)
     runs = ((("smallworld", "--n", 100_000), 100, seconds), (("completion", "--scale", 100), 5, seconds / 10))
-    print_row(["problem", "method", "status", "gap", "infeasibility", "seconds", "first at 1e-3 and 1e-1"], header=True)
+    print_row(["problem", "method", "status", "gap", "infeasibility", "seconds"], header=True)
     for row, (generate, rank, limit) in zip(axes, runs, strict=True):
         with tempfile.TemporaryDirectory() as folder:
             command("generate", generate[0], store := Path(folder, "problem.zarr"), *generate[1:])
@@ -123,17 +131,8 @@ def accuracy(path: Path, seconds: float) -> None:
 
                 result = streamsdp.solve(problem, tol=1e-5, time_limit=limit, callback=good_enough, **options)
                 history = result.history
-                reached = history["seconds"][(history["gap"] <= 1e-3) & (history["infeasibility"] <= 1e-1)]
                 figures = (f"{result.gap:.1e}", f"{result.infeasibility:.1e}", f"{result.seconds:.0f}")
-                print_row(
-                    [
-                        generate[0],
-                        result.method,
-                        result.status,
-                        *figures,
-                        f"{reached[0]:.0f} s" if len(reached) else "never",
-                    ]
-                )
+                print_row([generate[0], result.method, result.status, *figures])
                 for panel, name in zip(row, ("gap", "infeasibility"), strict=True):
                     values = np.where(history[name] > 1e-12, history[name], np.nan)  # A sweep is always feasible.
                     panel.plot(history["seconds"], values, ".-", label=result.method)
