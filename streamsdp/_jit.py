@@ -82,7 +82,12 @@ def numeric_kernel(function: Function) -> Function:
     return _cached(function, fastmath=_RELAXED, _nrt=False)
 
 
-def subroutine(function: Function) -> Function:
+def subroutine(function: Function, inline: bool = False) -> Function:
     """A function that only kernels of the same file call. It takes their arithmetic and their cache."""
-    compile_ = numba.njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)
+    compile_ = numba.njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True, forceinline=inline)
     return cast(Function, compile_(function))
+
+
+def inlined(function: Function) -> Function:
+    """A `subroutine` that becomes part of its caller, so that vectors stay in registers."""
+    return subroutine(function, inline=True)

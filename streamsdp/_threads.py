@@ -5,7 +5,7 @@ import functools
 import itertools
 import threading
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor, wait
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
@@ -32,14 +32,27 @@ class Team:
         """How many threads a job of so many multiply-adds can keep busy."""
         return max(1, min(self.size, int(work // _WORK_PER_THREAD)))
 
-    def run(self, job: Callable[[int], Value], parts: int) -> list[Value]:
-        """[job(0), ..., job(parts - 1)]. Returns or raises only once no part is running."""
+    def run(self, job: Callable[[int], Value], parts: int, abandon: Callable[[], None] = lambda: None) -> list[Value]:
+        """[job(0), ..., job(parts - 1)]. Returns or raises only once no part is running.
+
+        Parts that wait for each other give `abandon`, which must release them. It is called if one fails.
+        """
         if parts == 1:
             return [job(0)]
-        others = [self._pool.submit(job, part) for part in range(1, parts)]
+
+        def guarded(part: int) -> Value:
+            try:
+                return job(part)
+            except BaseException:
+                abandon()
+                raise
+
+        others: list[Future[Value]] = []
         try:
+            others.extend(self._pool.submit(guarded, part) for part in range(1, parts))
             return [job(0), *(future.result() for future in others)]
         except BaseException:
+            abandon()
             wait(others)
             raise
 
@@ -50,10 +63,6 @@ class Team:
             return [job(slice(0, rows))]
         bounds = split(rows, parts)
         return self.run(lambda part: job(slice(*bounds[part])), parts)
-
-    def background(self, job: Callable[[], Value]) -> Callable[[], Value]:
-        """Start `job` beside the team's work; the returned function waits for its value."""
-        return self._pool.submit(job).result
 
     def close(self) -> None:
         self._pool.shutdown()

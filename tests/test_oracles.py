@@ -2,12 +2,14 @@
 
 import numpy as np
 import pytest
+import scipy.sparse as sparse
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from reference import Dense, mixed, random_graph, symmetric
 
 import streamsdp
 from streamsdp import _threads
+from streamsdp._errors import StoreError
 from streamsdp._linalg.blocks import aligned
 from streamsdp._problem import sweeper
 from streamsdp._problem.problem import StoredProblem
@@ -119,6 +121,22 @@ def test_single_entry_constraints_span_several_batches(chunk, threads):
     check_against_dense(problem._oracle(Session(Team(threads))), dense, 8, row_norms(dense), 1)
 
 
+@pytest.mark.parametrize("rows_in_use", [40, 9000])
+def test_passes_over_blocks_too_large_for_the_cache(rows_in_use):
+    """These prefetch; and where a row has a long run of entries, they keep its sum in a register."""
+    rng, n, m = np.random.default_rng(0), 9000, 3000
+    rows, columns = np.sort(rng.integers(rows_in_use, size=m)), rng.integers(n, size=m)
+    columns[::7] = rows[::7]
+    with ProblemWriter(n) as writer:
+        writer.add_entries(np.arange(m), rows, columns, 1.0)
+        writer.add_rhs(np.ones(m))
+        oracle = StoredProblem(writer.commit())._oracle(Session())
+    U, y = rng.standard_normal((n, 13)), rng.standard_normal(m)
+    half = sparse.csr_array((y / 2, (rows, columns)), (n, n))
+    np.testing.assert_allclose(oracle.adjoint(y, U), (half + half.T) @ U, atol=1e-12)
+    np.testing.assert_allclose(oracle.measure(U, U), (U[rows] * U[columns]).sum(axis=1), atol=1e-12)
+
+
 def test_matrix_free_passes_match_numpy():
     dense = mixed(3)
     dense.sense, dense.softness = 0, 0.0
@@ -134,27 +152,48 @@ def test_matrix_free_passes_match_numpy():
     check_against_dense(oracle, dense, 5, oracle._norms, 2)
 
 
-@pytest.mark.parametrize("chunk", [3, 50, 1 << 19])
-@pytest.mark.parametrize("threads", [1, 2, 3])
-def test_a_sweep_is_gauss_seidel_in_the_planned_order(chunk, threads):
-    n, rng = 3000 if chunk > 50 else 60, np.random.default_rng(0)
-    graph = random_graph(1, n, 5, signed=True).toarray()
-    graph[7] = graph[:, 7] = 0  # An empty row.
-    squares = rng.uniform(0.5, 1, n)
-    squares[0] = 1
-    with ProblemWriter(n, chunk_entries=chunk) as writer:
+def sweeper_of(graph, squares, threads, chunk, store=None):
+    n = len(graph)
+    with ProblemWriter(n, store, chunk_entries=chunk) as writer:
         writer.add_cost(*np.nonzero(graph), graph[np.nonzero(graph)])
         writer.add_entries(np.arange(n), np.arange(n), np.arange(n), 2.0)
         writer.add_rhs(2 * squares)
-        sweeps = Sweeper(StoredProblem(writer.commit())._oracle(Session(Team(threads))))
-    if n > 60:
-        assert sweeps._plans[0][0] == threads
+        return Sweeper(StoredProblem(writer.commit())._oracle(Session(Team(threads), cache_bytes=0)))
+
+
+@pytest.mark.parametrize(
+    ("n", "degree", "chunk", "shared"),
+    [
+        (60, 5, 3, None),
+        (60, 5, 50, None),
+        (3000, 5, 1 << 19, "coloured"),
+        (3000, 20, 60_000, "coloured"),
+        (900, 300, 50_000, "dense"),
+    ],
+)
+@pytest.mark.parametrize("threads", [1, 2, 3])
+def test_a_sweep_is_gauss_seidel_in_the_planned_order(n, degree, chunk, shared, threads, tmp_path):
+    rng = np.random.default_rng(0)
+    graph = random_graph(1, n, degree, signed=True).toarray()
+    if degree == 20:  # Only a band lets most rows of a piece run side by side.
+        graph = np.triu(np.tril(rng.standard_normal((n, n)), 20), 1)
+        graph += graph.T
+    graph[7] = graph[:, 7] = 0  # An empty row.
+    squares = rng.uniform(0.5, 1, n)
+    squares[0] = 1
+    sweeps = sweeper_of(graph, squares, threads, chunk, tmp_path / "graph.zarr")
+    if shared:
+        assert (sweeps._plans[0].parts, sweeps._plans[0].dense) == (threads, shared == "dense" and threads > 1)
+        assert (len(sweeps._pieces) > 1) == (chunk < 1 << 19)
     R = aligned(n, 8)
     R[...] = rng.standard_normal(R.shape)
     R *= np.sqrt(squares / (R**2).sum(axis=1))[:, None]
     expected = R.copy()
     order = np.concatenate(
-        [piece.first + plan[0] for piece, (_, plan) in zip(sweeps._pieces, sweeps._plans, strict=True)]
+        [
+            piece.first + plan.order[: piece.stop - piece.first]
+            for piece, plan in zip(sweeps._pieces, sweeps._plans, strict=True)
+        ]
     )
     assert sorted(order) == list(range(n))
     for i in np.tile(order, 2):
@@ -164,6 +203,15 @@ def test_a_sweep_is_gauss_seidel_in_the_planned_order(chunk, threads):
             expected[i] = np.sqrt(squares[i]) * new / np.linalg.norm(new)
     sweeps.sweep(R, 1.5, 2)
     np.testing.assert_allclose(R, expected, atol=1e-9)
+
+
+@pytest.mark.parametrize("lost", [0, 1, 2])
+def test_a_thread_that_cannot_read_its_part_ends_the_sweep_for_all(lost, tmp_path):
+    store = tmp_path / "graph.zarr"
+    sweeps = sweeper_of(random_graph(1, 900, 300, signed=True).toarray(), np.ones(900), 3, 50_000, store)
+    (store / "cost" / "columns" / "c" / str(lost)).unlink()
+    with pytest.raises(StoreError, match=f"chunk {lost} of cost/columns is missing"):
+        sweeps.sweep(aligned(900, 8) + 1, 1.5, 1)
 
 
 @pytest.mark.parametrize(

@@ -17,24 +17,20 @@ from streamsdp._kernels.simd import at, index_at, load, prefetch, store, total, 
 from streamsdp._types import Array
 
 BATCH = 256
+# Entries between a prefetch and its use; and the elements of a block up to which it stays in cache anyway.
+_AHEAD, _CACHED = 96, 1 << 16
 
 # What a pass does. R is the factor, D a direction, G the (n, width) array that is added to.
 MEASURE = 0  # y = A((R D' + D R') / 2)
 ADJOINT = 1  # G += sigma (A'y) R
-EVALUATE = 2  # The sums below.
-UPDATE = 3  # The sums below, and y = u.
-GRADIENT = 4  # The sums below, and G -= 2 (A'u) R.
+EVALUATE = 2  # The sums.
+UPDATE = 3  # The sums, and y = u.
+GRADIENT = 4  # The sums, and G -= 2 (A'u) R.
 LINE = 5  # Sums 0 to 3: the coefficients of t .. t^4 along R + t D, with the active rows frozen.
 HESSIAN = 6  # G += the Hessian applied to D.
 CURVATURE = 7  # With D = R * R: G += the diagonal of the Gauss-Newton matrix, from off-diagonal entries.
 
-# The sums of EVALUATE, UPDATE and GRADIENT.
-VALUE = 0  # The augmented terms.
-STEP = 1  # (u - y)^2 / sigma_k.
-VIOLATION = 2  # Squared violations of the hard rows.
-SCALED_VIOLATION = 3  # The same with rows of unit norm.
-PENALTY = 4  # violation^2 / (2 s) of the soft rows.
-SLACKNESS = 5  # u (b - a - s u), by which the dual value of u exceeds the Lagrangian.
+#: How many sums a pass has. `Sums` in _problem/oracle.py names those of EVALUATE, UPDATE and GRADIENT.
 SUMS = 6
 
 # The rows of the work array: A(R R'), A(R D' + D R'), A(D D'), |A_k|^2, the weights of R and of D, and sides.
@@ -57,26 +53,35 @@ _NEEDS = tuple(sum(1 << row for row in STAGES[mode]) for mode in sorted(STAGES))
 
 def _make_panel(lanes: int) -> Any:
     @subroutine
-    def panel(rows: Array, columns: Array, U: Array, V: Array, products: Array, column: int, scatter: bool) -> int:
+    def panel(batch: Any, U: Array, V: Array, products: Array, column: int, scatter: bool) -> int:
+        rows, columns, reach, runs = batch
         width, last = U.shape[1], U.shape[0] - 1
-        if scatter:
-            # Entries mostly come in runs of one row, whose sum is kept in a register.
-            held, pending = column, zeros(U, lanes)
-            for entry in range(rows.size):
-                i = index_at(rows, entry, last) * width + column
-                j = index_at(columns, entry, last) * width + column
+        held, pending = column, zeros(U, lanes)
+        for entry in range(products.size):
+            if entry < reach:
+                i = index_at(rows, entry + _AHEAD, last) * width + column
+                j = index_at(columns, entry + _AHEAD, last) * width + column
+                prefetch(U, i, lanes)
+                prefetch(V, j, lanes)
+                if scatter:
+                    prefetch(U, j, lanes)
+                    prefetch(V, i, lanes)
+            i = index_at(rows, entry, last) * width + column
+            j = index_at(columns, entry, last) * width + column
+            if not scatter:
+                products[entry] += total(load(U, i, lanes) * load(V, j, lanes))
+                continue
+            weight = at(products, entry)
+            if not runs:
+                store(V, i, load(V, i, lanes) + weight * load(U, j, lanes))
+            else:  # The row's sum is kept in a register.
                 if i != held:
                     store(V, held, load(V, held, lanes) + pending)
                     held, pending = i, zeros(U, lanes)
-                weight = at(products, entry)
                 pending = pending + weight * load(U, j, lanes)
-                store(V, j, load(V, j, lanes) + weight * load(U, i, lanes))
+            store(V, j, load(V, j, lanes) + weight * load(U, i, lanes))
+        if scatter:
             store(V, held, load(V, held, lanes) + pending)
-        else:
-            for entry in range(rows.size):
-                i = index_at(rows, entry, last) * width + column
-                j = index_at(columns, entry, last) * width + column
-                products[entry] += total(load(U, i, lanes) * load(V, j, lanes))
         return column + lanes
 
     return panel
@@ -86,21 +91,25 @@ _panel32, _panel16, _panel8, _panel4, _panel1 = (_make_panel(lanes) for lanes in
 
 
 @subroutine
-def _panels(rows: Array, columns: Array, U: Array, V: Array, products: Array, scatter: bool) -> None:
-    """Gather: products += <U_i, V_j>. Scatter: V_i += products U_j and V_j += products U_i."""
+def _panels(batch: Any, U: Array, V: Array, products: Array, scatter: bool) -> None:
+    """Gather: products += <U_i, V_j>. Scatter: V_i += products U_j and V_j += products U_i.
+
+    batch: (rows, columns, reach, runs). The first `reach` entries prefetch for a later one, which may lie in the
+    next batch. `runs` tells that the row seldom changes, so that a branch on it is well predicted.
+    """
     column = U.shape[1] * 0  # Not a literal, which would compile each panel twice.
     while column < U.shape[1]:
         left = U.shape[1] - column
         if left >= 32:
-            column = _panel32(rows, columns, U, V, products, column, scatter)
+            column = _panel32(batch, U, V, products, column, scatter)
         elif left >= 16:
-            column = _panel16(rows, columns, U, V, products, column, scatter)
+            column = _panel16(batch, U, V, products, column, scatter)
         elif left >= 8:
-            column = _panel8(rows, columns, U, V, products, column, scatter)
+            column = _panel8(batch, U, V, products, column, scatter)
         elif left >= 4:
-            column = _panel4(rows, columns, U, V, products, column, scatter)
+            column = _panel4(batch, U, V, products, column, scatter)
         else:
-            column = _panel1(rows, columns, U, V, products, column, scatter)
+            column = _panel1(batch, U, V, products, column, scatter)
 
 
 @subroutine
@@ -139,6 +148,14 @@ def _expand(source: Array, first: int, out: Array) -> None:
     else:
         for k in range(out.size):
             out[k] = at(source, first + k)
+
+
+@subroutine
+def _has_runs(rows: Array) -> bool:
+    changes = 0
+    for entry in range(1, rows.size):
+        changes += at(rows, entry) != at(rows, entry - 1)
+    return 8 * changes < rows.size
 
 
 @subroutine
@@ -257,6 +274,7 @@ def constraint_pass(
                     starts[k] = max(starts[k], starts[k - 1])
             stop = start + starts[count]
         rows, columns = all_rows[start:stop], all_columns[start:stop]
+        batch = (rows, columns, all_rows.size - start - _AHEAD if R.size > _CACHED else 0, _has_runs(rows))
         values, products = value_buffer[: rows.size], product_buffer[: rows.size]
         multipliers = y[first : first + count]
         _expand(all_values, start, values)
@@ -276,9 +294,9 @@ def constraint_pass(
             else:
                 for entry in range(rows.size):
                     products[entry] = 0.0
-                _panels(rows, columns, D if quantity == DD else R, R if quantity == RR else D, products, gather)
+                _panels(batch, D if quantity == DD else R, R if quantity == RR else D, products, gather)
             if quantity == RD:
-                _panels(rows, columns, D, R, products, gather)
+                _panels(batch, D, R, products, gather)
             _weigh(starts, values, products, work[quantity][:count])
             for s in range(next_special, end_special):
                 work[quantity, indices[s] - origin - first] += table[quantity, s]
@@ -303,7 +321,7 @@ def constraint_pass(
                 continue
             _spread(starts, values, work[weights][:count], products)
             if mode != CURVATURE:
-                _panels(rows, columns, R if weights == WEIGHT_R else D, G, products, scatter)
+                _panels(batch, R if weights == WEIGHT_R else D, G, products, scatter)
                 continue
             for entry in range(rows.size):
                 on_diagonal = rows[entry] == columns[entry]
@@ -313,4 +331,4 @@ def constraint_pass(
                     H[index_at(rows, entry, H.shape[0] - 1), weights - WEIGHT_R] += products[entry]
                     products[entry] = 0.0
             if weights == WEIGHT_R:
-                _panels(rows, columns, D, G, products, scatter)
+                _panels(batch, D, G, products, scatter)

@@ -3,6 +3,9 @@
 Threads share a sweep without races. `schedule` sorts the rows of a piece into tasks, numbered by phase and
 part, so that no edge joins two tasks of one phase. The outcome is that of one sequential order, whichever
 thread runs which task.
+
+On a dense graph nearly all rows of a piece are neighbours, but most entries lead out of the piece. There the
+first phase only sums those entries, on all threads, and the later phases finish the rows one after another.
 """
 
 import functools
@@ -11,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from streamsdp._jit import numeric_kernel
+from streamsdp._jit import inlined, numeric_kernel, subroutine
 from streamsdp._kernels.simd import (
     at,
     atomic_claim,
@@ -28,18 +31,21 @@ from streamsdp._kernels.simd import (
 from streamsdp._types import Array
 
 PHASES = 63
-#: The distance between two counters of a sweep, so that each has a cache line of its own.
-STRIDE = 16
+#: The counters of a sweep, each on a cache line of its own: tasks done, a flag to give up, and each part's claims.
+DONE, ABANDONED, CLAIMS, STRIDE = 0, 16, 32, 16
 # Entries between a prefetch and its use: about a window, within which rows are taken out of order.
 _AHEAD = 640
 _WINDOW = 64
+# The same in rows, for the later phases, whose rows lie far apart.
+_ROWS_AHEAD = 6
 
 
 def schedule(first_row: int, offsets: Array, columns: Array, parts: int) -> Array:
     """Sort keys for the rows of a piece: (task, window, colour, degree) in bit fields, from the top.
 
     A row belongs to the part in whose contiguous range it lies, and takes the first phase in which no
-    neighbour runs in another part. Within a small window of a task, neighbours are kept apart, so that the
+    neighbour runs in another part. The last phase takes all that is left, so a schedule that needs it is void.
+    Within a small window of a task, neighbours are kept apart, so that the
     CPU can overlap consecutive rows, and equal degrees are kept together, so that it can predict the loops.
     """
     count = len(offsets) - 1
@@ -74,55 +80,99 @@ def _fill_keys(
             while colour < 7 and taken >> colour & 1:
                 colour += 1
             phases[row], colours[row] = phase, colour
-            task = phase * parts + (part if phase < PHASES - 1 else 0)  # The last phase is serial.
             degree = min(offsets[row + 1] - offsets[row], 31)
-            keys[row] = task << 40 | row // _WINDOW << 8 | colour << 5 | degree
+            keys[row] = phase * parts + part << 40 | row // _WINDOW << 8 | colour << 5 | degree
+
+
+@subroutine
+def _first_from(columns: Array, low: int, high: int, column: int) -> int:
+    """The first of the entries `low` to `high` whose column is at least this."""
+    while low < high:
+        middle = (low + high) // 2
+        low, high = (middle + 1, high) if at(columns, middle) < column else (low, middle)
+    return low
+
+
+@subroutine
+def _await(counters: Array, tasks: int) -> bool:
+    """Wait until so many tasks are done; False if the sweep is abandoned first."""
+    spins = 0
+    while atomic_read(counters, DONE) < tasks:
+        spins += 1
+        if spins > 100_000:
+            if atomic_read(counters, ABANDONED):
+                return False
+            give_way()
+    return True
 
 
 @functools.cache
-def sweep_kernel(lanes: int, precision: str) -> Any:
+def sweep_kernel(lanes: int, precision: str, dense: bool) -> Any:
     """The sweep for one width and dtype name. With the width a constant, a row stays in registers."""
     real = np.dtype(precision).type
 
+    @inlined
+    def gather(pull: Any, columns: Array, values: Array, R: Array, unit: float, low: int, high: int, ahead: int) -> Any:
+        last, final_entry, value_step = R.shape[0] - 1, columns.size - 1, int(values.size > 1)
+        for entry in range(low, high):
+            prefetch(R, index_at(columns, min(entry + ahead, final_entry), last) * lanes, lanes)
+            neighbour = load(R, index_at(columns, entry, last) * lanes, lanes)
+            pull = pull - real(unit * at(values, entry * value_step)) * neighbour
+        return pull
+
     def sweep(
         first_row: int,
-        matrix: tuple[Array, Array, Array],
-        plan: tuple[Array, Array],
-        radii: Array,
-        R: Array,
+        matrix: tuple[Array, Array, Array, int],
+        plan: tuple[Array, Array, int, int],
+        state: tuple[Array, Array, Array],
         unit: float,
         omega: float,
         gains: Array,
         counters: Array,
         worker: int,
+        helps: bool,
     ) -> None:
-        """Run len(gains) sweeps, together with the other workers that were given the same `counters`.
+        """Sweep a piece len(gains) times, together with the other workers that have the same `counters`.
 
-        plan: (rows in order, task boundaries in that order). Row i has norm radii[i]; the entries of C are
-        multiplied by `unit`, which keeps them in the range of float32. gains[sweep, part] is increased by
-        a measure of the decrease that unrelaxed steps would have made.
+        matrix: (the piece's offsets, columns, values, the offset of columns[0]). It needs the entries of this
+            worker's part only, unless the worker `helps` with the tasks of those that are late.
+        plan: (rows in order, task boundaries in that order, parts, tasks of earlier pieces).
+        state: (R, the norms of its rows, room for the sums of a dense piece).
+
+        The entries of C are multiplied by `unit`, which keeps them in the range of float32. gains[sweep, part] is
+        increased by a measure of the decrease that unrelaxed steps would have made.
         """
-        offsets, columns, values = matrix
-        order, tasks = plan
-        parts, last, final_entry = gains.shape[1], R.shape[0] - 1, columns.size - 1
-        phases = (tasks.size - 1) // parts
-        value_step, radius_step = int(values.size > 1), int(radii.size > 1)
-        base = at(offsets, 0)
+        offsets, columns, values, base = matrix
+        order, tasks, parts, earlier = plan
+        R, radii, sums = state
+        phases, radius_step = (tasks.size - 1) // parts, int(radii.size > 1)
         for step in range(gains.shape[0] * phases):
-            for turn in range(parts):  # Its own part first; then those of threads that are late.
-                part = (worker + turn) % parts
-                if not atomic_claim(counters, (part + 1) * STRIDE, step):
+            if not _await(counters, earlier + step * parts):
+                return
+            for turn in range(parts if helps else 1):
+                phase, part = step % phases, (worker + turn) % parts
+                if helps and not atomic_claim(counters, CLAIMS + part * STRIDE, step):
                     continue
-                task, gain = step % phases * parts + part, zeros(R, lanes)
-                for position in range(at(tasks, task), at(tasks, task + 1)):
+                gain, stop = zeros(R, lanes), at(tasks, phase * parts + part + 1)
+                for position in range(at(tasks, phase * parts + part), stop):
                     local = at(order, position)
-                    pull = zeros(R, lanes)
-                    # The look-ahead below must not itself wait for memory.
-                    prefetch(columns, min(at(offsets, local) - base + 3 * _AHEAD, final_entry), 16)
-                    for entry in range(at(offsets, local) - base, at(offsets, local + 1) - base):
-                        prefetch(R, index_at(columns, min(entry + _AHEAD, final_entry), last) * lanes, lanes)
-                        neighbour = load(R, index_at(columns, entry, last) * lanes, lanes)
-                        pull = pull - real(unit * at(values, entry * value_step)) * neighbour
+                    pull, low, high = zeros(R, lanes), at(offsets, local) - base, at(offsets, local + 1) - base
+                    ahead = _AHEAD
+                    if dense:
+                        inner = _first_from(columns, low, high, first_row)
+                        outer = _first_from(columns, inner, high, first_row + offsets.size - 1)
+                        if phase == 0:
+                            pull = gather(pull, columns, values, R, unit, low, inner, ahead)
+                            store(sums, local * lanes, gather(pull, columns, values, R, unit, outer, high, ahead))
+                            continue
+                        pull, low, high = load(sums, local * lanes, lanes), inner, outer
+                    elif phase:
+                        later = at(order, min(position + 2 * _ROWS_AHEAD, stop - 1))
+                        prefetch(columns, at(offsets, later) - base, 32)
+                        ahead = at(offsets, at(order, min(position + _ROWS_AHEAD, stop - 1))) - base - low
+                    else:  # The look-ahead must not itself wait for memory.
+                        prefetch(columns, min(low + 3 * _AHEAD, columns.size - 1), 16)
+                    pull = gather(pull, columns, values, R, unit, low, high, ahead)
                     square = total(pull * pull)
                     if square > real(1e-30):
                         row = first_row + local
@@ -133,12 +183,7 @@ def sweep_kernel(lanes: int, precision: str) -> Any:
                         store(R, row * lanes, (radius / math.sqrt(total(new * new))) * new)
                         gain = gain + length * move * move
                 gains[step // phases, part] += total(gain)
-                atomic_increment(counters, 0)
-            spins = 0
-            while atomic_read(counters, 0) < (step + 1) * parts:
-                spins += 1
-                if spins > 100_000:
-                    give_way()
+                atomic_increment(counters, DONE)
 
-    sweep.__qualname__ += f"_{precision}x{lanes}"  # One cache file each: concurrent jobs cannot mix them up.
+    sweep.__qualname__ += f"_{precision}x{lanes}_{dense}"  # One cache file each: concurrent jobs cannot mix them up.
     return numeric_kernel(sweep)

@@ -37,7 +37,7 @@ class CostRows:
         #: A store with small chunks gets small pieces.
         self.limit = 4 * PIECE_ENTRIES if chunk_rows >= min(end, PIECE_ENTRIES) else chunk_rows
         self._plans: dict[tuple[int, int], list[Piece]] = {}
-        self.buffers: list[Buffers] = [{} for _ in range(max(2, self._team.size))]
+        self.buffers: list[Buffers] = [{} for _ in range(self._team.size)]
 
     def pieces(self, parts: int, limit: int) -> list[Piece]:
         if (parts, limit) not in self._plans:
@@ -45,23 +45,19 @@ class CostRows:
             self._plans[parts, limit] = list(cut(self.offsets, self.rows.start, size))
         return self._plans[parts, limit]
 
+    def entries(self, start: int, end: int, buffers: Buffers) -> tuple[Array, Array]:
+        """The columns and values of a run of entries."""
+        return self.stream.get("cost/columns", start, end, buffers), self.stream.get("cost/values", start, end, buffers)
+
     def matrix(self, piece: Piece, buffers: Buffers) -> tuple[Array, Array, Array]:
         """(offsets, columns, values), as the kernels take them."""
-        return (
-            self.offsets[piece.first - self.rows.start : piece.stop + 1 - self.rows.start],
-            self.stream.get("cost/columns", piece.start, piece.end, buffers),
-            self.stream.get("cost/values", piece.start, piece.end, buffers),
-        )
+        offsets = self.offsets[piece.first - self.rows.start : piece.stop + 1 - self.rows.start]
+        return offsets, *self.entries(piece.start, piece.end, buffers)
 
-    def _each_piece(self, width: int, visit: Callable[[Piece, Buffers], Any]) -> Any:
-        """The sum of `visit` over the pieces, in an order fixed by the thread count."""
+    def _share_out(self, width: int) -> tuple[int, list[Piece]]:
+        """The threads that a product of this width can keep busy, and its pieces."""
         parts = self._team.parts_for(self.weight * (width + 4))
-        pieces = self.pieces(parts, PIECE_ENTRIES)
-
-        def work(part: int) -> Any:
-            return sum(visit(piece, self.buffers[part]) for piece in pieces[part::parts])
-
-        return sum(self._team.run(work, parts))
+        return parts, self.pieces(parts, PIECE_ENTRIES)
 
     def product(self, U: Array, out: Array, diagonal: Array, scale: float, shift: float, keep: float) -> float:
         """out = scale (C with this diagonal) U + shift U + keep out on our rows, 0 elsewhere; returns <U, out>."""
@@ -69,11 +65,16 @@ class CostRows:
         if len(self.rows) < len(U):
             out[: self.rows.start] = out[self.rows.stop :] = 0
 
-        def visit(piece: Piece, buffers: Buffers) -> float:
-            matrix = self.matrix(piece, buffers)
-            return cost_product(piece.first, matrix, diagonal, U, out[piece.first : piece.stop], coefficients)
+        parts, pieces = self._share_out(U.shape[1])
+        waiting, inners = enumerate(pieces), [0.0] * len(pieces)
 
-        return float(self._each_piece(U.shape[1], visit))
+        def work(part: int) -> None:
+            for index, piece in waiting:  # Threads take pieces as they get free; the sum keeps its order.
+                matrix, rows = self.matrix(piece, self.buffers[part]), out[piece.first : piece.stop]
+                inners[index] = cost_product(piece.first, matrix, diagonal, U, rows, coefficients)
+
+        self._team.run(work, parts)
+        return sum(inners)
 
     def reduce_product(self, U: Array, diagonal: Array, reduce: Callable[[slice, Array], Array]) -> Any:
         """The sum of reduce(rows, (C U)[rows]) over blocks of our rows. C U is never held whole."""
@@ -92,7 +93,12 @@ class CostRows:
                 outcome += reduce(slice(first, first + len(out)), out)
             return outcome
 
-        return self._each_piece(U.shape[1], visit)
+        parts, pieces = self._share_out(U.shape[1])
+
+        def work(part: int) -> Any:
+            return sum(visit(piece, self.buffers[part]) for piece in pieces[part::parts])
+
+        return sum(self._team.run(work, parts))
 
     def survey(self) -> tuple[float, float, float]:
         """Of our rows: the squared norm, Gershgorin's lower bound, and the largest off-diagonal row sum."""

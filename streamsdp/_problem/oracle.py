@@ -52,14 +52,20 @@ class Sides(NamedTuple):
 
 
 class Sums(NamedTuple):
-    """<C, R R'>, then the sums over constraints that _kernels/constraints.py defines."""
+    """The figures of X = R R'. After `cost` they are sums over the rows, in the terms of _kernels/constraints.py."""
 
+    #: <C, X>.
     cost: float
+    #: The augmented terms.
     value: float
+    #: (u - y)^2 / sigma_k.
     step: float
+    #: Squared violations of the hard rows; and the same with rows of unit norm.
     violation: float
     scaled_violation: float
+    #: violation^2 / (2 s) of the soft rows.
     penalty: float
+    #: u (b - a - s u), by which the dual value of u exceeds the Lagrangian.
     slackness: float
 
 

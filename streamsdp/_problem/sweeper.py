@@ -1,12 +1,13 @@
 """Row sweeps over the stored C, for problems whose constraints fix the diagonal of X."""
 
-import functools
-from collections.abc import Callable, Iterator
+import math
+from typing import NamedTuple
 
 import numpy as np
 
 from streamsdp._kernels.rows import remove_radial
-from streamsdp._kernels.sweep import PHASES, STRIDE, schedule, sweep_kernel
+from streamsdp._kernels.sweep import ABANDONED, CLAIMS, PHASES, STRIDE, schedule, sweep_kernel
+from streamsdp._linalg.blocks import aligned
 from streamsdp._problem.pieces import PIECE_ENTRIES, Piece
 from streamsdp._problem.streamed import StreamedOracle
 from streamsdp._store.stream import frozen
@@ -14,6 +15,43 @@ from streamsdp._types import Array
 
 # Threads meet a few times in each sweep of a piece, which pays from about this many entries each.
 _ENTRIES_PER_THREAD = 12_000
+# A meeting costs about as much as this many entries; and a schedule must save a fifth of the time.
+_MEETING, _WORTHWHILE = 200, 0.8
+# The least mean degree at which a piece may be swept as a dense one.
+_DENSE_DEGREE = 64
+
+
+class _Plan(NamedTuple):
+    """How threads share a piece: its rows in order, and where each task starts in that order."""
+
+    parts: int
+    order: Array
+    tasks: Array
+    dense: bool
+    #: The expected time, over that on one thread.
+    time: float
+
+
+def _part_bounds(rows: int, parts: int) -> Array:
+    return np.minimum(np.arange(parts + 1) * -(-rows // parts), rows)
+
+
+def _coloured_plan(piece: Piece, offsets: Array, columns: Array, parts: int) -> _Plan:
+    keys = schedule(piece.first, offsets, columns, parts)
+    work = np.bincount(keys >> 40, np.diff(offsets) + 4, PHASES * parts).reshape(PHASES, parts)
+    used = np.flatnonzero(work.any(axis=1))
+    time = math.inf if used[-1] == PHASES - 1 else (work.max(axis=1).sum() + _MEETING * len(used)) / work.sum()
+    counts = np.bincount(keys >> 40, minlength=PHASES * parts).reshape(PHASES, parts)[used]
+    return _Plan(parts, np.argsort(keys, kind="stable").astype(np.int32), np.append(0, np.cumsum(counts)), False, time)
+
+
+def _dense_plan(piece: Piece, offsets: Array, columns: Array, parts: int) -> _Plan:
+    rows = piece.stop - piece.first
+    bounds, inner = _part_bounds(rows, parts), np.count_nonzero((columns >= piece.first) & (columns < piece.stop))
+    longest = np.diff(offsets[bounds]).max() * (1 - inner / len(columns))
+    counts = np.vstack([np.diff(bounds), np.diag(np.diff(bounds))])
+    order, tasks = np.tile(np.arange(rows, dtype=np.int32), 2), np.append(0, np.cumsum(counts))
+    return _Plan(parts, order, tasks, True, (longest + inner + _MEETING * parts) / len(columns))
 
 
 class Sweeper:
@@ -30,65 +68,51 @@ class Sweeper:
         with oracle.data_pass():
             self._plans = [self._plan(piece) for piece in self._pieces]
 
-    def _plan(self, piece: Piece) -> tuple[int, tuple[Array, Array]]:
-        """The number of parts, the rows in order, and where each task starts."""
+    def _plan(self, piece: Piece) -> _Plan:
         offsets, columns, _ = self._cost.matrix(piece, self._cost.buffers[0])
         parts = max(1, min(self._oracle.session.team.size, len(columns) // _ENTRIES_PER_THREAD))
-        while True:
-            keys = schedule(piece.first, offsets, columns, parts)
-            work = np.bincount(keys >> 40, np.diff(offsets) + 4, PHASES * parts).reshape(PHASES, parts)
-            used = work.any(axis=1)
-            # Dense graphs leave few rows independent. A meeting of the threads costs about 200 entries.
-            if parts == 1 or work.max(axis=1).sum() + 200 * used.sum() < 0.8 * work.sum():
-                break
+        dense = len(columns) >= _DENSE_DEGREE * (piece.stop - piece.first)
+        planners = (_coloured_plan, _dense_plan) if dense else (_coloured_plan,)
+        while parts > 1:
+            plan = min((planner(piece, offsets, columns, parts) for planner in planners), key=lambda plan: plan.time)
+            if plan.time <= _WORTHWHILE:
+                return plan
             parts //= 2
-        counts = np.bincount(keys >> 40, minlength=PHASES * parts).reshape(PHASES, parts)[used]
-        tasks = np.concatenate([[0], np.cumsum(counts)])
-        return parts, (np.argsort(keys, kind="stable").astype(np.int32), tasks)
+        return _coloured_plan(piece, offsets, columns, 1)
 
     def sweep(self, R: Array, omega: float, count: int) -> Array:
         """Sweep R in place `count` times. Returns the decrease that each sweep would have made unrelaxed."""
-        if len(self._pieces) == 1:
-            with self._oracle.data_pass(count=count):
-                return self._sweep_piece(0, self._read(0), R, omega, count)
-        gains = np.zeros(count)
-        for sweep in range(count):
-            with self._oracle.data_pass():
-                for index, matrix in enumerate(self._matrices()):
-                    gains[sweep] += self._sweep_piece(index, matrix, R, omega, 1)[0]
-        return gains
+        if len(self._pieces) == 1:  # All sweeps in one call of the kernel.
+            return self._run(R, omega, count)
+        return np.concatenate([self._run(R, omega, 1) for _ in range(count)])
 
-    def _read(self, index: int) -> tuple[Array, Array, Array]:
-        return self._cost.matrix(self._pieces[index], self._cost.buffers[index % 2])
+    def _run(self, R: Array, omega: float, count: int) -> Array:
+        """Each thread goes through all pieces, and reads its own part of each while the others may still work."""
+        plans, alone = self._plans, len(self._pieces) == 1
+        workers = max(plan.parts for plan in plans)
+        gains, counters = np.zeros((count, workers)), np.zeros(CLAIMS + workers * STRIDE, np.int64)
+        dense_rows = max(plan.dense * len(plan.order) // 2 for plan in plans)
+        state = (R, self.radii, aligned(dense_rows, R.shape[1], R.dtype))
 
-    def _matrices(self) -> Iterator[tuple[Array, Array, Array]]:
-        """The pieces in order. A thread that the sweep leaves idle reads the next one meanwhile."""
-        team, matrix = self._oracle.session.team, self._read(0)
-        for index in range(1, len(self._pieces)):
-            upcoming: Callable[[], tuple[Array, Array, Array]] = functools.partial(self._read, index)
-            if self._cost.stream.streams and self._plans[index - 1][0] < team.size:
-                upcoming = team.background(upcoming)
-            yield matrix
-            matrix = upcoming()
-        yield matrix
+        def work(worker: int) -> None:
+            earlier = 0
+            for piece, (parts, order, tasks, dense, _) in zip(self._pieces, plans, strict=True):
+                if worker < parts and not counters[ABANDONED]:
+                    matrix = whole or self._part(piece, worker, parts)
+                    kernel, plan = sweep_kernel(R.shape[1], R.dtype.name, dense), (order, tasks, parts, earlier)
+                    kernel(piece.first, matrix, plan, state, self._unit, omega, gains, counters, worker, alone)
+                earlier += len(tasks) - 1
 
-    def _sweep_piece(self, index: int, matrix: tuple[Array, ...], R: Array, omega: float, count: int) -> Array:
-        parts, plan = self._plans[index]
-        kernel = sweep_kernel(R.shape[1], R.dtype.name)
-        gains, counters = np.zeros((count, parts)), np.zeros((parts + 1) * STRIDE, np.int64)
-        operands = (
-            self._pieces[index].first,
-            matrix,
-            plan,
-            self.radii,
-            R,
-            self._unit,
-            omega,
-            gains,
-            counters,
-        )
-        self._oracle.session.team.run(lambda worker: kernel(*operands, worker), parts)
+        with self._oracle.data_pass(count=count):
+            whole = self._part(self._pieces[0], 0, 1) if alone else None
+            self._oracle.session.team.run(work, workers, abandon=lambda: counters.put(ABANDONED, 1))
         return gains.sum(axis=1)
+
+    def _part(self, piece: Piece, part: int, parts: int) -> tuple[Array, Array, Array, int]:
+        """The offsets of the whole piece, the entries of this part, and where those start."""
+        offsets = self._cost.offsets[piece.first : piece.stop + 1]
+        start, end = offsets[_part_bounds(piece.stop - piece.first, parts)[part : part + 2]].tolist()
+        return offsets, *self._cost.entries(start, end, self._cost.buffers[part]), start
 
     def multipliers(self, factor: Array) -> tuple[Array, float, Array]:
         """For a feasible factor: y with diag(Z(y) X) = 0, the objective, and factor' Z(y) factor."""

@@ -87,7 +87,11 @@ def read_into(descriptor: int, offset: int, out: Array, what: str) -> None:
 
 def read_ahead(descriptor: int, offset: int, size: int) -> None:
     """Have the system fetch a range in the background, while the kernels work on the one before."""
-    if hasattr(os, "posix_fadvise"):
+    if not hasattr(os, "posix_fadvise"):
+        return
+    try:  # For a range that is in the page cache already, the advice would cost half as much as the reading.
+        os.preadv(descriptor, [bytearray(1)], offset + size - 1, os.RWF_NOWAIT)
+    except (OSError, AttributeError, NotImplementedError):
         os.posix_fadvise(descriptor, offset, size, os.POSIX_FADV_WILLNEED)
 
 

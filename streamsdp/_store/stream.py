@@ -34,11 +34,6 @@ class ChunkStream:
         self._cached: dict[str, tuple[int, Array]] = {}
         self._streamed: dict[str, tuple[int, int]] = {}
 
-    @property
-    def streams(self) -> bool:
-        """Whether a pass reads from disk."""
-        return bool(self._streamed) and not self.container.in_memory
-
     def admit(self, name: str, start: int, stop: int, team: Team, inspect: Inspect) -> None:
         """Verify rows `start` to `stop` by checksum and by `inspect`, and cache them if they fit."""
         array = self.container[name]

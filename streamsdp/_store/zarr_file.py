@@ -127,13 +127,17 @@ class ZarrSource:
             finally:
                 os.close(descriptor)
             if first == 0 and (index + 1) * layout.chunk_rows < layout.shape[0]:
-                with (
-                    contextlib.suppress(OSError),
-                    os.fdopen(self._open(_chunk_key(layout, index + 1))) as file,
-                ):
-                    read_ahead(file.fileno(), 0, 0)
+                self._read_ahead(_chunk_key(layout, index + 1), layout.chunk_rows * row_bytes)
 
         return by_chunks(layout.chunk_rows, fill_part)
+
+    def _read_ahead(self, key: str, size: int) -> None:
+        with contextlib.suppress(OSError):
+            descriptor = self._open(key)
+            try:
+                read_ahead(descriptor, 0, size)
+            finally:
+                os.close(descriptor)
 
     def _library_reader(self, layout: Layout) -> Fill:
         import zarr
