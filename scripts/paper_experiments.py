@@ -116,10 +116,10 @@ def memory(path: Path) -> None:
 
 
 def accuracy(path: Path, seconds: float) -> None:
-    """AcceleGrad with recovery, from disk, beside the default method."""
+    """AcceleGrad with recovery, from disk, until it has the paper's accuracy; beside the default method."""
     axes = panels(2, 2)
-    runs = ((("smallworld", "--n", 100_000), 100, seconds), (("completion", "--scale", 100), 5, seconds / 10))
-    print_row(["problem", "method", "status", "gap", "infeasibility", "seconds"], header=True)
+    runs = ((("smallworld", "--n", 100_000), 250, seconds), (("completion", "--scale", 100), 5, seconds / 4))
+    print_row(["problem", "method", "iterations", "gap", "infeasibility", "seconds"], header=True)
     for row, (generate, rank, limit) in zip(axes, runs, strict=True):
         with tempfile.TemporaryDirectory() as folder:
             command("generate", generate[0], store := Path(folder, "problem.zarr"), *generate[1:])
@@ -132,7 +132,7 @@ def accuracy(path: Path, seconds: float) -> None:
                 result = streamsdp.solve(problem, tol=1e-5, time_limit=limit, callback=good_enough, **options)
                 history = result.history
                 figures = (f"{result.gap:.1e}", f"{result.infeasibility:.1e}", f"{result.seconds:.0f}")
-                print_row([generate[0], result.method, result.status, *figures])
+                print_row([generate[0], result.method, result.iterations, *figures])
                 for panel, name in zip(row, ("gap", "infeasibility"), strict=True):
                     values = np.where(history[name] > 1e-12, history[name], np.nan)  # A sweep is always feasible.
                     panel.plot(history["seconds"], values, ".-", label=result.method)

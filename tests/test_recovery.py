@@ -120,6 +120,16 @@ def test_subgradient_methods_need_no_tuning(method):
         assert 0 <= (result.bound - optimum) * (1 if problem.maximise else -1) + 1e-5 <= 3e-2 * abs(optimum)
 
 
+def test_accelegrad_makes_up_for_first_steps_that_were_too_long():
+    """On a signed torus they throw y far off, and a diameter that only shrinks never brings it back."""
+    side, rng = 28, np.random.default_rng(0)
+    grid = np.arange(side**2).reshape(side, side)
+    ends = np.concatenate([np.roll(grid, 1, axis).ravel() for axis in (0, 1)])
+    problem = streamsdp.maxcut((np.tile(grid.ravel(), 2), ends, rng.choice([-1.0, 1.0], len(ends))))
+    result = streamsdp.solve(problem, method="accelegrad", rank=8, max_iterations=2032)
+    assert 0 <= result.bound / streamsdp.solve(problem).objective - 1 <= 2e-2
+
+
 def test_alpha_is_found_by_doubling_where_nothing_bounds_the_trace():
     dense, X, _ = regular(0)
     result = streamsdp.solve(dense.stored(), method="accelegrad", tol=1e-2, max_iterations=8000)

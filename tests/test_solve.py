@@ -237,6 +237,14 @@ def test_the_callback_sees_progress_and_can_stop(caplog):
     assert "solving by sweep" in caplog.text
 
 
+def test_the_callback_can_stop_on_the_figures_of_a_check():
+    """A subgradient method has a gap only when it has just been checked."""
+    problem = streamsdp.maxcut(random_graph(0, 60, 6))
+    result = streamsdp.solve(problem, method="adangd", max_iterations=500, callback=lambda p: p.gap is not None)
+    assert (result.status, result.iterations) == ("interrupted", 16)
+    assert result.bound is not None
+
+
 def test_an_interrupt_takes_effect_inside_an_eigenvalue_computation():
     problem, event, calls = streamsdp.maxcut(cycle(3001)), threading.Event(), []
 

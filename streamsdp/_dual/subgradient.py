@@ -3,8 +3,8 @@
 They hold a few m-vectors and n-vectors, and no factor. The run is cut into epochs of doubling length, each of
 which starts from the last one's average. The driver recovers a primal point at the end of each.
 
-The step sizes need a diameter D, which adapts. Steps that are too long leave the iterates far above their
-average, and steps that are too short make no progress; so D is steered toward a fixed ratio of the two.
+The step sizes need a diameter D, which adapts. An average that has moved by more than D was held back by the
+steps, and one that has moved by much less was circling the solution; so D is steered by that ratio.
 """
 
 import math
@@ -15,7 +15,7 @@ import numpy as np
 
 from streamsdp._certificate import Dual, Primal
 from streamsdp._dual.method import Context, Method, Report, State, Status
-from streamsdp._linalg.lanczos import lowest_eigenvector
+from streamsdp._linalg.lanczos import lowest_eigenvector, spectrum_ends
 from streamsdp._types import Array
 
 #: The m-vectors held at once, temporaries included.
@@ -55,6 +55,8 @@ class _Epoch:
     weights: float = 0.0
     values: float = 0.0
     active: float = 0.0
+    #: g at the average, and the least eigenvalue there, once the epoch has ended.
+    outcome: list[float] | None = None
 
 
 class Subgradient(Method):
@@ -77,15 +79,11 @@ class Subgradient(Method):
     def rank(self) -> int:
         return 0
 
-    def _least(self, y: Array, cost: float = 1.0, runs: int = 1) -> tuple[float, Array]:
-        Z, vector = self.oracle.slack(y, cost), self._vector
-        for run in range(runs):
-            # Noise in the warm start lets Lanczos see eigenvectors that the last one was orthogonal to.
-            noise = self.context.rng(1, self.iterations).random(vector.shape) - 0.5 if run == 0 else 0
-            least, vector = lowest_eigenvector(
-                Z, vector + 0.1 / math.sqrt(vector.size) * noise, _LANCZOS_STEPS, self._basis
-            )
-        return least, vector
+    def _least(self, y: Array, cost: float = 1.0) -> tuple[float, Array]:
+        # Noise in the warm start lets Lanczos see eigenvectors that the last one was orthogonal to.
+        start = self.context.rng(1, self.iterations).random(self._vector.shape) - 0.5
+        self.blocks.combine(1.0, self._vector, 0.1 / math.sqrt(start.size), start)
+        return lowest_eigenvector(self.oracle.slack(y, cost), start, _LANCZOS_STEPS, self._basis)
 
     def _value(self, y: Array, least: float, alpha: float) -> float:
         linear, quadratic, _ = self.oracle.dual_terms(y)
@@ -142,19 +140,42 @@ class Subgradient(Method):
         self._move(self._leader, epoch.diameter / math.sqrt(2 * epoch.squares), sample)
 
     def advance(self, limit: int) -> Report:
-        if self.iterations == self._epoch.start + self._epoch.length:
-            self._next_epoch()
-        self._step(self.iterations - self._epoch.start)
-        self.iterations += 1
-        return Report(ready=self.iterations == self._epoch.start + self._epoch.length)
+        if self._epoch.outcome:
+            self._next_epoch(*self._epoch.outcome)
+        epoch = self._epoch
+        if self.iterations < epoch.start + epoch.length:
+            self._step(self.iterations - epoch.start)
+            self.iterations += 1
+        if self.iterations == epoch.start + epoch.length:
+            self._end_epoch()
+        return Report(ready=epoch.outcome is not None)
 
-    def _next_epoch(self) -> None:
-        old, least = self._epoch, self._least(self._average, runs=2)[0]
-        value = self._value(self._average, least, old.alpha)
-        progress, scatter = old.first_value - value, old.values / old.weights - value
-        # Averaging hides much of the scatter, but measured runs do best when it is a twentieth of the progress.
-        ratio = math.sqrt(0.05 * max(progress, 0) / scatter) if scatter > 0 else math.inf
-        new = _Epoch(old.alpha, old.diameter * min(max(ratio, 0.4), 2.0), self.iterations, 2 * old.length)
+    def _judge(self, y: Array) -> list[float]:
+        """g and the least eigenvalue, more carefully than a step finds them: its warm start misses new ones."""
+        steps = min(_LANCZOS_STEPS + self._epoch.length, 256)
+        cold = spectrum_ends(self.oracle.slack(y), self.context.rng(2, self.iterations), steps)[0]
+        least = min(cold, self._least(y)[0])
+        return [self._value(y, least, self._epoch.alpha), least]
+
+    def _end_epoch(self) -> None:
+        """Move the average along b to the kink of g, where Z is singular. Averaging leaves it inside the cone."""
+        outcome = self._judge(self._average)
+        slope = self.oracle.dot(self.oracle.measure(self._vector, self._vector), self._sides.rhs)
+        if slope > 0:
+            moved = self._average + outcome[1] / slope * self._sides.rhs
+            self.oracle.project_signs(moved)
+            if (other := self._judge(moved))[0] < outcome[0]:
+                self._average, outcome = moved, other
+        self._epoch.outcome = outcome
+
+    def _next_epoch(self, value: float, least: float) -> None:
+        old, offset = self._epoch, self._average - self._origin
+        progress, scatter = old.first_value - value, abs(old.values / old.weights - value)
+        travel = self.oracle.dot(offset, offset) / old.diameter**2
+        del offset
+        # A diameter that falls much faster than this leaves y short of the solution on sharp problems.
+        change = max(0.6, min(0.8 * travel, 2.0) if progress > 0 else 0)
+        new = _Epoch(old.alpha, change * old.diameter, self.iterations, 2 * old.length)
         # At a solution the penalty is active for the share tr X* / alpha of the steps.
         too_low = self._known_trace is None and old.active > 0.8 * old.weights and old.alpha < 1e30
         if too_low:
@@ -202,7 +223,9 @@ class AcceleGrad(Subgradient):
     name = "accelegrad"
 
     def _step(self, t: int) -> None:
-        weight, epoch = max(1.0, (t + 1) / 4), self._epoch
+        epoch = self._epoch
+        # The warm-started eigenvector lags behind y, and with unbounded momentum that lag makes y oscillate.
+        weight = min(max(1.0, (t + 1) / 4), math.sqrt(epoch.length) / 2)
         point = self._follower + (self._leader - self._follower) / weight
         sample = self._sample(point)
         epoch.squares += weight**2 * sample.squared_norm

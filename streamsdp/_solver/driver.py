@@ -100,20 +100,24 @@ class Driver:
             self._keep_time_for_last_check()
             report = self._method.advance(1 << 62 if limit is None else limit - self._method.iterations)
             figures = (report.objective, report.gap, report.infeasibility)
-            wants_stop = self._monitor.record(self._method.iterations, self._oracle.passes, self._rank(), *figures)
-            ending = report.verdict or (self._check() if report.ready else None)
+            self._monitor.record(self._method.iterations, self._oracle.passes, self._rank(), *figures)
+            ending = report.verdict or (self._check() if report.ready and self._check_pays() else None)
             if self._relay and (successor := self._relay.successor(self._method, ending)):
-                self._best = self._better(self._best, self._examine(last=True), copy=True)
+                self._keep(self._examine(last=True))
                 self._method, self._checked_at = successor, -1
             elif ending:
                 return ending
             save_due = time.monotonic() - self._saved_at >= self._settings.checkpoint_every
-            wish = self._oracle.group.agree(None, 2 if wants_stop else int(save_due))
+            wish = self._oracle.group.agree(None, 2 if self._monitor.wants_stop else int(save_due))
             if wish == 2:
                 return Status.INTERRUPTED
             if wish == 1:
                 self._save()
         return Status.ITERATION_LIMIT
+
+    def _check_pays(self) -> bool:
+        """A recovery costs several dual steps for each column, so the early ones are left out, bar the first."""
+        return self._method.has_factor or self._best is None or self._method.iterations >= 4 * self._rank()
 
     def _rank(self) -> int:
         return self._recovery.rank if self._recovery else self._method.rank
@@ -149,7 +153,7 @@ class Driver:
         self._record(pair)
         self._fruitless = 0 if self._error(pair) < 0.9 * self._error(self._best) else self._fruitless + 1
         if self._recovery or self._bench.plan.keeps_best:
-            self._best = self._better(self._best, pair, copy=True)
+            self._keep(pair)
         if (
             self._recovery
             and self._fruitless >= _PATIENCE
@@ -164,10 +168,10 @@ class Driver:
                 return None
         return self._method.learn(primal, dual)
 
-    def _better(self, old: Pair | None, new: Pair, copy: bool) -> Pair:
+    def _better(self, old: Pair | None, new: Pair) -> Pair:
         """The best of both: a bound without conditions holds whatever the factor, so the two may be mixed."""
         if old is None:
-            return Pair(new.factor, new.y.copy() if copy else new.y, new.primal, new.dual)
+            return new
         mixes = [
             Pair(x.factor, y.y, x.primal, y.dual)
             for x in (new, old)
@@ -178,11 +182,16 @@ class Driver:
         def merit(pair: Pair) -> tuple[float, float, float]:
             return self._error(pair), pair.primal.infeasibility, -pair.dual.bound if pair.dual else math.inf
 
-        best = min(mixes, key=merit)
-        if copy and best.y is new.y:
-            old.y[:] = new.y
-            best.y = old.y
-        return best
+        return min(mixes, key=merit)
+
+    def _keep(self, pair: Pair) -> None:
+        """Update the best pair. The method goes on to change its y, so that is copied, into the old best's room."""
+        best = self._better(self._best, pair)
+        if best.y is pair.y:
+            y = np.empty_like(pair.y) if self._best is None else self._best.y
+            y[:] = pair.y
+            best = Pair(best.factor, y, best.primal, best.dual)
+        self._best = best
 
     def _record(self, pair: Pair) -> None:
         gap = relative_gap(pair.primal.objective, pair.dual.bound) if pair.dual else None
@@ -198,7 +207,7 @@ class Driver:
         if ending != Status.INTERRUPTED and not settled:
             session.deadline = self._deadline
             try:
-                return ending, self._better(self._best, self._examine(last=True), copy=False)
+                return ending, self._better(self._best, self._examine(last=True))
             except Stop as stop:
                 ending = Status.INTERRUPTED if stop.reason == INTERRUPTED else ending
             except KeyboardInterrupt:
@@ -207,7 +216,7 @@ class Driver:
         factor, y = self._method.candidate()
         factor = np.zeros((self._oracle.n, 1)) if factor is None else factor
         pair = Pair(factor, y, self._certifier.primal(factor), None)
-        return ending, pair if settled else self._better(self._best, pair, copy=False)
+        return ending, pair if settled else self._better(self._best, pair)
 
     def _save(self) -> None:
         if self._checkpoint:

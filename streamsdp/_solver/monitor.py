@@ -25,14 +25,16 @@ class Monitor:
         self._started, self._sign, self._callback = started, -1.0 if maximise else 1.0, callback
         self._logged = -math.inf
         self.history: list[Progress] = []
+        #: Whether the callback has asked to stop.
+        self.wants_stop = False
 
     @property
     def seconds(self) -> float:
         """Since the start, earlier runs on the same checkpoint included."""
         return time.monotonic() - self._started
 
-    def record(self, iteration: int, passes: int, rank: int, *figures: float | None, checked: bool = False) -> bool:
-        """Note the objective (to minimise), gap and infeasibility. Returns whether the callback asks to stop."""
+    def record(self, iteration: int, passes: int, rank: int, *figures: float | None, checked: bool = False) -> None:
+        """Note the objective (to minimise), gap and infeasibility."""
         objective, gap, infeasibility = (
             value if value is not None and math.isfinite(value) else None for value in figures
         )
@@ -49,7 +51,8 @@ class Monitor:
                 f"infeasibility {_shown(last.infeasibility, '.1e')}  rank {rank}  {entry.seconds:.1f} s"
             )
             log.info("checked: %s", line) if checked else status(line)
-        return self._callback is not None and bool(self._callback(entry))
+        if self._callback is not None and self._callback(entry):
+            self.wants_stop = True
 
     def state(self) -> dict[str, Any]:
         return {"seconds": self.seconds, "history": [dataclasses.astuple(entry) for entry in self.history]}
