@@ -4,34 +4,27 @@ python scripts/bench_import.py [--records 10000000] [--memory 400MB] [--scratch 
 """
 
 import argparse
-import json
-import subprocess
+import statistics
 import sys
 import tempfile
 from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
+from measure import measure, print_row
 
 from streamsdp._formats.write import text_rows
 from streamsdp._models.export import export
 from streamsdp._models.generate import generate_completion
 
-# The peak comes from VmHWM where there is one, as getrusage also counts the process that was forked from.
 CHILD = """
-import json, pathlib, re, resource, sys, time
-from streamsdp._models.read import read
+import pathlib, sys, time
+from streamsdp import read
 path, store, memory, warm_up = sys.argv[1:]
 read(warm_up)
 start = time.perf_counter()
 read(path, store=store, overwrite=True, memory=memory, scratch=pathlib.Path(store).parent)
-seconds = time.perf_counter() - start
-status = pathlib.Path("/proc/self/status")
-if status.exists():
-    peak = 1024 * int(re.search(r"VmHWM:\\s*(\\d+)", status.read_text())[1])
-else:
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-print(json.dumps([seconds, peak]))
+print(time.perf_counter() - start)
 """
 VERTICES = 500_000
 STEP = 1_000_000
@@ -63,20 +56,16 @@ def main() -> None:
         "SNAP edge list": lambda path: write_pairs(path, count, "# edges\n", None, b"\t"),
         "ratings CSV": lambda path: write_pairs(path, count, "user,item,rating\n", lambda k: k % 9 / 2, b","),
     }
-    print(f"| file | MB | seconds | MB/s | peak MB of {options.memory} |\n|---|---|---|---|---|")
+    print_row(["file", "MB", "seconds", "MB/s", f"peak memory of {options.memory}"], header=True)
     with tempfile.TemporaryDirectory(dir=options.scratch) as name:
         path, store, warm_up = (Path(name) / part for part in ("input.txt", "store.zarr", "small.txt"))
         warm_up.write_text("a b\nb c\n")
         for kind, write in writers.items():
             path.unlink(missing_ok=True)
             write(path)
-            command = [sys.executable, "-c", CHILD, str(path), str(store), options.memory, str(warm_up)]
-            seconds, peak = json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout)
-            size = path.stat().st_size / 1e6
-            print(
-                f"| {kind} | {size:.0f} | {seconds:.1f} | {size / seconds:.0f} | {peak / 1e6:.0f} |",
-                flush=True,
-            )
+            runs = [measure([sys.executable, "-c", CHILD, path, store, options.memory, warm_up]) for _ in range(3)]
+            seconds, size = statistics.median(float(run.output) for run in runs), path.stat().st_size / 1e6
+            print_row([kind, f"{size:.0f}", f"{seconds:.1f}", f"{size / seconds:.0f}", runs[-1].megabytes])
 
 
 if __name__ == "__main__":

@@ -57,7 +57,7 @@ def solve(
 
     Args:
         tol: The result is "optimal" once its gap and infeasibility are both at most this.
-        method: "auto", "lagrangian", "sweep", "accelegrad", "adagrad" or "adangd".
+        method: "auto", "lagrangian", "sweep", "interior", "accelegrad", "adagrad" or "adangd".
         recover: "minfeas" or "minobj", to recover X from y. The last three methods always recover.
         gamma: "minobj" allows this multiple of the least infeasibility.
         rank: The starting rank; where X is recovered, the rank of the recovery.

@@ -1,6 +1,7 @@
 """streamsdp solve"""
 
 import argparse
+import dataclasses
 import time
 
 from streamsdp._cli.options import add_input, add_solving, count, is_ours, picked
@@ -13,21 +14,6 @@ EXAMPLES = (
     "solve big.zarr --memory 2GB --time-limit 3600 --checkpoint big.ckpt",
     "solve graph.txt --method accelegrad --rank 39 --max-iterations 3000",
 )
-_SETTINGS = [
-    "tol",
-    "method",
-    "recover",
-    "gamma",
-    "rank",
-    "max_rank",
-    "trace_bound",
-    "memory",
-    "threads",
-    "time_limit",
-    "max_iterations",
-    "seed",
-    "checkpoint_every",
-]
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -51,7 +37,7 @@ def run(arguments: argparse.Namespace) -> int:
     from streamsdp._cli.outputs import deliver, prepare
     from streamsdp._solver.settings import Settings
 
-    options = picked(arguments, *_SETTINGS)
+    options = picked(arguments, *(field.name for field in dataclasses.fields(Settings)))
     Settings(**options)  # Refuses a bad option before a long import, not after it.
     arguments.signals.deferred = arguments.mpi or arguments.signals.event.is_set() or is_ours(arguments)
     problem = prepare(arguments, arguments.checkpoint)

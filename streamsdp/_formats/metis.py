@@ -7,8 +7,9 @@ import numpy as np
 
 from streamsdp._formats.head import Head, whole_numbers
 from streamsdp._formats.numbered import check_count, first_numeric_row, header_numbers
+from streamsdp._formats.numbers import Numbers
 from streamsdp._formats.pairs import Batch, Pairs, Request, ones
-from streamsdp._formats.tokens import Dialect, Numbers, blocks
+from streamsdp._formats.tokens import Dialect, blocks
 
 _CODES = (0, 1, 10, 11, 100, 101, 110, 111)
 

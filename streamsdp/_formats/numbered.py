@@ -7,9 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from streamsdp._formats.head import Head, Row, whole_numbers
+from streamsdp._formats.numbers import Numbers
 from streamsdp._formats.pairs import Batch, Pairs, Request, ones
 from streamsdp._formats.source import Source
-from streamsdp._formats.tokens import Block, Dialect, Numbers, blocks, shown
+from streamsdp._formats.tokens import Block, Dialect, blocks, shown
 from streamsdp._progress import log
 from streamsdp._store.problem_writer import MAX_CONSTRAINTS, MAX_ORDER
 

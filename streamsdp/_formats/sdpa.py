@@ -9,8 +9,9 @@ import numpy as np
 
 from streamsdp._formats import scan
 from streamsdp._formats.head import Head
+from streamsdp._formats.numbers import Numbers
 from streamsdp._formats.pairs import Request
-from streamsdp._formats.tokens import Block, Dialect, Numbers, blocks, plain_type
+from streamsdp._formats.tokens import Block, Dialect, blocks, plain_type
 from streamsdp._store.problem_writer import MAX_CONSTRAINTS, MAX_ORDER
 from streamsdp._types import Array
 

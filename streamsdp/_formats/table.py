@@ -8,8 +8,9 @@ import numpy as np
 from streamsdp._formats import scan
 from streamsdp._formats.columns import find_columns, looks_like_header, names_ratings
 from streamsdp._formats.head import ATTRIBUTES, TUPLES, Head, Row, is_number, split
+from streamsdp._formats.numbers import Numbers
 from streamsdp._formats.pairs import Batch, Pairs, Request, ones
-from streamsdp._formats.tokens import Block, Dialect, Numbers, blocks
+from streamsdp._formats.tokens import Block, Dialect, blocks
 from streamsdp._progress import log
 from streamsdp._types import Array
 

@@ -33,6 +33,14 @@ def steps(rows: slice, width: int) -> list[slice]:
     return [slice(at, min(at + step, rows.stop)) for at in range(rows.start, rows.stop, step)]
 
 
+def row_products(factor: Array, first: Array, second: Array) -> Array:
+    """The entries X[first, second] of X = factor factor'."""
+    out = np.empty(len(first))
+    for some in steps(slice(0, len(first)), factor.shape[1]):
+        np.einsum("ij,ij->i", factor[first[some]], factor[second[some]], out=out[some])
+    return out
+
+
 class Blocks:
     def __init__(self, team: Team) -> None:
         self.team = team

@@ -1,5 +1,6 @@
 """Checks of the arrays from which users build their own problems. Each refusal names its argument."""
 
+import numbers
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,12 @@ from streamsdp._store.problem_writer import AT_LEAST, AT_MOST, EQUAL, MAX_ORDER
 from streamsdp._types import Array
 
 _SENSES = {"=": EQUAL, "==": EQUAL, ">=": AT_LEAST, "<=": AT_MOST}
+
+
+def whole_number(name: str, value: Any, lowest: int, highest: int = MAX_ORDER) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or not lowest <= int(value) <= highest:
+        raise InputError(f"{name}: {value!r} is not allowed. Give a whole number from {lowest} to {highest:,}.")
+    return int(value)
 
 
 def as_array(name: str, values: Any) -> Array:

@@ -12,10 +12,9 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from streamsdp._linalg.blocks import steps
+from streamsdp._linalg.blocks import row_products, steps
 from streamsdp._models.builder import Builder
 from streamsdp._models.job import Memory
-from streamsdp._models.predict import row_products
 from streamsdp._problem.problem import Problem
 from streamsdp._types import Array
 

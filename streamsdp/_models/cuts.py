@@ -1,5 +1,6 @@
 """Rounding a Max-Cut solution: the best of many random hyperplanes, then local improvement."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -12,9 +13,12 @@ from streamsdp._solver.result import Result
 from streamsdp._solver.setting_up import Bench
 from streamsdp._types import Array
 
-_BATCH = 8
-# Entries that rounding may read in all, beyond a least effort: it must not rival the solve.
-_EFFORT = 4e6
+#: Roundings that one pass weighs.
+BATCH = 8
+#: Entries that rounding may read in all, beyond a least effort: it must not rival the solve.
+EFFORT = 4e6
+
+Matrix = tuple[Array, Array, Array]
 
 
 def quadratic_forms(oracle: StreamedOracle, signs: Array) -> Array:
@@ -29,7 +33,7 @@ def _best_hyperplanes(
     oracle: StreamedOracle, factor: Array, batches: int, keep: int, rng: np.random.Generator
 ) -> Array:
     """The signs, as int8 columns, of the `keep` best among 8 x `batches` random hyperplanes."""
-    normals, signs = rng.standard_normal((batches, factor.shape[1], _BATCH)), aligned(oracle.n, _BATCH)
+    normals, signs = rng.standard_normal((batches, factor.shape[1], BATCH)), aligned(oracle.n, BATCH)
     forms = [
         quadratic_forms(oracle, np.copysign(1.0, oracle.blocks.times(factor, batch, signs), out=signs))
         for batch in normals
@@ -38,16 +42,23 @@ def _best_hyperplanes(
     return np.vstack([np.copysign(1, factor[rows] @ best).astype(np.int8) for rows in steps(slice(0, oracle.n), keep)])
 
 
-def _improve(oracle: StreamedOracle, signs: Array, sideways: bool) -> float:
-    """One sweep of single flips. Processes take turns, since neighbours must not flip at the same time."""
-    cost, group, decrease = oracle.cost_rows, oracle.group, np.zeros(1)
+def pieces_in_turn(oracle: StreamedOracle, signs: Array) -> Iterator[tuple[int, Matrix]]:
+    """One pass over C, as (first row, matrix), for a caller that flips `signs`.
+
+    Processes take turns, since neighbours must not flip at the same time.
+    """
+    cost, group = oracle.cost_rows, oracle.group
     for turn in range(group.size):
         with oracle.data_pass(count=int(turn == 0)):
             for piece in cost.pieces(1, PIECE_ENTRIES) if turn == group.rank else ():
-                decrease += flip_signs(piece.first, cost.matrix(piece, cost.buffers[0]), signs, sideways)
+                yield piece.first, cost.matrix(piece, cost.buffers[0])
         group.broadcast(signs, turn)
-    group.add(decrease)
-    return float(decrease[0])
+
+
+def _improve(oracle: StreamedOracle, signs: Array, sideways: bool) -> float:
+    """One sweep of single flips; returns the decrease."""
+    flips = (flip_signs(first, matrix, signs, sideways) for first, matrix in pieces_in_turn(oracle, signs))
+    return oracle.group.total(float(sum(flips)))
 
 
 def answer(bench: Bench, result: Result) -> dict[str, Any]:
@@ -55,7 +66,7 @@ def answer(bench: Bench, result: Result) -> dict[str, Any]:
     oracle = bench.oracle
     assert isinstance(oracle, StreamedOracle)
     hurried = result.status in ("interrupted", "time_limit")
-    passes = int(_EFFORT / oracle.facts.cost_entries)
+    passes = int(EFFORT / oracle.facts.cost_entries)
     batches, keep, sweeps = (1, 1, 1) if hurried else (min(max(passes // 4, 2), 16), 4 if passes > 30 else 1, 12)
     signs = _best_hyperplanes(oracle, result.factor, batches, keep, np.random.default_rng([bench.settings.seed, 7]))
     for _ in range(min(sweeps, passes)):

@@ -7,8 +7,9 @@ import numpy as np
 
 from streamsdp._errors import InputError
 from streamsdp._jit import kernel, subroutine
+from streamsdp._models.arguments import whole_number
 from streamsdp._models.graphs import fix_diagonal
-from streamsdp._models.job import Job, Memory, whole_number
+from streamsdp._models.job import Job, Memory
 from streamsdp._models.ratings import write_completion
 from streamsdp._problem.problem import Problem
 from streamsdp._progress import Meter

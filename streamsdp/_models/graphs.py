@@ -7,13 +7,14 @@ import numpy as np
 
 from streamsdp._errors import InputError
 from streamsdp._formats.pairs import Pairs, Request, ones
+from streamsdp._models.arguments import whole_number
 from streamsdp._models.indexed import Indexed, write_labels
-from streamsdp._models.job import Job, Memory, ahead, whole_number
+from streamsdp._models.job import Job, Memory, ahead
 from streamsdp._models.repeats import group_starts, merged_values, whole_groups
 from streamsdp._problem.problem import Problem, StoredProblem
 from streamsdp._progress import Meter
 from streamsdp._store.problem_writer import AT_MOST, COST, EQUAL, ProblemWriter
-from streamsdp._store.spool import BATCH_RECORDS, Records, is_constant
+from streamsdp._store.spool import Records, index_batches, is_constant
 from streamsdp._types import Array, PathLike
 
 
@@ -95,10 +96,6 @@ class _Graph:
         write_labels(writer, "labels", self._input.labels[0])
         parameters = {"edges": self._edges} | self._input.parameters
         return job.commit(writer, model=model, parameters=parameters, **attributes)
-
-
-def index_batches(n: int) -> Iterator[Array]:
-    return (np.arange(start, min(start + BATCH_RECORDS, n)) for start in range(0, n, BATCH_RECORDS))
 
 
 def fix_diagonal(writer: ProblemWriter) -> None:

@@ -2,7 +2,6 @@
 
 import contextlib
 import itertools
-import numbers
 import os
 from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -31,12 +30,6 @@ _FIXED_BYTES = 48_000_000
 _LEAST_WORK_BYTES = 8_000_000
 # No solve gets by with less for each row of X.
 _SOLVE_BYTES_PER_ROW = 128
-
-
-def whole_number(name: str, value: Any, lowest: int, highest: int = MAX_ORDER) -> int:
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or not lowest <= int(value) <= highest:
-        raise InputError(f"{name}: {value!r} is not allowed. Give a whole number from {lowest} to {highest:,}.")
-    return int(value)
 
 
 def ahead(batches: Iterable[Item]) -> Iterator[Item]:
@@ -78,8 +71,8 @@ class Job:
         #: The import summary.
         self.notes: dict[str, Any] = {}
         self._store, self._overwrite, self._default_memory = store, overwrite, memory is None
-        self._budget = Budget.of(memory)
-        self._budget.require(_FIXED_BYTES + _LEAST_WORK_BYTES, "Writing a problem")
+        self.budget = Budget.of(memory)
+        self.budget.require(_FIXED_BYTES + _LEAST_WORK_BYTES, "Writing a problem")
         self._reserved = 0
         self._resources = contextlib.ExitStack()
         if scratch is not None and not os.path.isdir(scratch):
@@ -96,12 +89,12 @@ class Job:
 
     @property
     def _work(self) -> int:
-        return self._budget.free - _FIXED_BYTES - self._reserved
+        return self.budget.free - _FIXED_BYTES - self._reserved
 
     def reserve(self, size: int, task: str) -> None:
         """Claim memory or refuse; a negative size gives it back."""
         self._reserved += size
-        self._budget.require(_FIXED_BYTES + _LEAST_WORK_BYTES + self._reserved, task)
+        self.budget.require(_FIXED_BYTES + _LEAST_WORK_BYTES + self._reserved, task)
 
     def admit(self, name: str, n: int, bytes_per_row: int = 8) -> None:
         """Refuse an order of X that is absurd, before anything of that size is allocated or written."""
@@ -109,7 +102,7 @@ class Job:
             raise InputError(f"{name}: needs a matrix of order {n:,}; the limit is {MAX_ORDER:,}. Check its sizes.")
         task = f"{name}: a problem of order {n:,}"
         if self._default_memory:  # Whoever sets a budget may be importing for a larger machine.
-            self._budget.require(_SOLVE_BYTES_PER_ROW * n, task)
+            self.budget.require(_SOLVE_BYTES_PER_ROW * n, task)
         self.reserve(bytes_per_row * n, task)
 
     def sorter(self, *dtypes: DTypeLike) -> Sorter:

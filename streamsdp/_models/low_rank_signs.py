@@ -25,7 +25,7 @@ def _futile_rank(n: int, entries: float) -> int:
 
 
 def _entries(oracle: StreamedOracle) -> Iterator[tuple[Array, Array, Array]]:
-    stored = oracle._rows
+    stored = oracle.constraint_rows
     for piece in stored.pieces:
         _, rows, columns, _ = stored.entries(piece)
         yield rows, columns, np.broadcast_to(stored.sides(piece).rhs, len(rows))

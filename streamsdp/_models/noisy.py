@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 
 from streamsdp._formats.pairs import Pairs
+from streamsdp._linalg.blocks import row_products
+from streamsdp._models.arguments import whole_number
 from streamsdp._models.biases import Biases, Entries, fit_biases
-from streamsdp._models.job import Job, Memory, whole_number
-from streamsdp._models.predict import row_products
+from streamsdp._models.job import Job, Memory
 from streamsdp._models.ratings import Ratings, rating_pairs
 from streamsdp._problem.group import Group
 from streamsdp._problem.problem import Problem, StoredProblem
@@ -75,7 +76,7 @@ def _rough_fit(entries: Entries, biases: Biases, weight: float, start: Result | 
     with ProblemWriter(n, scratch=job.scratch, spill_bytes=8_000_000) as writer:
         _write(writer, entries, biases, weight)
         problem = StoredProblem(writer.commit())
-    settings = Settings(tol=_PATH_TOLERANCE, max_iterations=_PATH_ITERATIONS, memory=job._budget.total)
+    settings = Settings(tol=_PATH_TOLERANCE, max_iterations=_PATH_ITERATIONS, memory=job.budget.total)
     with set_up(problem, settings, Group()) as bench:
         driver = Driver(bench, Monitor(time.monotonic(), False, None), None, math.inf)
         driver.begin(None if start is None else Point(start, "warm_start", problem.n, problem.m))

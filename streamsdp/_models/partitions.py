@@ -6,16 +6,11 @@ from typing import Any
 import numpy as np
 
 from streamsdp._kernels.rounding import flip_within_balance
-from streamsdp._models.cuts import quadratic_forms
-from streamsdp._problem.pieces import PIECE_ENTRIES
+from streamsdp._models.cuts import BATCH, EFFORT, pieces_in_turn, quadratic_forms
 from streamsdp._problem.streamed import StreamedOracle
 from streamsdp._solver.result import Result
 from streamsdp._solver.setting_up import Bench
 from streamsdp._types import Array
-
-_BATCH = 8
-# Entries that rounding may read in all, beyond a least effort: it must not rival the solve.
-_EFFORT = 4e6
 
 
 def _halves(factor: Array, directions: Array) -> Array:
@@ -32,14 +27,11 @@ def _weights(oracle: StreamedOracle, signs: Array) -> Array:
 
 
 def _sweep(oracle: StreamedOracle, signs: Array, slack: Array) -> None:
-    """Single flips. Processes take turns, since neighbours must not flip at the same time."""
-    cost, group = oracle.cost_rows, oracle.group
-    for turn in range(group.size):
-        sums = signs.sum(axis=0, dtype=np.int64)
-        with oracle.data_pass(count=int(turn == 0)):
-            for piece in cost.pieces(1, PIECE_ENTRIES) if turn == group.rank else ():
-                flip_within_balance(piece.first, cost.matrix(piece, cost.buffers[0]), signs, sums, slack)
-        group.broadcast(signs, turn)
+    """Single flips, which keep the sum of each column within its `slack`."""
+    sums = None
+    for first, matrix in pieces_in_turn(oracle, signs):
+        sums = signs.sum(axis=0, dtype=np.int64) if sums is None else sums  # Earlier turns have changed them.
+        flip_within_balance(first, matrix, signs, sums, slack)
 
 
 def _rebalance(oracle: StreamedOracle, signs: Array) -> None:
@@ -56,10 +48,10 @@ def answer(bench: Bench, result: Result) -> dict[str, Any]:
     """`partition` is +1 or -1 for each vertex, and its two sides differ in size by one at most."""
     oracle, factor = bench.oracle, result.factor
     assert isinstance(oracle, StreamedOracle)
-    passes = int(_EFFORT / oracle.facts.cost_entries)
+    passes = int(EFFORT / oracle.facts.cost_entries)
     effort = (min(max(passes // 4, 2), 16), 8 if passes > 30 else 2, min(max(passes // 2, 10), 40))
     batches, keep, sweeps = (1, 1, 1) if result.status in ("interrupted", "time_limit") else effort
-    directions = np.random.default_rng([bench.settings.seed, 7]).standard_normal((batches, _BATCH, result.rank))
+    directions = np.random.default_rng([bench.settings.seed, 7]).standard_normal((batches, BATCH, result.rank))
     weights = np.concatenate([_weights(oracle, _halves(factor, batch)) for batch in directions])
     signs = _halves(factor, np.vstack(list(directions))[np.argsort(weights, kind="stable")[:keep]])
     best, least = signs[:, 0].copy(), float(weights.min())

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from streamsdp._errors import InputError, StreamsdpError
-from streamsdp._models.arguments import as_array, real_array
-from streamsdp._models.job import Job, Memory, whole_number
+from streamsdp._models.arguments import as_array, real_array, whole_number
+from streamsdp._models.job import Job, Memory
 from streamsdp._problem.diffraction import MODEL, DiffractionProblem, signals_of
 from streamsdp._problem.problem import Problem
 from streamsdp._progress import Meter

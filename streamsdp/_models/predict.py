@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from streamsdp._errors import InputError
-from streamsdp._linalg.blocks import steps
+from streamsdp._linalg.blocks import row_products
+from streamsdp._models.arguments import whole_number
 from streamsdp._models.axis import UNKNOWN, Axis, id_array
-from streamsdp._models.job import whole_number
 from streamsdp._problem.problem import Problem, StoredProblem
 from streamsdp._progress import log
 from streamsdp._solver.result import Result
@@ -19,14 +19,6 @@ from streamsdp._types import Array
 COMPLETIONS = ("completion", "noisy-completion")
 # Cells of the matrix that are held at a time: as scores, and as one bit that says whether they were observed.
 _SCORES, _BITS = 1 << 20, 1 << 28
-
-
-def row_products(factor: Array, first: Array, second: Array) -> Array:
-    """The entries X[first, second] of X = factor factor'."""
-    out = np.empty(len(first))
-    for some in steps(slice(0, len(first)), factor.shape[1]):
-        np.einsum("ij,ij->i", factor[first[some]], factor[second[some]], out=out[some])
-    return out
 
 
 def _axes(facts: Mapping[str, Any]) -> tuple[Axis, Axis]:

@@ -11,7 +11,7 @@ from streamsdp._formats.table import Table
 from streamsdp._models.axis import Axis
 from streamsdp._models.indexed import Indexed
 from streamsdp._models.job import Job
-from streamsdp._models.read import _request
+from streamsdp._models.read import checked_request
 from streamsdp._store.spool import Records
 from streamsdp._types import Array, PathLike
 
@@ -27,7 +27,7 @@ def read_queries(
 ) -> Iterator[tuple[Array, Iterable[Records]]]:
     """Yields the distinct ids, and batches that start with the users' and the items' places among them."""
     with Job() as job, contextlib.closing(Source(path, encoding)) as source:
-        request = replace(_request(job, None, columns, header, separator, None), weighted=False)
+        request = replace(checked_request(job, None, columns, header, separator, None), weighted=False)
         table = Table(Head(source, request.separator), header)
         if table.width < 2:
             raise source.error(None, "has one column, not a user and an item. Add one, or name the --separator.")

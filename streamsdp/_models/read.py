@@ -86,7 +86,7 @@ def _text_content(head: Head, format_: str | None, request: Request) -> _Content
     return _Content("edges" if graph else "ratings", graph, table.pairs)
 
 
-def _request(
+def checked_request(
     job: Job,
     model: Model | None,
     columns: str | Sequence[str | int] | None,
@@ -169,7 +169,7 @@ def read(
         Job(duplicates=duplicates, store=store, overwrite=overwrite, memory=memory, scratch=scratch) as job,
         contextlib.closing(Source(source, encoding, scratch)) as file,
     ):
-        request = _request(job, MODELS[model] if model else None, columns, header, separator, decimal)
+        request = checked_request(job, MODELS[model] if model else None, columns, header, separator, decimal)
         return _read(file, format, model, request, job, **({} if weight is None else {"weight": weight}))
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from streamsdp._errors import StoreError
 from streamsdp._kernels.rounding import CHOSEN, EXCLUDED, OPEN, mark_neighbours
 from streamsdp._linalg.blocks import steps
+from streamsdp._models.cuts import EFFORT
 from streamsdp._problem.streamed import StreamedOracle
 from streamsdp._solver.result import Result
 from streamsdp._solver.setting_up import Bench
@@ -15,14 +16,12 @@ from streamsdp._types import Array
 
 #: The share of chance in the order of each trial of a batch.
 _NOISE = np.array([0.0, 0.1, 0.2, 0.4, 0.7, 1.0, 2.0, 4.0])
-# Entries that rounding may read in all, beyond a least effort: it must not rival the solve.
-_EFFORT = 4e6
 _GUIDED_PASSES = 24
 
 
 def _edges(oracle: StreamedOracle) -> Iterator[tuple[Array, Array]]:
     """This process's edges, and perhaps the diagonal entries of the trace."""
-    stored = oracle._rows
+    stored = oracle.constraint_rows
     for piece in stored.pieces:
         if not stored.is_long(piece):
             yield stored.entries(piece)[1:3]
@@ -86,7 +85,7 @@ def answer(bench: Bench, result: Result) -> dict[str, Any]:
     assert isinstance(oracle, StreamedOracle)
     rng = np.random.default_rng([bench.settings.seed, 7])
     hurried = result.status in ("interrupted", "time_limit")
-    batches = 1 if hurried else min(max(int(_EFFORT / (_GUIDED_PASSES * oracle.facts.constraint_entries)), 1), 32)
+    batches = 1 if hurried else min(max(int(EFFORT / (_GUIDED_PASSES * oracle.facts.constraint_entries)), 1), 32)
     best = np.zeros(oracle.n, bool)
     for _ in range(batches):
         sets = _greedy(oracle, _priorities(result.factor, rng), 6 if hurried else _GUIDED_PASSES, rng)

@@ -192,6 +192,3 @@ class DiffractionProblem(Problem):
 
     def _oracle(self, session: Session) -> Oracle:
         return DiffractionOracle(self._container, session)
-
-    def _describe(self) -> dict[str, Any]:
-        return super()._describe() | {"store": None if self._container.in_memory else self._container.name}

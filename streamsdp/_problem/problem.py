@@ -68,7 +68,10 @@ class Problem(ABC):
 
     def _describe(self) -> dict[str, Any]:
         sense = "maximise" if self.maximise else "minimise"
-        return {"model": self.model, "sense": sense, "n": self.n, "m": self.m, "blocks": len(self.blocks)}
+        facts = {"model": self.model, "sense": sense, "n": self.n, "m": self.m, "blocks": len(self.blocks)}
+        if self._container is None:
+            return facts
+        return facts | {"store": None if self._container.in_memory else self._container.name}
 
     def __repr__(self) -> str:
         fields = ", ".join(f"{key}={value!r}" for key, value in self._describe().items() if value is not None)
@@ -96,6 +99,3 @@ class StoredProblem(Problem):
         """Those of the model's own arrays whose names start with one of the prefixes."""
         names = [name for prefix in prefixes for name in self._container.names(f"model/{prefix}")]
         return {name.removeprefix("model/"): self._container[name].load() for name in names}
-
-    def _describe(self) -> dict[str, Any]:
-        return super()._describe() | {"store": None if self._container.in_memory else self._container.name}

@@ -31,17 +31,17 @@ class StreamedOracle(Oracle):
         self._stream = ChunkStream(container, session.cache_bytes)
         with self.group.together():
             self.cost_rows = CostRows(self._stream, session)
-            self._rows = ConstraintRows(self._stream, session)
-            self.share = self._rows.share
+            self.constraint_rows = ConstraintRows(self._stream, session)
+            self.share = self.constraint_rows.share
             self._cost_terms, self._row_terms = load_terms(self._stream, session, self.share)
             term_norms = self._row_terms.squared_norms()
-            survey = Survey(self.n, self._rows, self._row_terms.owners, term_norms)
+            survey = Survey(self.n, self.constraint_rows, self._row_terms.owners, term_norms)
             cost_squares, floor, self.cost_radius = self.cost_rows.survey()
             cost_squares += float(self._cost_terms.squared_norms().sum())
         self.passes = 1
 
         # Constraints with parts that the fused kernel cannot see: low-rank terms, and entries beyond a piece.
-        long = np.array([piece.first for piece in self._rows.long], np.int64)
+        long = np.array([piece.first for piece in self.constraint_rows.long], np.int64)
         self._special = np.union1d(long, self._row_terms.owners) if len(self._row_terms) else long
         self._term_slots = np.searchsorted(self._special, self._row_terms.owners)
         self._long_slots = np.searchsorted(self._special, long)
@@ -60,7 +60,7 @@ class StreamedOracle(Oracle):
         #: Set where `sweep` applies.
         self.fixed_diagonal: FixedDiagonal | None = None
         if self._diagonal_only and self.group.size == 1 and not (survey.has_inequalities or survey.has_penalties):
-            self.fixed_diagonal = fixed_diagonal(self.n, self._rows)
+            self.fixed_diagonal = fixed_diagonal(self.n, self.constraint_rows)
         floor = -self.group.largest(math.inf if (self._cost_terms.weights < 0).any() else -floor)
         bounds = [bound for bound in (implied, attributes["trace_bound"]) if bound is not None]
         self.facts = Facts(
@@ -97,7 +97,7 @@ class StreamedOracle(Oracle):
         return np.asarray(factor * np.sqrt(self.fixed_diagonal.values / squares)[:, None])
 
     def starting_dual(self) -> Array:
-        if not self._diagonal_only or not self._rows.unit:
+        if not self._diagonal_only or not self.constraint_rows.unit:
             return super().starting_dual()
         # Row k is v X[i, i], and A(diag(w) 1 1') = v w[i]; so this is C[i, i] / v.
         ones = np.ones((self.n, 1))
@@ -109,10 +109,10 @@ class StreamedOracle(Oracle):
             self._stream.verify_again(self.session.team)
 
     def side_batches(self) -> Iterator[tuple[slice, Sides]]:
-        for piece in self._rows.pieces:
+        for piece in self.constraint_rows.pieces:
             yield (
                 slice(piece.first - self.share.start, piece.stop - self.share.start),
-                self._rows.sides(piece),
+                self.constraint_rows.sides(piece),
             )
 
     def cost(self, U: Array) -> Array:
@@ -168,7 +168,7 @@ class StreamedOracle(Oracle):
     def _run(self, request: Request) -> None:
         if len(self._special):
             self._gather_special(request)
-        self._rows.run(request, self._special, self._table)
+        self.constraint_rows.run(request, self._special, self._table)
         if len(self._special) and request.mode != rowwise.CURVATURE:
             self._scatter_special(request)
 
@@ -178,8 +178,8 @@ class StreamedOracle(Oracle):
             if row in rowwise.STAGES[request.mode]:
                 values = self._table[row]
                 values[:] = np.bincount(self._term_slots, self._row_terms.forms(U, V), len(values))
-                for slot, piece in zip(self._long_slots, self._rows.long, strict=True):
-                    values[slot] += self._rows.measure_long(piece, U, V)
+                for slot, piece in zip(self._long_slots, self.constraint_rows.long, strict=True):
+                    values[slot] += self.constraint_rows.measure_long(piece, U, V)
                 values *= times
 
     def _scatter_special(self, request: Request) -> None:
@@ -187,5 +187,5 @@ class StreamedOracle(Oracle):
             if row in rowwise.STAGES[request.mode]:
                 weights = self._table[row]
                 self._row_terms.add_product(weights[self._term_slots], U, request.G)
-                for slot, piece in zip(self._long_slots, self._rows.long, strict=True):
-                    self._rows.scatter_long(piece, weights[slot], U, request.G)
+                for slot, piece in zip(self._long_slots, self.constraint_rows.long, strict=True):
+                    self.constraint_rows.scatter_long(piece, weights[slot], U, request.G)

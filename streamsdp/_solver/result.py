@@ -13,7 +13,7 @@ from streamsdp._errors import InputError
 from streamsdp._problem.group import Group
 from streamsdp._problem.problem import html_table
 from streamsdp._recovery.bounds import ErrorBounds
-from streamsdp._store.container import Container, open_container
+from streamsdp._store.container import open_container
 from streamsdp._store.labels import Labels
 from streamsdp._store.writer import Writer, output_format
 from streamsdp._types import Array, PathLike
@@ -184,7 +184,9 @@ class Result:
         return html_table("streamsdp result", self.summary())
 
 
-def result_from(container: Container) -> Result:
+def load_result(path: PathLike) -> Result:
+    """Read a result that `Result.save` or `--out` wrote."""
+    container = open_container(path, "result")
     attributes, answer = container.attributes, container.attributes["answer"]
     arrays = {name: container[name].load() for name in container.names()}
     fields: dict[str, Any] = {name: attributes[name] for name in _STORED_FIELDS}
@@ -201,8 +203,3 @@ def result_from(container: Container) -> Result:
         | {name: Labels.from_arrays(arrays, name) for name in answer["labels"]},
         error_bounds=attributes["error_bounds"] and ErrorBounds(**attributes["error_bounds"]),
     )
-
-
-def load_result(path: PathLike) -> Result:
-    """Read a result that `Result.save` or `--out` wrote."""
-    return result_from(open_container(path, "result"))

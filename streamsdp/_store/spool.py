@@ -36,6 +36,10 @@ def select(records: Records, which: Array | slice) -> Records:
     return tuple(field[which] for field in records)
 
 
+def index_batches(n: int) -> Iterator[Array]:
+    return (np.arange(start, min(start + BATCH_RECORDS, n)) for start in range(0, n, BATCH_RECORDS))
+
+
 class ScratchFile:
     """A file without a name, which therefore disappears with its process however that ends."""
 
