@@ -130,6 +130,12 @@ def test_accelegrad_makes_up_for_first_steps_that_were_too_long():
     assert 0 <= result.bound / streamsdp.solve(problem).objective - 1 <= 2e-2
 
 
+def test_the_recovered_point_keeps_improving_with_the_dual():
+    problem = streamsdp.generate_completion(6)  # Just too large for the dense eigensolver.
+    result = streamsdp.solve(problem, method="adangd", rank=5, tol=3e-3, max_iterations=496)
+    assert result.status == "optimal"
+
+
 def test_alpha_is_found_by_doubling_where_nothing_bounds_the_trace():
     dense, X, _ = regular(0)
     result = streamsdp.solve(dense.stored(), method="accelegrad", tol=1e-2, max_iterations=8000)

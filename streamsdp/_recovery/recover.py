@@ -50,6 +50,7 @@ class Recovery:
         self._adaptive, self.max_rank = rank is None, max_rank
         self.rank = min(rank or min(_FIRST_RANK, 1 + math.isqrt(self._oracle.m) // 2), max_rank)
         self._start: Array | None = None
+        self._infeasibility = math.inf
 
     def at_rank(self, y: Array, rank: int, effort: Effort, hint: Array | None = None) -> Recovered:
         """The paper's Algorithm 1. The columns of `hint` are guesses of the eigenvectors."""
@@ -60,7 +61,8 @@ class Recovery:
             oracle.slack(y),
             rank,
             rng,
-            tolerance=effort.eigen_tolerance,
+            # At a fixed tolerance the last subspace would pass again and again, and X would stop improving with y.
+            tolerance=max(min(effort.eigen_tolerance, 0.1 * self._infeasibility), THOROUGH.eigen_tolerance),
             max_products=effort.products,
             guard=guard,
             start=start,
@@ -69,6 +71,7 @@ class Recovery:
         problem = Compressed(oracle, aligned_copy(pairs.vectors[:, :rank]), y)
         norm = problem.squared_norm(rng, 6 if self._kind == "minfeas" else 25)
         S, violation = min_feas(problem, np.zeros((rank, rank)), norm, effort.accuracy, effort.steps)
+        self._infeasibility = violation / (oracle.facts.rhs_norm or 1.0)
         if self._kind == "minobj":
             S = min_obj(problem, S, y, self._gamma * violation, norm, effort.accuracy, effort.steps)
         values, axes = np.linalg.eigh(S)
