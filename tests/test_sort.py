@@ -6,7 +6,7 @@ import pytest
 
 from streamsdp._errors import OutputError
 from streamsdp._store import spool as spool_module
-from streamsdp._store.sort import Sorter, stable_order
+from streamsdp._store.sort import Sorter, stable_sort
 from streamsdp._store.spool import Spool
 
 
@@ -46,7 +46,7 @@ def test_an_empty_sorter_yields_nothing():
 @pytest.mark.parametrize("bits", range(50, 64))
 def test_packed_order_holds_up_to_the_widest_keys(bits):
     keys = np.random.default_rng(bits).choice([0, 2**bits - 1, 5], 1000)
-    assert np.array_equal(stable_order(keys), np.argsort(keys, kind="stable"))
+    assert np.array_equal(stable_sort(keys), (np.sort(keys), np.argsort(keys, kind="stable")))
 
 
 @pytest.mark.parametrize("capacity", [0, 15, 1000])

@@ -6,12 +6,15 @@ import numpy as np
 
 from streamsdp._errors import InputError
 from streamsdp._jit import kernel, subroutine
+from streamsdp._kernels.simd import prefetch
 from streamsdp._store.labels import Labels
 from streamsdp._store.problem_writer import MAX_ORDER
 from streamsdp._types import Array
 
 _STEP = 1 << 16
 _DIRECT = 1 << 62
+# Ids between a prefetch and its use.
+_AHEAD = 48
 
 
 @subroutine
@@ -60,15 +63,17 @@ def _intern(
             key |= -(2**63)
         keys[item] = key
     for item in range(len(starts)):
+        key = keys[at(min(item + _AHEAD, len(starts) - 1))]
+        if key >= _DIRECT:
+            prefetch(direct, key - _DIRECT, 1)
+        else:
+            prefetch(slots, 2 * (_scrambled(key) & mask), 1)
         key, start, length = keys[item], starts[item], ends[item] - starts[item]
         if key >= _DIRECT:
             code = direct[at(key - _DIRECT)] - 1
             if code < 0:
                 direct[key - _DIRECT] = known + 1
         else:
-            if item % 128 == 0:  # In a loop without branches, the next slots' cache misses overlap.
-                for later in range(item, min(item + 128, len(starts))):
-                    codes[at(later)] = slots[at(2 * (_scrambled(keys[at(later)]) & mask))]
             slot = _scrambled(key) & mask
             while slots[at(2 * slot + 1)]:
                 code = slots[at(2 * slot + 1)] - 1

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from streamsdp._formats import scan
+from streamsdp._formats.ahead import ahead
 from streamsdp._formats.columns import find_columns, looks_like_header, names_ratings
 from streamsdp._formats.head import ATTRIBUTES, TUPLES, Head, Row, is_number, split
 from streamsdp._formats.numbers import Numbers
@@ -253,7 +254,8 @@ class Table:
 
         def batches() -> Iterator[Batch]:
             numbers = Numbers(what, request.decimal, separator)
-            for block in map(self._records, blocks(source, dialect, skip)):
+            split_off = (self._records(block).detached() for block in blocks(source, dialect, skip))
+            for block in ahead(split_off, depth=2):  # Looking up the ids takes as long as splitting the text.
                 block.require_width(least, self.width, form, remedy)
                 values = numbers.read(block, block.column(columns[2])) if columns[2:] else ones(len(block))
                 yield Batch(*codes(block), values, block.lines)

@@ -98,6 +98,11 @@ class Block:
     def rows(self, which: Array | slice) -> "Block":
         return replace(self, firsts=self.firsts[which], widths=self.widths[which], lines=self.lines[which])
 
+    def detached(self) -> "Block":
+        """A copy that outlasts the next block."""
+        reused = ("values", "kinds", "starts", "ends", "firsts")
+        return replace(self, **{name: getattr(self, name).copy() for name in reused})
+
     def filled(self) -> "Block":
         """Without the blank rows."""
         return self if self.widths.all() else self.rows(self.widths > 0)

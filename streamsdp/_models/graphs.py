@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 
 from streamsdp._errors import InputError
+from streamsdp._formats.ahead import ahead
 from streamsdp._formats.pairs import Pairs, Request, ones
 from streamsdp._models.arguments import whole_number
 from streamsdp._models.indexed import Indexed, write_labels
-from streamsdp._models.job import Job, Memory, ahead
+from streamsdp._models.job import Job, Memory
 from streamsdp._models.repeats import group_starts, merged_values, whole_groups
 from streamsdp._problem.problem import Problem, StoredProblem
 from streamsdp._progress import Meter

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from streamsdp._errors import InputError
+from streamsdp._formats.ahead import ahead
 from streamsdp._formats.pairs import Pairs
-from streamsdp._models.job import Job, ahead
+from streamsdp._models.job import Job
 from streamsdp._models.repeats import REMEDY, differ
 from streamsdp._store.labels import Labels
 from streamsdp._store.problem_writer import ProblemWriter

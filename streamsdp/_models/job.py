@@ -1,12 +1,10 @@
 """One import from start to end: its memory, its scratch space, its output and its summary."""
 
 import contextlib
-import itertools
 import os
-from collections.abc import Iterable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Sequence
 from types import TracebackType
-from typing import Any, Self, TypeVar
+from typing import Any, Self
 
 from numpy.typing import DTypeLike
 
@@ -14,7 +12,7 @@ from streamsdp._errors import InputError, OutputError
 from streamsdp._formats.choices import DUPLICATES
 from streamsdp._problem.problem import StoredProblem
 from streamsdp._progress import log
-from streamsdp._resources import Budget, default_threads
+from streamsdp._resources import Budget
 from streamsdp._store.problem_writer import MAX_ORDER, STORE_SUFFIXES, ProblemWriter
 from streamsdp._store.sort import Sorter
 from streamsdp._store.spool import Spool
@@ -23,28 +21,12 @@ from streamsdp._store.writer import output_format
 from streamsdp._types import PathLike
 
 Memory = int | float | str | None
-Item = TypeVar("Item")
 
 # A block of text with its fields, the arrays made from one batch, and the writer's chunks.
 _FIXED_BYTES = 48_000_000
 _LEAST_WORK_BYTES = 8_000_000
 # No solve gets by with less for each row of X.
 _SOLVE_BYTES_PER_ROW = 128
-
-
-def ahead(batches: Iterable[Item]) -> Iterator[Item]:
-    """The same batches; beyond the first few, each is made on a second thread while the last is used."""
-    batches = iter(batches)
-    yield from itertools.islice(batches, 4)
-    batch = next(batches, None)
-    if batch is not None and default_threads() == 1:
-        yield from itertools.chain([batch], batches)
-    elif batch is not None:
-        with ThreadPoolExecutor(1, "streamsdp-import") as pool:
-            while batch is not None:
-                coming = pool.submit(next, batches, None)
-                yield batch
-                batch = coming.result()
 
 
 class Job:

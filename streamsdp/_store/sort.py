@@ -9,22 +9,27 @@ from streamsdp._store.spool import BATCH_RECORDS, Records, Spool, is_constant, j
 from streamsdp._types import Array, PathLike
 
 _FAN_IN = 128
-# Longer runs sort no faster, so a generous budget is left unused.
-_LONGEST_RUN = 1 << 22
+# While a short run is sorted, the thread that reads the input can work ahead. Runs lengthen to stay few.
+_FIRST_RUN, _LONGEST_RUN = 1 << 19, 1 << 23
+# The least that a merge reads of a run at a time, where the budget allows.
+_LEAST_READ = 1 << 13
 
 
-def stable_order(keys: Array) -> Array:
-    """The stable argsort of non-empty keys."""
+def stable_sort(keys: Array) -> tuple[Array, Array]:
+    """Non-empty keys sorted, and their stable argsort."""
     lowest, bits = int(keys.min()), len(keys).bit_length()
     if (int(keys.max()) - lowest).bit_length() + bits > 63:
-        return np.argsort(keys, kind="stable")
+        order = np.argsort(keys, kind="stable")
+        return keys[order], order
     # With the position in the low bits, NumPy's vectorised sort does the work several times faster.
     packed = keys - lowest
     packed <<= bits
     packed |= np.arange(len(keys))
     packed.sort()
-    packed &= (1 << bits) - 1
-    return packed
+    order = packed & (1 << bits) - 1
+    packed >>= bits
+    packed += lowest
+    return packed, order
 
 
 def _sorted(parts: list[Records]) -> Records:
@@ -35,8 +40,8 @@ def _sorted(parts: list[Records]) -> Records:
         return (keys, *others)
     if all(map(is_constant, others)):
         return (np.sort(keys), *others)
-    order = stable_order(keys)
-    return (keys[order], *(field if field.strides[0] == 0 else field[order] for field in others))
+    keys, order = stable_sort(keys)
+    return (keys, *(field if field.strides[0] == 0 else field.take(order) for field in others))
 
 
 class Sorter:
@@ -58,12 +63,16 @@ class Sorter:
     def __len__(self) -> int:
         return len(self._spool) + self._held
 
+    @property
+    def _run_length(self) -> int:
+        return min(self._capacity, max(_FIRST_RUN, len(self._spool) // 16))
+
     def append(self, *records: Array) -> None:
         """Add records. The arrays are kept, not copied."""
         while len(records[0]):
-            if self._held == self._capacity:
+            if self._held == self._run_length:
                 self._write_run()
-            count = min(len(records[0]), self._capacity - self._held)
+            count = min(len(records[0]), self._run_length - self._held)
             self._parts.append(select(records, slice(count)))
             self._held += count
             records = select(records, slice(count, None))
@@ -74,7 +83,7 @@ class Sorter:
         self._held = 0
 
     def _merge(self, runs: list[tuple[int, int]]) -> Iterator[Records]:
-        step = max(1, min(self._capacity // len(runs), BATCH_RECORDS))
+        step = max(1, min(self._capacity // len(runs), max(_FIRST_RUN // len(runs), _LEAST_READ)))
         while runs := [(start, stop) for start, stop in runs if start < stop]:
             # All that precedes the earliest end of a block, in the order (key, run), is in memory.
             blocks = [self._spool.read(start, min(start + step, stop)) for start, stop in runs]

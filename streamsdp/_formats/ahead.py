@@ -1,0 +1,33 @@
+"""Letting the stages of an import work side by side."""
+
+import itertools
+from collections import deque
+from collections.abc import Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
+
+from streamsdp._resources import default_threads
+
+Item = TypeVar("Item")
+
+
+def ahead(batches: Iterable[Item], depth: int = 8) -> Iterator[Item]:
+    """The same batches; beyond the first few, a second thread makes them while earlier ones are used.
+
+    It works up to `depth` batches ahead. The default bridges the bursts in which a sorter takes and gives them.
+    """
+    batches = iter(batches)
+    yield from itertools.islice(batches, 4)
+    batch = next(batches, None)
+    if batch is not None and default_threads() == 1:
+        yield from itertools.chain([batch], batches)
+    elif batch is not None:
+        pool = ThreadPoolExecutor(1, "streamsdp-import")
+        try:
+            coming = deque(pool.submit(next, batches, None) for _ in range(depth))
+            while batch is not None:
+                yield batch
+                batch = coming.popleft().result()
+                coming.append(pool.submit(next, batches, None))
+        finally:
+            pool.shutdown(cancel_futures=True)
