@@ -106,19 +106,21 @@ def _await(counters: Array, tasks: int) -> bool:
     return True
 
 
+@inlined
+def _gather(pull: Any, source: tuple[Array, Array, Array, float], low: int, high: int, ahead: int, lanes: int) -> Any:
+    """`pull` less the neighbours that the entries `low` to `high` name, each times its value."""
+    columns, values, R, unit = source
+    last, final_entry, value_step = R.shape[0] - 1, columns.size - 1, int(values.size > 1)
+    for entry in range(low, high):
+        prefetch(R, index_at(columns, min(entry + ahead, final_entry), last) * lanes, lanes)
+        pull = pull - unit * at(values, entry * value_step) * load(R, index_at(columns, entry, last) * lanes, lanes)
+    return pull
+
+
 @functools.cache
 def sweep_kernel(lanes: int, precision: str, dense: bool) -> Any:
     """The sweep for one width and dtype name. With the width a constant, a row stays in registers."""
     real = np.dtype(precision).type
-
-    @inlined
-    def gather(pull: Any, columns: Array, values: Array, R: Array, unit: float, low: int, high: int, ahead: int) -> Any:
-        last, final_entry, value_step = R.shape[0] - 1, columns.size - 1, int(values.size > 1)
-        for entry in range(low, high):
-            prefetch(R, index_at(columns, min(entry + ahead, final_entry), last) * lanes, lanes)
-            neighbour = load(R, index_at(columns, entry, last) * lanes, lanes)
-            pull = pull - real(unit * at(values, entry * value_step)) * neighbour
-        return pull
 
     def sweep(
         first_row: int,
@@ -145,6 +147,7 @@ def sweep_kernel(lanes: int, precision: str, dense: bool) -> Any:
         offsets, columns, values, base = matrix
         order, tasks, parts, earlier = plan
         R, radii, sums = state
+        source = (columns, values, R, unit)
         phases, radius_step = (tasks.size - 1) // parts, int(radii.size > 1)
         for step in range(gains.shape[0] * phases):
             if not _await(counters, earlier + step * parts):
@@ -162,8 +165,8 @@ def sweep_kernel(lanes: int, precision: str, dense: bool) -> Any:
                         inner = _first_from(columns, low, high, first_row)
                         outer = _first_from(columns, inner, high, first_row + offsets.size - 1)
                         if phase == 0:
-                            pull = gather(pull, columns, values, R, unit, low, inner, ahead)
-                            store(sums, local * lanes, gather(pull, columns, values, R, unit, outer, high, ahead))
+                            pull = _gather(pull, source, low, inner, ahead, lanes)
+                            store(sums, local * lanes, _gather(pull, source, outer, high, ahead, lanes))
                             continue
                         pull, low, high = load(sums, local * lanes, lanes), inner, outer
                     elif phase:
@@ -172,7 +175,7 @@ def sweep_kernel(lanes: int, precision: str, dense: bool) -> Any:
                         ahead = at(offsets, at(order, min(position + _ROWS_AHEAD, stop - 1))) - base - low
                     else:  # The look-ahead must not itself wait for memory.
                         prefetch(columns, min(low + 3 * _AHEAD, columns.size - 1), 16)
-                    pull = gather(pull, columns, values, R, unit, low, high, ahead)
+                    pull = _gather(pull, source, low, high, ahead, lanes)
                     square = total(pull * pull)
                     if square > real(1e-30):
                         row = first_row + local
