@@ -19,7 +19,7 @@ from typing import NamedTuple
 import numpy as np
 
 from streamsdp._kernels.vectors import spectral_edge
-from streamsdp._linalg.blocks import aligned
+from streamsdp._linalg.blocks import aligned, aligned_copy
 from streamsdp._linalg.operator import DENSE_ORDER, Operator, Stop
 from streamsdp._types import Array
 
@@ -193,7 +193,7 @@ def lowest_eigenvector(Z: Operator, start: Array, steps: int, basis: Array | Non
     `basis` is room for `steps` vectors as its rows. Without it the recurrence is run twice, in O(n) memory.
     """
     alphas, betas = [], []
-    for step, (alpha, beta, vector, length) in zip(range(steps), _recurrence(Z, start.copy()), strict=False):
+    for step, (alpha, beta, vector, length) in zip(range(steps), _recurrence(Z, aligned_copy(start)), strict=False):
         alphas.append(alpha)
         betas.append(beta)
         if basis is not None:
@@ -203,6 +203,6 @@ def lowest_eigenvector(Z: Operator, start: Array, steps: int, basis: Array | Non
         ritz = (vectors[:, 0] @ basis[: len(alphas)]).reshape(start.shape)
     else:
         ritz = np.zeros_like(start)
-        for weight, (_, _, vector, length) in zip(vectors[:, 0], _recurrence(Z, start.copy()), strict=False):
+        for weight, (_, _, vector, length) in zip(vectors[:, 0], _recurrence(Z, aligned_copy(start)), strict=False):
             Z.blocks.combine(weight / length, vector, 1.0, ritz)
     return float(values[0]), ritz / Z.blocks.norm(ritz)

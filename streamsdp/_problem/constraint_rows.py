@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from streamsdp._kernels import constraints as rowwise
-from streamsdp._linalg.blocks import Blocks
+from streamsdp._linalg.blocks import Blocks, aligned
 from streamsdp._problem.inspection import finite, indices_below, not_negative, senses
 from streamsdp._problem.oracle import Request, Sides
 from streamsdp._problem.pieces import PIECE_ENTRIES, Piece, cut, piece_size, require_ordered, share_of
@@ -36,7 +36,7 @@ class _Worker:
         """A zeroed array like G, for this thread to scatter into."""
         if self._own.shape != G.shape:
             self._own = np.empty((0, 0))
-            self._own = np.empty_like(G)
+            self._own = aligned(*G.shape)
         self._own.fill(0)
         return self._own
 

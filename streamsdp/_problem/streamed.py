@@ -6,6 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from streamsdp._kernels import constraints as rowwise
+from streamsdp._linalg.blocks import aligned
 from streamsdp._linalg.operator import Operator
 from streamsdp._problem.constraint_rows import ConstraintRows
 from streamsdp._problem.cost_rows import CostRows
@@ -116,7 +117,7 @@ class StreamedOracle(Oracle):
             )
 
     def cost(self, U: Array) -> Array:
-        out = np.empty_like(U)
+        out = aligned(*U.shape)
         with self.data_pass(out):
             self._add_cost(U, out, 1.0, 0.0, 0.0)
         return out
@@ -128,7 +129,7 @@ class StreamedOracle(Oracle):
         return out
 
     def adjoint(self, y: Array, U: Array) -> Array:
-        out = np.zeros_like(U)
+        out = aligned(*U.shape)
         with self.data_pass(out):
             self._run(self._request(rowwise.ADJOINT, y, 1.0, U, G=out))
         return out
@@ -147,7 +148,7 @@ class StreamedOracle(Oracle):
         return Operator(self.n, apply, self.blocks, self.facts.cost_entries, diagonal)
 
     def curvature(self, R: Array, y: Array, sigma: float, cost: float) -> tuple[Array, Array, Array]:
-        G, H = np.zeros_like(R), np.zeros((self.n, 2))
+        G, H = aligned(*R.shape), np.zeros((self.n, 2))
         with self.data_pass(G, H):
             self._run(self._request(rowwise.CURVATURE, y, sigma, R, R * R, G, H))
         return G, H[:, 0], H[:, 1] + cost * self.cost_rows.diagonal
