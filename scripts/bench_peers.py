@@ -74,7 +74,8 @@ def benchmark(source: Path, folder: Path, options: argparse.Namespace) -> dict[s
     for name in OBJECTIVES:
         if (executable := getattr(options, name)) is None or (name == "mixing" and not is_graph):
             continue
-        run, objective = run_peer(name, executable, problem, options.limit if name == "lorads" else options.other_limit)
+        limit = options.limit if name in ("lorads", "mixing") else options.other_limit
+        run, objective = run_peer(name, executable, problem, limit)
         failure = "time limit" if run.code is None else f"exit {run.code}" if run.code or objective is None else None
         records[name] = record(run, objective if name == "mixing" or not failure else None, failure)
         if name == "mixing" and objective is not None:
@@ -134,7 +135,7 @@ def main() -> None:
     parser.add_argument("--completion", nargs="*", type=int, default=[], metavar="SCALE")
     for name in OBJECTIVES:
         parser.add_argument(f"--{name}", type=Path)
-    parser.add_argument("--limit", type=float, default=600, help="seconds for LoRADS")
+    parser.add_argument("--limit", type=float, default=600, help="seconds for LoRADS and for Mixing")
     parser.add_argument("--other-limit", type=float, default=60, help="seconds for each other peer")
     parser.add_argument("--json", type=Path, help="also save the records here")
     parser.add_argument("--figure", type=Path, help="also draw the times here")
