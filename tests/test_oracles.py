@@ -108,6 +108,21 @@ def test_passes_match_numpy(tmp_path_factory, seed, width, chunk, threads, cache
     check_against_dense(oracle, dense, width, row_norms(dense), seed)
 
 
+@pytest.mark.parametrize("chunk", [2, 7, 1 << 19])
+def test_curvature_covers_constraints_longer_than_a_piece(chunk):
+    dense, rng = mixed(3, n=6, m=7), np.random.default_rng(0)
+    dense.sense = 0 * dense.sense
+    oracle = dense.stored(chunk_entries=chunk)._oracle(Session(Team(1)))
+    assert bool(oracle.constraint_rows.long) == (chunk < 100)
+    R, y, norms = rng.standard_normal((6, 4)), rng.standard_normal(7), row_norms(dense)
+    penalty = 0.7 / np.where(norms > 0, norms, 1)
+    squares = np.tensordot(4 * penalty / (1 + penalty * dense.softness), dense.A**2, 1)
+    slack = dense.C - np.tensordot(augmented(dense, R, y, 0.7, norms)[1], dense.A, 1)
+    expected = (squares - np.diag(squares.diagonal())) @ R**2, squares.diagonal(), slack.diagonal()
+    for actual, part in zip(oracle.curvature(R, y, 0.7, 1.0), expected, strict=True):
+        np.testing.assert_allclose(actual, part, atol=1e-10)
+
+
 @pytest.mark.parametrize("chunk", [5, 300, 1 << 19])
 @pytest.mark.parametrize("threads", [1, 3])
 def test_single_entry_constraints_span_several_batches(chunk, threads):

@@ -120,19 +120,28 @@ class ConstraintRows:
             end = min(start + self.limit, piece.end)
             yield self._entries(frozen(np.array([start, end])), start, end, self._workers[0].buffers)
 
-    def _run_long(self, piece: Piece, mode: int, weight: float, blocks: tuple[Array, Array, Array, Array]) -> float:
-        value = 0.0
-        for entries in self.parts_of(piece):
-            y, scratch = np.array([weight]), self._workers[0].scratch
-            rowwise.constraint_pass(mode, entries, _NO_SIDES, y, 1.0, blocks, _NO_SPECIAL, scratch, np.zeros(0))
-            value += y[0]
-        return value
+    def _run_part(self, entries: Entries, mode: int, weight: float, blocks: tuple[Array, Array, Array, Array]) -> float:
+        y, scratch = np.array([weight]), self._workers[0].scratch
+        rowwise.constraint_pass(mode, entries, _NO_SIDES, y, 1.0, blocks, _NO_SPECIAL, scratch, np.zeros(0))
+        return float(y[0])
 
     def measure_long(self, piece: Piece, U: Array, V: Array) -> float:
-        return self._run_long(piece, rowwise.MEASURE, 0.0, (U, V, U, U))
+        return sum(self._run_part(entries, rowwise.MEASURE, 0.0, (U, V, U, U)) for entries in self.parts_of(piece))
 
     def scatter_long(self, piece: Piece, weight: float, U: Array, G: Array) -> None:
-        self._run_long(piece, rowwise.ADJOINT, weight, (U, U, G, U))
+        for entries in self.parts_of(piece):
+            self._run_part(entries, rowwise.ADJOINT, weight, (U, U, G, U))
+
+    def add_curvature_long(self, piece: Piece, weight_r: float, weight_d: float, request: Request) -> None:
+        """What the kernel's CURVATURE would add for this constraint, given its two weights."""
+        D, G, H = request.D, request.G, request.H
+        for offsets, rows, columns, values in self.parts_of(piece):
+            on_diagonal, values = rows == columns, np.broadcast_to(values, len(rows))
+            places, diagonal = rows[on_diagonal], values[on_diagonal]
+            np.add.at(H[:, 0], places, 2 * weight_r * diagonal**2)
+            np.add.at(H[:, 1], places, 0.5 * weight_d * diagonal)
+            squares = frozen(np.where(on_diagonal, 0.0, values**2))
+            self._run_part((offsets, rows, columns, squares), rowwise.ADJOINT, weight_r, (D, D, G, D))
 
     def _threads_for(self, request: Request, scatters: bool) -> int:
         parts = self._session.team.parts_for(self.entry_count * 2 * (request.R.shape[1] + 4))

@@ -170,7 +170,11 @@ class StreamedOracle(Oracle):
         if len(self._special):
             self._gather_special(request)
         self.constraint_rows.run(request, self._special, self._table)
-        if len(self._special) and request.mode != rowwise.CURVATURE:
+        if request.mode == rowwise.CURVATURE:
+            for slot, piece in zip(self._long_slots, self.constraint_rows.long, strict=True):
+                weight_r, weight_d = self._table[[rowwise.WEIGHT_R, rowwise.WEIGHT_D], slot]
+                self.constraint_rows.add_curvature_long(piece, weight_r, weight_d, request)
+        elif len(self._special):
             self._scatter_special(request)
 
     def _gather_special(self, request: Request) -> None:
