@@ -58,6 +58,7 @@ def benchmark(source: Path, folder: Path, options: argparse.Namespace) -> dict[s
     problem, saved = folder / f"{source.name.partition('.')[0]}.dat-s", folder / "reference.npz"
     is_graph = streamsdp("info", source).json()["model"] == "maxcut"
     measure([*STREAMSDP, "export", source, problem, "--quiet"])
+    streamsdp("solve", problem)  # Compile the kernels first.
     tight = streamsdp("solve", problem, "--tol", 1e-7, "--time-limit", 30, "--out", saved, "--overwrite")
     optimum, history = tight.json()["objective"], load_result(saved).history
 
@@ -68,7 +69,7 @@ def benchmark(source: Path, folder: Path, options: argparse.Namespace) -> dict[s
     records = {}
     for name, threads in (("streamsdp", ()), ("streamsdp, 1 thread", ("--threads", 1))):
         runs = [streamsdp("solve", problem, "--tol", 1e-5, *threads) for _ in range(3)]
-        run = sorted(runs)[1]  # The median; the first may have had to compile a kernel.
+        run = sorted(runs)[1]  # The median.
         status = run.json()["status"]
         records[name] = record(run, run.json()["objective"], None if status == "optimal" else status)
     for name in OBJECTIVES:
