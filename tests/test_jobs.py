@@ -169,14 +169,14 @@ def test_a_signal_abandons_an_import_cleanly(tmp_path):
 
 def test_memory_stays_flat_when_the_data_grow_tenfold(tmp_path):
     peaks = []
-    for degree in (300, 300, 3000):  # The first run may compile.
-        store = tmp_path / f"{degree}.zarr"
-        if not store.exists():
-            streamsdp.generate_smallworld(20_000, degree=degree, store=store)
-        done = measure([*COMMAND, "solve", store, "--tol", 0.05, "--rank", 16, "--max-rank", 16, "--json", "--quiet"])
+    for degree in (300, 3000):
+        streamsdp.generate_smallworld(20_000, degree=degree, store=(store := tmp_path / f"{degree}.zarr"))
+        command = [*COMMAND, "solve", store, "--tol", 0.05, "--rank", 16, "--max-rank", 16, "--json", "--quiet"]
+        measure(command)  # The two graphs take different kernels, and a run that compiles needs more memory.
+        done = measure(command)
         assert done.json()["status"] == "optimal"
         peaks.append(done.peak_bytes)
-    assert peaks[2] < peaks[1] + 20e6  # The data grew by 216 MB.
+    assert peaks[1] < peaks[0] + 20e6  # The data grew by 216 MB.
 
 
 def test_the_budget_that_a_refusal_names_is_accepted_and_kept(tmp_path):
