@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from streamsdp._api import open, recover, solve, verify
     from streamsdp._cvxpy import CvxpySolver
     from streamsdp._dual.method import Status
-    from streamsdp._errors import InputError, MemoryBudgetError, OutputError, StoreError, StreamsdpError
+    from streamsdp._errors import InputError, MemoryBudgetError, OutputError, StoreError, StreamsdpError, TimeLimitError
     from streamsdp._models.builder import Builder
     from streamsdp._models.export import export, export_solution
     from streamsdp._models.generate import generate_completion, generate_smallworld
@@ -40,7 +40,7 @@ _HOMES = {
     "_api": ("open", "recover", "solve", "verify"),
     "_cvxpy": ("CvxpySolver",),
     "_dual.method": ("Status",),
-    "_errors": ("InputError", "MemoryBudgetError", "OutputError", "StoreError", "StreamsdpError"),
+    "_errors": ("InputError", "MemoryBudgetError", "OutputError", "StoreError", "StreamsdpError", "TimeLimitError"),
     "_models.builder": ("Builder",),
     "_models.export": ("export", "export_solution"),
     "_models.generate": ("generate_completion", "generate_smallworld"),
@@ -72,6 +72,7 @@ __all__ = [
     "Status",
     "StoreError",
     "StreamsdpError",
+    "TimeLimitError",
     "Verification",
     "bisection",
     "check_adjoint",

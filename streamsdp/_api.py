@@ -4,10 +4,10 @@ import contextlib
 import dataclasses
 import math
 import threading
-import time
 from typing import Any
 
 from streamsdp._dual.method import Status
+from streamsdp._limits import Clock
 from streamsdp._models.answers import forewarn, with_answer
 from streamsdp._models.stored import problem_from
 from streamsdp._problem.problem import Problem
@@ -15,8 +15,9 @@ from streamsdp._recovery.bounds import error_bounds
 from streamsdp._recovery.recover import THOROUGH, Recovery
 from streamsdp._solver.checkpoint import Checkpoint
 from streamsdp._solver.driver import Driver
-from streamsdp._solver.monitor import Callback, Monitor
-from streamsdp._solver.outcome import Pair, make_result
+from streamsdp._solver.incumbent import Iterate
+from streamsdp._solver.monitor import Callback
+from streamsdp._solver.outcome import make_result
 from streamsdp._solver.point import Point
 from streamsdp._solver.result import Result
 from streamsdp._solver.setting_up import check_problem, make_group, set_up
@@ -75,7 +76,6 @@ def solve(
         interrupt: Once this is set, the solve stops within a pass or two. So does a KeyboardInterrupt.
         comm: An mpi4py communicator, all of whose ranks make the same call.
     """
-    started = time.monotonic()
     check_problem(problem)
     settings = Settings(
         tol=tol,
@@ -92,17 +92,16 @@ def solve(
         seed=seed,
         checkpoint_every=checkpoint_every,
     )
-    group = make_group(comm)
+    clock, group = Clock(time_limit), make_group(comm)
     with group.together():
         point = None if warm_start is None else Point(warm_start, "warm_start", problem.n, problem.m)
     with contextlib.ExitStack() as stack:
-        saved = None if checkpoint is None else Checkpoint(checkpoint, problem, group)
+        saved = None if checkpoint is None else Checkpoint(checkpoint, problem, group, checkpoint_every)
         if saved:
             stack.callback(saved.close)
-        bench = stack.enter_context(set_up(problem, settings, group, interrupt))
+        bench = stack.enter_context(set_up(problem, settings, group, clock, interrupt))
         forewarn(bench)
-        deadline = math.inf if time_limit is None else started + time_limit
-        driver = Driver(bench, Monitor(started, problem.maximise, callback), saved, deadline)
+        driver = Driver(bench, saved, callback)
         driver.begin(point)
         result = driver.run()
         del driver  # Rounding gets the memory that the method held.
@@ -138,7 +137,7 @@ def recover(
 
     The other arguments are those of `solve`.
     """
-    started = time.monotonic()
+    clock = Clock()
     check_problem(problem)
     check_number("rank", 0 if rank is None else rank, 1, integer=True)
     check_number("feasible_objective", feasible_objective, -math.inf)
@@ -156,7 +155,7 @@ def recover(
     group = make_group(comm)
     with group.together():
         point = Point(y, "y", problem.n, problem.m)
-    with set_up(problem, settings, group, method="recover") as bench:
+    with set_up(problem, settings, group, clock, method="recover") as bench:
         oracle, certifier = bench.oracle, bench.certifier
         with group.together():
             vector, hint = point.y(oracle.share), point.block("factor") if point.rank <= 2 * rank else None
@@ -170,10 +169,15 @@ def recover(
         result = make_result(
             bench,
             Status.STALLED,
-            Pair(recovered.factor, vector, primal, certifier.dual(vector, primal, [seed, 6], persist=True)),
+            Iterate(
+                recovered.factor,
+                vector,
+                primal,
+                certifier.dual(vector, recovered.factor, primal, [seed, 6], persist=True),
+            ),
             method=recover,
             iterations=0,
-            seconds=time.monotonic() - started,
+            seconds=clock.seconds,
             history=[],
             message="The recovered pair misses the tolerance. A better y or another rank may meet it.",
         )
@@ -202,5 +206,5 @@ def verify(
         memory=memory,
         threads=threads,
     )
-    with set_up(problem, settings, make_group(None), method="verify") as bench:
+    with set_up(problem, settings, make_group(None), Clock(), method="verify") as bench:
         return verify_point(bench, point)

@@ -1,7 +1,7 @@
 """streamsdp as a solver for CVXPY."""
 
 import inspect
-import time
+import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,9 +9,12 @@ import scipy.sparse
 
 from streamsdp._api import solve
 from streamsdp._dual.method import Status
-from streamsdp._errors import InputError, StreamsdpError
+from streamsdp._errors import InputError, StreamsdpError, TimeLimitError
+from streamsdp._limits import Clock, limited
 from streamsdp._models.conic import ConeProgram, LmiForm, smaller_form
+from streamsdp._solver.outcome import condition
 from streamsdp._solver.result import Result
+from streamsdp._solver.settings import check_number
 from streamsdp._types import Array
 
 try:
@@ -35,7 +38,8 @@ _OPTIONS = tuple(name for name in inspect.signature(solve).parameters if name no
 
 class _Outcome(NamedTuple):
     status: str
-    result: Result
+    #: None if the time ran out during the conversion.
+    result: Result | None
     x: Array
     z: Array
     value: float
@@ -67,11 +71,12 @@ def _status(result: Result) -> str:
     raise SolverError(f"streamsdp ended as {result.status}. {result.message}")
 
 
-def _without_optimum(program: ConeProgram, options: dict[str, Any]) -> str:
+def _without_optimum(program: ConeProgram, options: dict[str, Any], clock: Clock) -> str:
     """With an infeasible dual, the program is unbounded if it has a feasible point, and else infeasible."""
     feasibility = LmiForm(program._replace(c=np.zeros_like(program.c), offset=0.0))
     options = {name: value for name, value in options.items() if name != "checkpoint"}
-    status = solve(feasibility.problem(options.get("memory")), **options).status
+    problem = feasibility.problem(options.get("memory"))
+    status = solve(problem, time_limit=clock.remaining, **options).status
     verdicts = {Status.OPTIMAL: settings.UNBOUNDED, Status.UNBOUNDED: settings.INFEASIBLE}
     return str(verdicts.get(status, settings.INFEASIBLE_OR_UNBOUNDED))
 
@@ -132,14 +137,21 @@ class CvxpySolver(ConicSolver):
         solver_opts: dict[str, Any],
         solver_cache: dict[str, Any] | None = None,
     ) -> _Outcome:
-        started, program = time.monotonic(), _program(data)
         given = {name: value for name, value in solver_opts.items() if name != "use_quad_obj"}
         options: dict[str, Any] = {"tol": _TOLERANCE} | self._options | _checked(given)
-        form = smaller_form(program)
-        problem, cache = form.problem(options.get("memory")), {} if solver_cache is None else solver_cache
+        check_number("time_limit", time_limit := options.pop("time_limit", None), 0, closed=True)
+        clock, program = Clock(time_limit), _program(data)
+        try:
+            with limited(clock.remaining, options.get("threads")):
+                form = smaller_form(program)
+                problem, cache = form.problem(options.get("memory")), {} if solver_cache is None else solver_cache
+        except TimeLimitError:
+            return _Outcome(
+                settings.USER_LIMIT, None, np.zeros_like(program.c), np.zeros_like(program.b), program.offset
+            )
         last = cache.pop(self.name(), None)
         fits = warm_start and last is not None and (last.blocks, last.m) == (problem.blocks, problem.m)
-        result = solve(problem, warm_start=last if fits else None, **options)
+        result = solve(problem, warm_start=last if fits else None, time_limit=clock.remaining, **options)
         if verbose:
             settings.LOGGER.info("%r, n = %d, m = %d. %s", result, result.n, result.m, result.message)
         status = _status(result)
@@ -148,17 +160,18 @@ class CvxpySolver(ConicSolver):
         elif isinstance(form, LmiForm) and status == settings.UNBOUNDED:
             status = settings.INFEASIBLE
         elif isinstance(form, LmiForm) and status == settings.INFEASIBLE:
-            if options.get("time_limit") is not None:
-                options["time_limit"] = max(0.0, options["time_limit"] - (time.monotonic() - started))
-            status = _without_optimum(program, options)
+            status = _without_optimum(program, options, clock)
+        if result.assumed_trace is not None and status in settings.SOLUTION_PRESENT:
+            # CVXPY has no status for this, and its users seldom look at `extra_stats`.
+            warnings.warn(f"streamsdp: {condition(result.assumed_trace)} See solver_stats.extra_stats.", stacklevel=2)
         x, z = form.solution(result.factor, result.y)
         return _Outcome(status, result, x, z, float(program.c @ x) + program.offset)
 
     def invert(self, solution: _Outcome, inverse_data: Any) -> Any:
         status, result, x, z, value = solution
         figures = {
-            settings.SOLVE_TIME: result.seconds,
-            settings.NUM_ITERS: result.iterations,
+            settings.SOLVE_TIME: result and result.seconds,
+            settings.NUM_ITERS: result and result.iterations,
             settings.EXTRA_STATS: result,
         }
         if status not in settings.SOLUTION_PRESENT:

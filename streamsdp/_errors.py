@@ -19,3 +19,7 @@ class OutputError(StreamsdpError):
 
 class MemoryBudgetError(StreamsdpError):
     """The work cannot be done within the memory budget. The message gives a budget that would do."""
+
+
+class TimeLimitError(StreamsdpError):
+    """The time limit passed before the problem had been read, so there is nothing to solve."""

@@ -1,8 +1,8 @@
 """A team of threads for kernels that release the GIL, and a lid on the threads of BLAS."""
 
 import contextlib
-import functools
 import itertools
+import sys
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor, wait
@@ -68,32 +68,40 @@ class Team:
         self._pool.shutdown()
 
 
-@functools.cache
-def _blas() -> Any:
-    return ThreadpoolController().select(user_api="blas")
-
-
 class _BlasLid:
     """Idle BLAS threads spin against ours. The first solve to start lowers the limit, the last restores it."""
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
-        self._users = 0
-        self._limiter: Any = None
+        self._users = self._modules = 0
+        self._libraries: Any = None
+        self._limiters: list[Any] = []
+
+    def _lower(self) -> None:
+        if self._modules != len(sys.modules):  # The search takes milliseconds, and only an import changes its outcome.
+            self._modules, self._libraries = len(sys.modules), ThreadpoolController().select(user_api="blas")
+        self._limiters.append(self._libraries.limit(limits=1))
+
+    def cover_new_libraries(self) -> None:
+        """SciPy brings a BLAS of its own, and may be imported in the middle of a solve."""
+        if self._modules != len(sys.modules):
+            with self._lock:
+                if self._users:
+                    self._lower()
 
     @contextlib.contextmanager
     def __call__(self) -> Iterator[None]:
         with self._lock:
             if self._users == 0:
-                self._limiter = _blas().limit(limits=1)
+                self._lower()
             self._users += 1
         try:
             yield
         finally:
             with self._lock:
                 self._users -= 1
-                if self._users == 0:
-                    self._limiter.restore_original_limits()
+                while self._users == 0 and self._limiters:
+                    self._limiters.pop().restore_original_limits()
 
 
 single_threaded_blas = _BlasLid()

@@ -1,10 +1,5 @@
-import pytest
-import scipy.linalg  # noqa: F401  (loads SciPy's own BLAS, so that the limit below reaches it)
-from threadpoolctl import threadpool_limits
+import os
 
-
-@pytest.fixture(autouse=True, scope="session")
-def one_blas_thread():
-    """On a busy machine, spinning BLAS threads make the dense reference computations a hundred times slower."""
-    with threadpool_limits(1, "blas"):
-        yield
+# On a busy machine, spinning BLAS threads make the dense reference computations a hundred times slower.
+# Tests of the solver's own limit run in processes of their own, without this setting.
+os.environ["OPENBLAS_NUM_THREADS"] = "1"

@@ -10,7 +10,7 @@ import streamsdp
 
 #: From the bottom up. A module may import from its own layer and from those before it.
 LAYERS = [
-    {"_version", "_names", "_types", "_errors", "_progress", "_resources", "_threads", "_jit"},
+    {"_version", "_names", "_types", "_errors", "_limits", "_progress", "_resources", "_threads", "_jit"},
     {"_kernels"},
     {"_store"},
     {"_linalg"},
@@ -59,9 +59,13 @@ def signature(name):
 
 
 def test_the_public_interface_is_the_recorded_one():
-    """Released names and arguments stay for ever: change tests/released/interface.txt by additions only."""
+    """Released names and arguments stay for ever: tests/released/interface.txt only ever gains lines."""
     recorded = (ROOT / "tests" / "released" / "interface.txt").read_text().splitlines()
-    assert sorted(map(signature, streamsdp.__all__)) == recorded
+    present = {name: signature(name) for name in streamsdp.__all__}
+    assert set(present.values()) <= set(recorded)
+    for line in recorded:  # A function may only gain keyword arguments, at its end.
+        now = present[line.partition("(")[0]]
+        assert now == line or now.startswith(line[:-1] + (", " if "*" in line else ", *, "))
 
 
 @pytest.mark.parametrize("name", streamsdp.__all__)

@@ -1,7 +1,10 @@
 """The CVXPY adapter, against Clarabel."""
 
+import time
+
 import numpy as np
 import pytest
+from reference import regular
 
 from streamsdp import InputError
 from streamsdp._cvxpy import CvxpySolver
@@ -139,3 +142,23 @@ def test_refusals():
         cp.Problem(cp.Minimize(cp.Variable(boolean=True))).solve(solver=CvxpySolver())
     with pytest.raises(InputError, match=r"^eps: is not an option"):
         cp.Problem(cp.Minimize(x), [x >= 0]).solve(solver=CvxpySolver(), eps=1e-3)
+
+
+def test_a_conditional_bound_is_shown():
+    dense, X = regular(2)[0], cp.Variable((12, 12), PSD=True)
+    rows = [cp.trace(A @ X) == b for A, b in zip(dense.A, dense.b, strict=True)]
+    problem = cp.Problem(cp.Minimize(cp.trace(dense.C @ X)), rows)
+    with pytest.warns(UserWarning, match="conditional: it holds if a solution has trace at most"):
+        problem.solve(solver=CvxpySolver(method="lagrangian"))
+    assert (problem.status, problem.solver_stats.extra_stats.conditional) == ("optimal", True)
+
+
+@pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
+def test_the_time_limit_covers_the_conversion(monkeypatch):
+    from streamsdp import _cvxpy
+
+    convert = _cvxpy.smaller_form
+    monkeypatch.setattr(_cvxpy, "smaller_form", lambda program: (time.sleep(0.3), convert(program))[1])
+    problem = cp.Problem(*maxcut(np.random.default_rng(0))[:2])
+    problem.solve(solver=CvxpySolver(), time_limit=0.3)
+    assert (problem.status, problem.solver_stats.num_iters) == ("user_limit", 0)

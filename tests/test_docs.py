@@ -40,9 +40,21 @@ def test_examples_run(page, tmp_path, monkeypatch):
 
 
 @EVERY_PAGE
-def test_links_and_commands_too_large_to_run_are_valid(page):
-    for target in re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text()):
-        assert (page.parent / target).exists(), target
-    for _, block in blocks(page, "sh"):
-        for command in commands(block):
-            assert _parser().parse_args(command[: command.index("&")] if "&" in command else command).run
+def test_links_lead_to_pages_and_headings(page):
+    for target, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text()):
+        linked = page.parent / target if target else page
+        assert linked.exists(), target
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", linked.read_text(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
+
+
+def test_commands_too_large_to_run_are_valid():
+    """Those in shell scripts and in indented blocks, also behind srun or a path."""
+    texts = (page.read_text().replace("\\\n", " ") for page in PAGES)
+    found = re.findall(
+        r"^(?:    |srun |mpiexec .*? |.*\.venv/bin/)streamsdp ([^&|>\n]*)", "\n".join(texts), re.MULTILINE
+    )
+    assert len(found) >= 10
+    for command in found:
+        assert _parser().parse_args(shlex.split(command, comments=True)).run

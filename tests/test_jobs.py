@@ -5,20 +5,17 @@ import random
 import re
 import signal
 import subprocess
-import sys
 import time
 import tracemalloc
 
 import numpy as np
 import pytest
-from reference import COMMAND, ROOT, cycle, mixed, random_graph, run, run_json
+from measure import measure
+from reference import COMMAND, cycle, mixed, random_graph, run, run_json
 
 import streamsdp
 from streamsdp import _resources
 from streamsdp._store.container import open_container
-
-sys.path.append(str(ROOT / "scripts"))
-from measure import measure
 
 METHODS = ["sweep", "lagrangian", "interior", "accelegrad", "adagrad", "adangd"]
 

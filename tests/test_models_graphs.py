@@ -13,6 +13,7 @@ import pytest
 import scipy.sparse as sp
 
 import streamsdp
+from streamsdp._limits import Clock
 from streamsdp._models.answers import with_answer
 from streamsdp._problem.group import Group
 from streamsdp._solver.setting_up import set_up
@@ -62,7 +63,7 @@ def test_a_monotone_order_along_a_long_path_takes_few_passes():
     path = sp.diags_array([np.ones(n - 1)] * 2, offsets=[1, -1]).tocsr()
     problem = streamsdp.theta(path)
     result = dataclasses.replace(streamsdp.solve(streamsdp.theta(path[:3, :3])), factor=np.arange(1.0, n + 1)[:, None])
-    with set_up(problem, Settings(), Group()) as bench:
+    with set_up(problem, Settings(), Group(), Clock()) as bench:
         assert_maximal_stable(path, with_answer(bench, result).answer)
         assert bench.oracle.passes < 60
 

@@ -10,6 +10,7 @@ import pytest
 
 import streamsdp
 from streamsdp import InputError
+from streamsdp._limits import Clock
 from streamsdp._models import predict as predict_module
 from streamsdp._models.answers import forewarn
 from streamsdp._models.noisy import noisy_completion
@@ -126,7 +127,7 @@ def test_exact_completion_of_low_rank_data(caplog):
         (lambda: top_k(result, 0, 0), "k: "),
         (lambda: top_k(result, 0, 1, exclude=sample), "exclude: "),
         (lambda: predict(result, [1, 2], [1, 2, 3]), "rows, columns: "),
-        (lambda: predict("result.zarr", 0, 0), "result: "),
+        (lambda: predict(sample, 0, 0), "result: "),
         (lambda: predict(streamsdp.solve(streamsdp.maxcut(1 - np.eye(3))), 0, 0), "result: .* maxcut"),
         (lambda: noisy_completion(sample, weight=0), "weight: "),
         (lambda: noisy_completion(sample * np.nan), "data: "),
@@ -155,7 +156,7 @@ def test_busy_users_give_an_early_sign_only_of_noise(noise, caplog):
     problem = streamsdp.completion(
         np.where(np.random.default_rng(1).random(sample.shape) < 400 * activity, sample, np.nan)
     )
-    with set_up(problem, Settings(), Group()) as bench:
+    with set_up(problem, Settings(), Group(), Clock()) as bench:
         forewarn(bench)
     assert ("noisy-completion" in caplog.text) == bool(noise)
     stop = threading.Event()

@@ -170,13 +170,15 @@ def functions(dense):
     }
 
 
-@pytest.mark.parametrize(("method", "tol"), [("auto", 1e-6), ("accelegrad", 3e-2), ("adagrad", 3e-2), ("adangd", 3e-2)])
+@pytest.mark.parametrize(("method", "tol"), [("auto", 1e-6), ("accelegrad", 1e-2), ("adagrad", 1e-2), ("adangd", 1e-2)])
 def test_matrix_free_problems_work_with_every_general_method(method, tol):
     dense, X, _ = regular(1)
     problem = streamsdp.matrix_free(12, dense.b, **functions(dense))
     result = streamsdp.solve(problem, method=method, tol=tol, trace_bound=5.0, max_iterations=4000)
     assert result.status == "optimal"
-    assert result.objective == pytest.approx(np.vdot(dense.C, X), abs=20 * tol)
+    assert result.objective == pytest.approx(np.vdot(dense.C, X), abs=3 * tol)
+    assert result.bound <= np.vdot(dense.C, X)
+    assert np.linalg.norm(result.block(0) - X) <= 10 * tol * np.linalg.norm(X)
     assert streamsdp.check_adjoint(problem) < 1e-12
 
 

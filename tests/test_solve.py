@@ -193,10 +193,14 @@ def test_a_ray_does_not_make_an_infeasible_problem_unbounded(method):
 
 @pytest.mark.parametrize("method", ["auto", "lagrangian", "sweep"])
 def test_an_unreachable_tolerance_ends(method):
-    problem = streamsdp.maxcut(random_graph(0, 12, 4)) if method == "sweep" else ill_conditioned()[0].stored()
+    """The margin for rounding in the eigenvalue is alone larger than this tolerance."""
+    dense, optimum = ill_conditioned()
+    problem = dense.stored()
+    if method == "sweep":
+        problem, optimum = streamsdp.maxcut(-cycle(31)), 0.0
     result = streamsdp.solve(problem, tol=1e-14, method=method, max_iterations=200_000)
-    assert result.status in ("stalled", "optimal")
-    assert (result.status == "optimal") == (result.gap is not None and max(result.gap, result.infeasibility) <= 1e-14)
+    assert result.status == "stalled"
+    assert result.infeasibility < 1e-6 and result.objective == pytest.approx(optimum, rel=1e-4, abs=1e-9)
 
 
 def test_a_bound_that_rests_on_an_assumed_trace_says_so():

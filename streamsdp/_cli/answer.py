@@ -32,12 +32,12 @@ def run(arguments: argparse.Namespace) -> int:
     import numpy as np
 
     from streamsdp._models.axis import Axis
-    from streamsdp._solver.result import load_result
+    from streamsdp._solver.result import load_without_y
     from streamsdp._store.spool import BATCH_RECORDS
 
     if arguments.out:
         require_distinct(arguments.out, arguments.result)
-    result = load_result(arguments.result)
+    result = load_without_y(arguments.result)
     answer = result.answer
     if "signal" in answer:
         _write_signal(answer["signal"], arguments)

@@ -7,6 +7,8 @@ from streamsdp._cli.options import (
     add_input,
     add_json,
     add_overwrite,
+    add_threads,
+    count,
     is_ours,
     open_input,
     read_input,
@@ -24,6 +26,8 @@ EXAMPLES = (
 def configure(parser: argparse.ArgumentParser) -> None:
     add_input(parser)
     parser.add_argument("store", metavar="STORE", help="ends in .zarr or .h5")
+    parser.add_argument("--seed", type=count, metavar="N", help="for the search for a weight")
+    add_threads(parser)
     add_overwrite(parser)
     add_json(parser)
 

@@ -88,7 +88,7 @@ def add_solving(parser: argparse.ArgumentParser) -> None:
 
 def picked(arguments: argparse.Namespace, *names: str) -> dict[str, Any]:
     """The options among `names` that have a value."""
-    return {name: getattr(arguments, name) for name in names if getattr(arguments, name) is not None}
+    return {name: getattr(arguments, name) for name in names if getattr(arguments, name, None) is not None}
 
 
 def require_distinct(output: str, *others: str | None) -> None:
@@ -113,15 +113,31 @@ def is_ours(arguments: argparse.Namespace) -> bool:
         return False
 
 
-def read_input(arguments: argparse.Namespace, **destination: Any) -> "Problem":
+def _earlier_choices(arguments: argparse.Namespace) -> dict[str, Any]:
+    """What validation chose for the checkpoint or result at hand. A new search might choose otherwise."""
+    from streamsdp._store.container import open_container
+
+    path = getattr(arguments, "checkpoint", None) or getattr(arguments, "result", None)
+    if path is None or arguments.model != "noisy-completion" or arguments.weight is not None:
+        return {}
+    try:
+        attributes = open_container(path).attributes
+    except StoreError:  # Where it matters, the command itself says what is wrong with the file.
+        return {}
+    chosen = attributes.get("parameters") or attributes.get("answer", {}).get("values", {})
+    return {name: chosen[name] for name in ("weight",) if name in chosen}
+
+
+def read_input(arguments: argparse.Namespace, **more: Any) -> "Problem":
     from streamsdp._models.read import read
 
-    return read(arguments.input, **picked(arguments, *_READING, "memory", "scratch"), **destination)
+    options = picked(arguments, *_READING, "memory", "scratch", "seed", "threads")
+    return read(arguments.input, **options, **_earlier_choices(arguments), **more)
 
 
-def open_input(arguments: argparse.Namespace) -> "Problem":
+def open_input(arguments: argparse.Namespace, time_limit: float | None = None) -> "Problem":
     if not is_ours(arguments):
-        return read_input(arguments)
+        return read_input(arguments, time_limit=time_limit)
     from streamsdp._api import open as open_store
 
     problem = open_store(arguments.input)

@@ -30,12 +30,12 @@ def _is_result_of(path: str, problem: Problem) -> bool:
         return False
 
 
-def prepare(arguments: argparse.Namespace, checkpoint: str | None = None) -> Problem:
+def prepare(arguments: argparse.Namespace, checkpoint: str | None = None, time_limit: float | None = None) -> Problem:
     """Open INPUT, and make sure that --out can be written."""
     group = make_group(arguments.comm)
     resumed = arguments.out and group.on_first(lambda: _check_out(arguments, checkpoint))
     with group.together():
-        problem = open_input(arguments)
+        problem = open_input(arguments, time_limit)
         if resumed:  # A requeued job replaces its own earlier result, and nothing else.
             arguments.overwrite = _is_result_of(arguments.out, problem)
             check_writable(arguments.out, arguments.overwrite)

@@ -16,7 +16,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     import streamsdp
+    from streamsdp._solver.result import load_without_y
 
     require_distinct(arguments.file, arguments.result)
-    streamsdp.plot(streamsdp.load_result(arguments.result), arguments.file, overwrite=arguments.overwrite)
+    streamsdp.plot(load_without_y(arguments.result), arguments.file, overwrite=arguments.overwrite)
     return 0

@@ -72,9 +72,8 @@ def run(arguments: argparse.Namespace) -> int:
 
     from streamsdp._models.axis import id_array
     from streamsdp._models.predict import Predictor
-    from streamsdp._solver.result import load_result
 
-    predictor = Predictor(load_result(arguments.result))
+    predictor = Predictor(arguments.result)
     if recommending:
         users = predictor.rows.ids if arguments.user is None else id_array("--user", arguments.user)
         batches = predictor.best(users, arguments.top or 10, _rated(arguments) if arguments.exclude else None)

@@ -11,8 +11,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from streamsdp._certificate import RAY_TOLERANCE, Dual, Primal
+from streamsdp._certificate.certifier import Dual, Primal
+from streamsdp._certificate.rays import infeasibility_proof
 from streamsdp._dual.method import Context, Method, Report, State, Status
+from streamsdp._dual.rays import ray_near
 from streamsdp._linalg.blocks import aligned_copy
 from streamsdp._problem.streamed import StreamedOracle
 from streamsdp._types import Array
@@ -69,7 +71,14 @@ class Interior(Method):
         self._X = self._Z = self._y = np.zeros(0)
         #: The iteration and the error of the last real progress.
         self._best = (0, math.inf)
-        self._rank = int(form.sizes[-1])
+        self._rank = min(int(form.sizes[-1]), context.max_rank)
+        self._units = form.units()
+        self._scales = scales = form.outer(np.sqrt(self._units))
+        norms = np.sqrt(form.A.multiply(form.A) @ scales**2)
+        self._row_norms = np.where(norms > 0, norms, 1.0)
+        #: In those units, the sizes of C and of a solution.
+        self._cost_size = float(np.linalg.norm(form.C * scales)) or 1.0
+        self._size = float(np.abs(form.b / self._row_norms).max(initial=0)) or 1.0
 
     @property
     def rank(self) -> int:
@@ -78,16 +87,8 @@ class Interior(Method):
     def start(self, factor: Array | None, y: Array | None) -> None:
         """A point near the boundary is of no use to this method, so it always starts far inside."""
         form = self._form
-        norms = np.sqrt(form.A.multiply(form.A).sum(axis=1))
-        self._X = (
-            form.identity()
-            * 10
-            * max(
-                math.sqrt(form.order) * (abs(form.b) / np.where(norms > 0, norms, 1)).max(initial=0),
-                1e-300 + (not form.b.any()),
-            )
-        )
-        self._Z = form.identity() * 10 * (float(np.linalg.norm(form.C)) or 1.0)
+        self._X = 10 * math.sqrt(form.order) * self._size * form.identity() * self._scales
+        self._Z = 10 * self._cost_size * form.identity() / self._scales
         self._y = np.zeros(len(form.b))
         self._best = (self.iterations, math.inf)
 
@@ -154,7 +155,7 @@ class Interior(Method):
             try:
                 self._step()
             except np.linalg.LinAlgError:
-                return Report(verdict=Status.STALLED)
+                return Report(verdict=self._ending())
         self.iterations += 1
         form, certifier, X, y = self._form, self.context.certifier, self._X, self._y
         penalty = 0.5 * float(form.softness @ y**2)
@@ -162,55 +163,78 @@ class Interior(Method):
             float(form.C @ X) + penalty + self.oracle.offset,
             float(form.b @ y) - penalty + self.oracle.offset,
         )
-        residual = float(np.linalg.norm(form.b - form.A @ X - form.softness * y))
-        report = Report(objective, certifier.strict_gap(objective, value), residual / (1 + self.oracle.facts.rhs_norm))
-        error = max(report.gap or 0.0, report.infeasibility or 0.0) if self._cost else residual
+        residuals = form.b - form.A @ X - form.softness * y
+        infeasibility = float(np.linalg.norm(residuals)) / (1 + self.oracle.facts.rhs_norm)
+        report = Report(objective, gap := certifier.strict_gap(objective, value), infeasibility)
+        error = max(gap * self._cost, infeasibility)
+        report.ready = self._cost > 0 and error <= 0.5 * certifier.tol
+        # Progress is judged in the method's own units, in which no row hides behind another.
+        own_gap = abs(objective - value) / (self._cost_size * self._size + abs(objective) + abs(value))
+        error = max(error, own_gap * self._cost, float(np.abs(residuals / self._row_norms).max(initial=0)) / self._size)
         if error < 0.9 * self._best[1]:
             self._best = (self.iterations, error)
-        report.ready = self._cost > 0 and error <= 0.5 * certifier.tol
         report.verdict = self._verdict(objective - self.oracle.offset, value - self.oracle.offset)
         return report
 
     def _verdict(self, objective: float, value: float) -> Status | None:
         """Where there is no solution, one side of the path runs off along the ray that proves it."""
-        facts, certifier = self.oracle.facts, self.context.certifier
-        huge = 1e3 * (facts.cost_norm or 1.0) * (facts.scaled_rhs_norm or 1.0)
+        oracle, certifier = self.oracle, self.context.certifier
+        huge, seed = 1e3 * self._cost_size * self._size, [self.context.seed, 8, self.iterations]
         if (
             value > huge
-            and (proof := certifier.infeasibility_proof(self._y, [self.context.seed, 8, self.iterations])) is not None
+            and (proof := infeasibility_proof(oracle, self._signed_y(), self._exact_factor(), seed)) is not None
         ):
             self._y = proof
             return Status.INFEASIBLE
         if not self._cost:
-            if certifier.primal(self._exact_factor()).feasible(certifier.tol):
+            if certifier.primal(self.candidate()[0]).error <= certifier.tol:
                 return Status.UNBOUNDED
-        elif objective < -huge and certifier.ray_error(ray := self._exact_factor()) <= RAY_TOLERANCE:
-            self.ray, self._cost = ray / np.linalg.norm(ray), 0.0
+        elif objective < min(-huge, 2 * value):
+            self._adopt_ray(self._exact_factor())
+        patience = _PATIENCE * (1 + 4 * (self._best[1] > 1e-2))
+        return self._ending() if self.iterations > self._best[0] + patience else None
+
+    def _ending(self) -> Status:
+        converged = self._best[1] <= self.context.certifier.tol
+        return Status.RANK_LIMIT if converged and self._rank == self.context.user_max_rank else Status.STALLED
+
+    def _adopt_ray(self, guess: Array) -> None:
+        """After a ray, a feasible point is all that is left to find."""
+        if (ray := ray_near(self.oracle, guess)) is not None:
+            self.ray, self._cost = ray, 0.0
             self.start(None, None)
-        return (
-            Status.STALLED if self.iterations > self._best[0] + _PATIENCE * (1 + 4 * (self._best[1] > 1e-2)) else None
-        )
 
     def _exact_factor(self) -> Array:
-        return aligned_copy(self._form.factor(self._form.spectra(self._X), 0.0))
+        diagonal = self._X[self._form.identity() > 0]
+        return next(self._form.factors(self._X, diagonal, (0.0,)))
+
+    def _signed_y(self) -> Array:
+        y = self._y.copy()
+        self.oracle.project_signs(y)
+        return y
 
     def candidate(self) -> tuple[Array, Array]:
         """X has full rank inside the cone. Drop as many small eigenvalues as the tolerance allows."""
-        certifier, spectra, y = self.context.certifier, self._form.spectra(self._X), self._y.copy()
-        factor = aligned_copy(self._form.factor(spectra, 0.0))
-        self.oracle.project_signs(y)
-        whole = certifier.primal(factor)
-        for cutoff in (1e-3, 1e-5, 1e-7, 1e-9):
-            trimmed = aligned_copy(self._form.factor(spectra, cutoff))
+        certifier, factor = self.context.certifier, self._exact_factor()
+        whole = certifier.estimate(factor)
+        for trimmed in self._form.factors(self._X, self._units, (1e-3, 1e-5, 1e-7, 1e-9)):
             primal = certifier.primal(trimmed)
-            shift = abs(primal.objective - whole.objective) / certifier.allowance(whole.objective)
-            if primal.feasible(0.3 * certifier.tol) and shift <= 0.1:
+            shift = abs(primal.objective - whole.objective) / certifier.allowance(whole.objective, primal.unit)
+            if (
+                max(primal.infeasibility, primal.scaled_infeasibility) <= 0.3 * certifier.tol
+                and primal.row_error <= certifier.tol
+                and shift <= 0.1
+            ):
                 factor = trimmed
                 break
+        if (cap := self.context.user_max_rank) and factor.shape[1] > cap:
+            factor = aligned_copy(next(self._form.factors(self._X, self._units, (0.0,)))[:, :cap])
         self._rank = factor.shape[1]
-        return factor, y
+        return factor, self._signed_y()
 
     def learn(self, primal: Primal, dual: Dual | None) -> Status | None:
+        if dual is not None and dual.escape is not None:
+            self._adopt_ray(dual.escape)
         return None
 
     def state(self) -> State:

@@ -10,7 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamsdp._certificate import Dual, Primal
+from streamsdp._certificate.certifier import Dual, Primal
+from streamsdp._certificate.rays import infeasibility_proof
 from streamsdp._dual.inner import MIN_HISTORY, WORKING_BLOCKS, Inner
 from streamsdp._dual.method import Context, Method, Report, State, Status
 from streamsdp._dual.rays import ray_near
@@ -78,6 +79,10 @@ class Lagrangian(Method):
         self._value_unit = (facts.cost_norm or 1.0) * self._rhs_unit
         self._sigma_unit = self._value_unit / self._rhs_unit**2
         self._course = _Course(self._sigma_unit, ray_trace=1e3 * self._rhs_unit)
+        #: How much worse than the norm of all rows the worst one has been found to be.
+        self._row_factor = 1.0
+        #: The last b'y that counted as progress toward a proof of infeasibility.
+        self._dual_value = 0.0
 
     @property
     def rank(self) -> int:
@@ -96,7 +101,9 @@ class Lagrangian(Method):
         self._R = aligned(self.oracle.n, min(rank, context.max_rank))
         context.rng(0).standard_normal(out=self._R)
         if factor is None or not factor.any():
-            self._R *= math.sqrt((self.oracle.facts.trace_bound or self._rhs_unit) / self._R.size)
+            # A trace bound far above what b suggests is a loose one.
+            trace = min(self.oracle.facts.trace_bound or self._rhs_unit, 4 * math.sqrt(self.oracle.n) * self._rhs_unit)
+            self._R *= math.sqrt(trace / self._R.size)
         else:
             self._R *= 1e-6 * math.sqrt(self.blocks.dot(factor, factor) / self._R.size)
             self._R[:, :given] = factor[:, : self.rank]
@@ -125,7 +132,9 @@ class Lagrangian(Method):
 
     def _living(self, squares: Array) -> int:
         """How many principal axes matter at this tolerance."""
-        least = 1e-5 * self.context.certifier.tol * self.caution * min(squares.mean(), self._rhs_unit)
+        least = (
+            1e-5 * self.context.certifier.tol * self.caution * min(squares.mean(), self._rhs_unit) / self._row_factor
+        )
         return max(1, int((squares > least).sum()))
 
     def _allowance(self, objective: float) -> float:
@@ -141,7 +150,7 @@ class Lagrangian(Method):
         # Z R is half the gradient, so this is the root mean square of the eigenvalues of Z on the range of R.
         eigenvalue = 0.5 * self.blocks.norm(inner.gradient) / math.sqrt(primal.trace or 1.0)
         return _Errors(
-            max(primal.infeasibility, primal.scaled_infeasibility) / self.context.certifier.tol,
+            max(primal.infeasibility, self._row_factor * primal.scaled_infeasibility) / self.context.certifier.tol,
             abs(inner.sums.slackness) / self._allowance(primal.objective),
             eigenvalue / self._eigenvalue_allowed(primal.objective, primal.trace),
         )
@@ -161,10 +170,10 @@ class Lagrangian(Method):
                 inner.lbfgs_step()
             self.iterations += 1
             course.round_steps += 1
-            primal = self.context.certifier.primal(inner.R, inner.sums)
+            primal = self.context.certifier.estimate(inner.R, inner.sums)
             errors = self._errors(inner, primal)
             report = Report(primal.objective, tol * (errors.slackness + errors.dual), primal.infeasibility)
-            if not course.cost and errors.infeasibility <= 0.5:
+            if not course.cost and errors.infeasibility <= 0.5 and self._is_feasible():
                 return Report(verdict=Status.UNBOUNDED)
             if course.cost and self._found_ray(inner, primal):
                 break
@@ -190,14 +199,31 @@ class Lagrangian(Method):
                 break
         return report
 
+    def _is_feasible(self) -> bool:
+        primal = self.context.certifier.primal(self.candidate()[0])
+        self._heed_rows(primal)
+        return primal.error <= self.context.certifier.tol
+
+    def _heed_rows(self, primal: Primal) -> None:
+        """After a check in which one row failed although the norm of all passed: ask that much more of the norm."""
+        if primal.row_error > self.context.certifier.tol:
+            earlier = self._row_factor
+            wanted = 1.5 * primal.row_error / (primal.scaled_infeasibility or 1e-300)
+            self._row_factor = min(max(wanted, 1.5 * earlier), 1e3 * earlier, 1e20)
+            self._course.best_error = min(self._course.best_error * self._row_factor / earlier, 1e300)
+
     def _found_ray(self, inner: Inner, primal: Primal) -> bool:
         """Test a direction of endless descent, or R itself once it is huge. After a ray, start afresh."""
         course, ray, inner.ray = self._course, inner.ray, None
-        if self.oracle.facts.trace_bound is not None or self.oracle.facts.cost_floor is not None:
-            return False
         if ray is None and primal.trace >= course.ray_trace:
             ray, course.ray_trace = inner.R, 4 * primal.trace
-        if ray is None or (ray := ray_near(self.context.certifier, ray)) is None:
+        return ray is not None and self._adopt_ray(ray)
+
+    def _adopt_ray(self, guess: Array) -> bool:
+        facts = self.oracle.facts
+        if facts.trace_bound is not None or facts.cost_floor is not None:
+            return False
+        if (ray := ray_near(self.oracle, guess)) is None:
             return False
         self.ray, self._inner = ray, None
         self._course = _Course(self._sigma_unit, cost=0.0)
@@ -214,11 +240,12 @@ class Lagrangian(Method):
         if error < 0.7 * course.best_error:
             course.best_round, course.best_error = course.rounds, error
         report.ready = errors.infeasibility <= self.caution and errors.slackness + errors.dual <= 0.8 * self.caution
+        report.ready &= course.cost > 0
         if report.ready:
             return
         lagging, idle = residual > 0.1 * course.last_residual, residual > 0.9 * course.last_residual
         course.last_residual = residual
-        if idle and errors.infeasibility > 1 and self._found_infeasible(primal):
+        if idle and errors.primal > 1 and self._found_infeasible(primal):
             report.verdict = Status.INFEASIBLE
             return
         threshold = -max(1.0, 3 * errors.dual) * self._eigenvalue_allowed(primal.objective, primal.trace)
@@ -238,9 +265,12 @@ class Lagrangian(Method):
 
     def _found_infeasible(self, primal: Primal) -> bool:
         """Where no X is feasible, the residual settles and y runs off along the ray that proves it."""
-        if self.oracle.dual_terms(self._y)[0] <= 2 * abs(primal.objective - self.oracle.offset):
+        value, objective = self.oracle.dual_terms(self._y)[0], abs(primal.objective - self.oracle.offset)
+        if value <= 2 * objective:
             return False
-        proof = self.context.certifier.infeasibility_proof(self._y, [self.context.seed, 8, self.iterations])
+        if 2 * self._dual_value < value < 1e15 * (objective + self._value_unit):  # The proof is still getting sharper.
+            self._dual_value, self._course.best_round = value, self._course.rounds
+        proof = infeasibility_proof(self.oracle, self._y, self._R, [self.context.seed, 8, self.iterations])
         self._y = self._y if proof is None else proof
         return proof is not None
 
@@ -283,6 +313,11 @@ class Lagrangian(Method):
 
     def learn(self, primal: Primal, dual: Dual | None) -> Status | None:
         self._leave_inner()
+        if primal.row_error > self.context.certifier.tol:
+            self._heed_rows(primal)
+            return self._give_up()
+        if dual is not None and dual.escape is not None and self._adopt_ray(dual.escape):
+            return None
         threshold = -0.5 * self._eigenvalue_allowed(primal.objective, primal.trace)
         grown = dual is not None and dual.edge.upper < threshold and self._grow(threshold)
         self.caution /= 1.3 if grown else 2.6

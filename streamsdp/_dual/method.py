@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from streamsdp._certificate import Certifier, Dual, Primal
+from streamsdp._certificate.certifier import Certifier, Dual, Primal
 from streamsdp._problem.oracle import Oracle
 from streamsdp._types import Array
 
@@ -39,6 +39,8 @@ class Context:
     rank_is_capped: bool
     #: Bytes for the method's own n x r arrays.
     memory: float
+    #: The cap that the user set, which also binds a method whose factor is no part of its state.
+    user_max_rank: int | None = None
 
     def rng(self, *place: int) -> np.random.Generator:
         """Random numbers that depend on the seed and the place alone, so that no checkpoint needs to hold them."""
@@ -67,6 +69,9 @@ class State:
     blocks: dict[str, Array] = field(default_factory=dict)
     #: m-vectors, of which each process holds its slice.
     vectors: dict[str, Array] = field(default_factory=dict)
+
+    def arrays(self) -> list[Array]:
+        return [*self.blocks.values(), *self.vectors.values()]
 
 
 class Method(ABC):
@@ -106,6 +111,10 @@ class Method(ABC):
     @abstractmethod
     def learn(self, primal: Primal, dual: Dual | None) -> Status | None:
         """React to a check that the candidate failed; return a status to give up."""
+
+    def tighten(self, factor: float) -> None:
+        """Ask for a check only once the estimates are so many times smaller."""
+        self.caution /= factor
 
     @abstractmethod
     def state(self) -> State: ...

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamsdp._certificate import Dual, Primal
+from streamsdp._certificate.certifier import Dual, Primal
 from streamsdp._dual.method import Context, Method, Report, State, Status
 from streamsdp._linalg.lanczos import lowest_eigenvector, spectrum_ends
 from streamsdp._types import Array

@@ -9,7 +9,7 @@ from dataclasses import asdict, dataclass, field
 
 import numpy as np
 
-from streamsdp._certificate import Dual, Primal
+from streamsdp._certificate.certifier import Dual, Primal
 from streamsdp._dual.method import Context, Method, Report, State, Status
 from streamsdp._kernels.rows import normalise_rows
 from streamsdp._linalg.blocks import aligned, steps
@@ -65,6 +65,8 @@ class Sweep(Method):
         self._radii = np.broadcast_to(self._sweeper.radii, self.oracle.n)
         self._R, self._course = np.zeros((0, 0), np.float32), _Course(0)
         self._pair: tuple[Array, Array] | None = None
+        #: That of the last look, less what the sweeps since then have taken off.
+        self._objective = math.nan
 
     @property
     def rank(self) -> int:
@@ -110,17 +112,18 @@ class Sweep(Method):
         if left <= settling:
             # Over-relaxation leaves a ripple on R that spoils y; easing omega down to 1 removes it.
             self._run(1 + (course.omega - 1) * (left - 1) / settling, 1)
-            return Report()
+            return Report(self._objective)
         window = max(4, round(2 / (2 - course.omega)))
         course.gains += self._run(course.omega, min(limit, left - settling, window - len(course.gains))).tolist()
         if len(course.gains) >= window:
             self._adapt_omega()
-        return Report()
+        return Report(self._objective)
 
     def _run(self, omega: float, count: int) -> Array:
         count = max(1, min(count, int(_STRETCH / (self.oracle.facts.cost_entries * self._R.shape[1]))))
-        gains = self._sweeper.sweep(self._R, omega, count)
+        gains, drops = self._sweeper.sweep(self._R, omega, count).T
         self.iterations += count
+        self._objective -= float(drops.sum())
         return gains
 
     def _omega_cap(self) -> float:
@@ -144,7 +147,7 @@ class Sweep(Method):
         factor = aligned(self.oracle.n, self.rank)
         self._normalise(factor, self._sweeper.scale)
         y, objective, compressed = self._sweeper.multipliers(factor)
-        self._pair = factor, y
+        self._pair, self._objective = (factor, y), objective
         return objective, compressed
 
     def candidate(self) -> tuple[Array, Array]:
@@ -224,7 +227,7 @@ class Sweep(Method):
             block = np.clip(math.sqrt(n) * vectors[rows], -2, 2) + 0.3 * rng.standard_normal(vectors[rows].shape)
             self._R[rows, old:rank] = 0.2 / math.sqrt(rank) * block * self._radii[rows, None]
         self._normalise(self._R, 1.0)
-        course.gains, course.grown_at = [], self.iterations
+        course.gains, course.grown_at, self._objective = [], self.iterations, math.nan
         course.omega = max(1.5, min(course.omega, self._omega_cap()))
         course.next_look = self.iterations + max(8, self.iterations // 2)
 

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
+from streamsdp._limits import import_limits
 from streamsdp._resources import default_threads
 
 Item = TypeVar("Item")
@@ -19,10 +20,10 @@ def ahead(batches: Iterable[Item], depth: int = 8) -> Iterator[Item]:
     batches = iter(batches)
     yield from itertools.islice(batches, 4)
     batch = next(batches, None)
-    if batch is not None and default_threads() == 1:
+    if batch is not None and (import_limits.get()[1] or default_threads()) == 1:
         yield from itertools.chain([batch], batches)
     elif batch is not None:
-        pool = ThreadPoolExecutor(1, "streamsdp-import")
+        pool = ThreadPoolExecutor(1, "streamsdp-import", import_limits.set, (import_limits.get(),))
         try:
             coming = deque(pool.submit(next, batches, None) for _ in range(depth))
             while batch is not None:

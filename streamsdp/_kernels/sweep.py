@@ -142,7 +142,7 @@ def sweep_kernel(lanes: int, precision: str, dense: bool) -> Any:
         state: (R, the norms of its rows, room for the sums of a dense piece).
 
         The entries of C are multiplied by `unit`, which keeps them in the range of float32. gains[sweep, part] is
-        increased by a measure of the decrease that unrelaxed steps would have made.
+        increased by a measure of the decrease that unrelaxed steps would have made, and by half the true decrease.
         """
         offsets, columns, values, base = matrix
         order, tasks, parts, earlier = plan
@@ -156,7 +156,7 @@ def sweep_kernel(lanes: int, precision: str, dense: bool) -> Any:
                 phase, part = step % phases, (worker + turn) % parts
                 if helps and not atomic_claim(counters, CLAIMS + part * STRIDE, step):
                     continue
-                gain, stop = zeros(R, lanes), at(tasks, phase * parts + part + 1)
+                gain, drop, stop = zeros(R, lanes), zeros(R, lanes), at(tasks, phase * parts + part + 1)
                 for position in range(at(tasks, phase * parts + part), stop):
                     local = at(order, position)
                     pull, low, high = zeros(R, lanes), at(offsets, local) - base, at(offsets, local + 1) - base
@@ -183,9 +183,11 @@ def sweep_kernel(lanes: int, precision: str, dense: bool) -> Any:
                         length = math.sqrt(square)
                         move = (radius / length) * pull - old
                         new = old + omega * move
-                        store(R, row * lanes, (radius / math.sqrt(total(new * new))) * new)
-                        gain = gain + length * move * move
-                gains[step // phases, part] += total(gain)
+                        new = (radius / math.sqrt(total(new * new))) * new
+                        store(R, row * lanes, new)
+                        gain, drop = gain + length * move * move, drop + pull * (new - old)
+                gains[step // phases, part, 0] += total(gain)
+                gains[step // phases, part, 1] += total(drop)
                 atomic_increment(counters, DONE)
 
     sweep.__qualname__ += f"_{precision}x{lanes}_{dense}"  # One cache file each: concurrent jobs cannot mix them up.

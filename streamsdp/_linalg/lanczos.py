@@ -75,19 +75,40 @@ def least_eigenvalue(
     or narrow for its size. If it is stopped, it returns the bracket so far.
     """
     if Z.n <= DENSE_ORDER:
-        matrix = Z.dense()
-        if not np.isfinite(matrix).all():
-            return Edge(-math.inf, math.inf, 0.0)
-        values = np.linalg.eigvalsh(matrix)
-        outline = np.column_stack([np.arange(1, Z.n + 1), values])
-        rounding = 4 * math.sqrt(Z.n) * _EPSILON * float(np.abs(values).max())
-        return Edge(float(values[0]) - rounding, float(values[0]) + rounding, 0.0, outline)
-
+        return _dense_edge(Z.dense(), target)
     if Z.diagonal is not None and -math.inf < target < 0:
         edge = _balanced_edge(Z, Z.diagonal, target, rng, max_steps, width)
         if edge and (resolution is None or edge.lower >= target):
             return edge
     return _lanczos_edge(Z, target, rng, max_steps, width, resolution)
+
+
+def _eigenvalues(matrix: Array) -> tuple[Array, float]:
+    """With a bound on their rounding errors."""
+    values = np.linalg.eigvalsh(matrix)
+    return values, 4 * math.sqrt(len(matrix)) * _EPSILON * float(np.abs(values).max(initial=0))
+
+
+def _is_semidefinite(matrix: Array) -> bool:
+    """Tested with the diagonal scaled to 1, so that rounding in rows of large units does not drown the others."""
+    used = matrix.any(axis=0)
+    scales = matrix.diagonal()[used] ** -0.5
+    scaled = matrix[np.ix_(used, used)] * np.outer(scales, scales)
+    if not np.isfinite(scaled).all():
+        return False
+    values, rounding = _eigenvalues(scaled)
+    return bool(values.min(initial=1) > rounding)
+
+
+def _dense_edge(matrix: Array, target: float) -> Edge:
+    if not np.isfinite(matrix).all():
+        return Edge(-math.inf, math.inf, 0.0)
+    values, rounding = _eigenvalues(matrix)
+    lower, upper = float(values[0]) - rounding, float(values[0]) + rounding
+    for level in (0.0, target):
+        if lower < level <= upper and _is_semidefinite(matrix - level * np.eye(len(matrix))):
+            lower = level
+    return Edge(lower, upper, 0.0, np.column_stack([np.arange(1, len(matrix) + 1), values]))
 
 
 def _balanced_edge(
@@ -101,7 +122,7 @@ def _balanced_edge(
     if diagonal.max() < 8 * typical:
         return None
     weights = np.maximum(diagonal, typical)
-    edge = _lanczos_edge(Z.congruent(weights**-0.5, -target, width), 0.0, rng, max_steps, width, None)
+    edge = _lanczos_edge(Z.congruent(weights**-0.5, -target), 0.0, rng, max_steps, width, None)
     # By Ostrowski's theorem, each eigenvalue of Z - target I is the scaled one times a number among the weights.
     ends = (typical, float(weights.max()))
     lower, upper = min(edge.lower * end for end in ends), max(edge.upper * end for end in ends)

@@ -72,13 +72,13 @@ def newton_direction(
     size = first = blocks.dot(residual, search)
     out.fill(0)
     taken = 0
-    while taken < max_steps and size > forcing**2 * first:
+    while taken < max_steps and size > max(forcing**2 * first, 0):
         hessian(search, product)
         curvature = blocks.dot(search, product)
         taken += 1
         if not curvature > 0:
             # Downhill and bending down: go as far again along it, and let the line search judge.
-            weight = blocks.norm(out) / blocks.norm(search) if taken > 1 else 1.0
+            weight = blocks.norm(out) / (blocks.norm(search) or math.inf) if taken > 1 else 1.0
             blocks.combine(weight, search, 1.0, out)
             break
         blocks.combine(size / curvature, search, 1.0, out)

@@ -1,5 +1,6 @@
 """A symmetric matrix known through its products with blocks."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -11,6 +12,11 @@ from streamsdp._types import Array
 
 #: Up to this order a matrix may be formed: 4 MB, and a few hundredths of a second for its eigenvalues.
 DENSE_ORDER = 700
+
+
+#: What arithmetic raises once it has lost its footing. A solve then ends as stalled, unless the error has the note.
+BREAKDOWNS = (ArithmeticError, np.linalg.LinAlgError)
+NOT_A_BREAKDOWN = "It was raised by a function that was given to streamsdp."
 
 
 class Stop(Exception):  # noqa: N818
@@ -37,9 +43,9 @@ class Operator:
         self.apply(U, out, 1.0, 0.0, 0.0)
         return out
 
-    def congruent(self, scales: Array, shift: float, width: int) -> "Operator":
-        """S (Z + shift I) S for S = diag(scales), on blocks of this width. It has the inertia of Z + shift I."""
-        scaled, product = aligned(self.n, width), aligned(self.n, width)
+    def congruent(self, scales: Array, shift: float) -> "Operator":
+        """S (Z + shift I) S for S = diag(scales). It has the inertia of Z + shift I."""
+        scratch = functools.lru_cache(1)(lambda width: (aligned(self.n, width), aligned(self.n, width)))
 
         def rescale(U: Array, weight: float, out: Array, keep: float) -> None:
             self.blocks.team.over_rows(
@@ -47,6 +53,7 @@ class Operator:
             )
 
         def apply(U: Array, out: Array, scale: float, own: float, keep: float) -> float:
+            scaled, product = scratch(U.shape[1])
             rescale(U, 1.0, scaled, 0.0)
             self.apply(scaled, product, 1.0, shift, 0.0)
             rescale(product, scale, out, keep)

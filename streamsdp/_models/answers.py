@@ -49,7 +49,6 @@ def with_answer(bench: Bench, result: Result) -> Result:
     problem = bench.problem
     if problem.model is None or result.status in (Status.INFEASIBLE, Status.UNBOUNDED):
         return result
-    bench.oracle.session.may_stop = False
     answer: dict[str, Any] = {}
     if problem.model in _MODULES:
         answer |= importlib.import_module(f"streamsdp._models.{_MODULES[problem.model]}").answer(bench, result)

@@ -16,6 +16,7 @@ from streamsdp._linalg.blocks import row_products, steps
 from streamsdp._models.builder import Builder
 from streamsdp._models.job import Memory
 from streamsdp._problem.problem import Problem
+from streamsdp._progress import Meter
 from streamsdp._types import Array
 
 
@@ -58,7 +59,9 @@ class _Unknowns:
             builder.add_cost(self._rows, self._columns, self._map.T @ cost)
             builder.add_constraints(rhs, sense=sense)
             terms = (matrix @ self._map).tocoo()
+            meter = Meter("converting the model", terms.nnz, "entries")
             for some in steps(slice(0, terms.nnz), 1):
+                meter.advance(some.stop - some.start)
                 entries = terms.col[some]
                 builder.add_entries(terms.row[some], self._rows[entries], self._columns[entries], terms.data[some])
             return builder.finish()

@@ -1,5 +1,6 @@
 """Rounding a Max-Cut solution: the best of many random hyperplanes, then local improvement."""
 
+import itertools
 from collections.abc import Iterator
 from typing import Any
 
@@ -21,6 +22,11 @@ EFFORT = 4e6
 Matrix = tuple[Array, Array, Array]
 
 
+def rounds(oracle: StreamedOracle, count: int) -> Iterator[int]:
+    """1 to `count`; but after the first, only while there is time left and no signal has come."""
+    return itertools.takewhile(lambda turn: turn == 1 or not oracle.must_hurry(), range(1, count + 1))
+
+
 def quadratic_forms(oracle: StreamedOracle, signs: Array) -> Array:
     """x'Cx for each column x of a float64 block, in one pass."""
     cost, forms = oracle.cost_rows, np.zeros(signs.shape[1])
@@ -34,10 +40,9 @@ def _best_hyperplanes(
 ) -> Array:
     """The signs, as int8 columns, of the `keep` best among 8 x `batches` random hyperplanes."""
     normals, signs = rng.standard_normal((batches, factor.shape[1], BATCH)), aligned(oracle.n, BATCH)
-    forms = [
-        quadratic_forms(oracle, np.copysign(1.0, oracle.blocks.times(factor, batch, signs), out=signs))
-        for batch in normals
-    ]
+    forms = []
+    for batch in itertools.compress(normals, rounds(oracle, batches)):
+        forms.append(quadratic_forms(oracle, np.copysign(1.0, oracle.blocks.times(factor, batch, signs), out=signs)))
     best = np.hstack(list(normals))[:, np.argsort(np.concatenate(forms), kind="stable")[:keep]]
     return np.vstack([np.copysign(1, factor[rows] @ best).astype(np.int8) for rows in steps(slice(0, oracle.n), keep)])
 
@@ -65,13 +70,13 @@ def answer(bench: Bench, result: Result) -> dict[str, Any]:
     """`cut` is +1 or -1 for each vertex; `cut_ratio` is its weight over the bound."""
     oracle = bench.oracle
     assert isinstance(oracle, StreamedOracle)
-    hurried = result.status in ("interrupted", "time_limit")
+    hurried = result.status in ("interrupted", "time_limit") or oracle.must_hurry()
     passes = int(EFFORT / oracle.facts.cost_entries)
     batches, keep, sweeps = (1, 1, 1) if hurried else (min(max(passes // 4, 2), 16), 4 if passes > 30 else 1, 12)
     signs = _best_hyperplanes(oracle, result.factor, batches, keep, np.random.default_rng([bench.settings.seed, 7]))
-    for _ in range(min(sweeps, passes)):
+    for _ in rounds(oracle, min(sweeps, passes)):
         _improve(oracle, signs, sideways=True)
-    for _ in range(sweeps * (1 + min(passes, 4))):
+    for _ in rounds(oracle, sweeps * (1 + min(passes, 4))):
         if _improve(oracle, signs, sideways=False) <= 1e-6 * abs(result.objective or 0) * (passes < 1):
             break
     weights = -quadratic_forms(oracle, signs.astype(np.float64))

@@ -10,9 +10,11 @@ from numpy.typing import DTypeLike
 
 from streamsdp._errors import InputError, OutputError
 from streamsdp._formats.choices import DUPLICATES
+from streamsdp._limits import limited
 from streamsdp._problem.problem import StoredProblem
 from streamsdp._progress import log
 from streamsdp._resources import Budget
+from streamsdp._solver.settings import check_number
 from streamsdp._store.problem_writer import MAX_ORDER, STORE_SUFFIXES, ProblemWriter
 from streamsdp._store.sort import Sorter
 from streamsdp._store.spool import Spool
@@ -44,7 +46,12 @@ class Job:
         overwrite: bool = False,
         memory: Memory = None,
         scratch: PathLike | None = None,
+        threads: int | None = None,
+        time_limit: float | None = None,
     ) -> None:
+        check_number("threads", threads, 1, integer=True)
+        check_number("time_limit", time_limit, 0, closed=True)
+        self._limits = None if threads is time_limit is None else limited(time_limit, threads)
         if duplicates is not None and duplicates not in DUPLICATES:
             raise InputError(f"duplicates: {duplicates!r} is unknown. Choose one of {', '.join(DUPLICATES)}.")
         #: How repeats that differ are resolved; None if they are refused.
@@ -64,6 +71,8 @@ class Job:
             check_writable(store, overwrite)
 
     def __enter__(self) -> Self:
+        if self._limits:
+            self._resources.enter_context(self._limits)
         return self
 
     def __exit__(self, kind: type | None, error: BaseException | None, trace: TracebackType | None) -> None:

@@ -1,13 +1,14 @@
 """Completion of noisy entries: biases, plus a matrix that trades its nuclear norm against squared error."""
 
 import math
-import time
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from streamsdp._formats.pairs import Pairs
+from streamsdp._limits import Clock, import_limits
 from streamsdp._linalg.blocks import row_products
 from streamsdp._models.arguments import whole_number
 from streamsdp._models.biases import Biases, Entries, fit_biases
@@ -17,13 +18,13 @@ from streamsdp._problem.group import Group
 from streamsdp._problem.problem import Problem, StoredProblem
 from streamsdp._progress import log
 from streamsdp._solver.driver import Driver
-from streamsdp._solver.monitor import Monitor
 from streamsdp._solver.point import Point
 from streamsdp._solver.result import Result
 from streamsdp._solver.setting_up import Bench, set_up
 from streamsdp._solver.settings import Settings, check_number
 from streamsdp._store.problem_writer import ProblemWriter
 from streamsdp._store.spool import Records, select
+from streamsdp._threads import single_threaded_blas
 from streamsdp._types import Array, PathLike
 
 #: One entry in so many is held out to choose the weight.
@@ -31,6 +32,8 @@ _FOLDS = 10
 _PATH_TOLERANCE, _PATH_ITERATIONS, _PATH_STEPS = 3e-3, 150, 14
 #: A lower weight means a higher rank and a longer solve, so it must lower the error by this share.
 _WORTHWHILE = 1e-3
+#: The share of the time left that the search may take. The rest is for the solve.
+_SEARCH_SHARE = 0.5
 
 
 def _split(ratings: Ratings, seed: int, held_out: bool) -> Entries:
@@ -71,14 +74,15 @@ def _write(writer: ProblemWriter, entries: Entries, biases: Biases, weight: floa
         writer.add_rhs(residuals, softness=1.0)
 
 
-def _rough_fit(entries: Entries, biases: Biases, weight: float, start: Result | None, job: Job) -> Result:
+def _rough_fit(
+    entries: Entries, biases: Biases, weight: float, start: Result | None, job: Job, search: Settings
+) -> Result:
     n = len(biases.rows) + len(biases.columns)
     with ProblemWriter(n, scratch=job.scratch, spill_bytes=8_000_000) as writer:
         _write(writer, entries, biases, weight)
         problem = StoredProblem(writer.commit())
-    settings = Settings(tol=_PATH_TOLERANCE, max_iterations=_PATH_ITERATIONS, memory=job.budget.total)
-    with set_up(problem, settings, Group()) as bench:
-        driver = Driver(bench, Monitor(time.monotonic(), False, None), None, math.inf)
+    with set_up(problem, search, Group(), Clock(search.time_limit)) as bench:
+        driver = driver = Driver(bench)
         driver.begin(None if start is None else Point(start, "warm_start", problem.n, problem.m))
         result = driver.run()
     if result.status == "interrupted":
@@ -98,6 +102,11 @@ def _error(entries: Entries, biases: Biases, factor: Array) -> float:
 
 def _choose_weight(ratings: Ratings, biases: Biases, seed: int, job: Job) -> float:
     """Lower the weight, each fit starting from the last, for as long as held-out entries gain by it."""
+    clock, threads = import_limits.get()
+    clock = Clock(clock.remaining and _SEARCH_SHARE * clock.remaining)
+    search = Settings(
+        tol=_PATH_TOLERANCE, max_iterations=_PATH_ITERATIONS, memory=job.budget.total, threads=threads, seed=seed
+    )
     training, validation = _split(ratings, seed, False), _split(ratings, seed, True)
     held_out = sum(len(rows) for rows, _, _ in validation())
     if not _FOLDS <= held_out < ratings.count:
@@ -108,8 +117,11 @@ def _choose_weight(ratings: Ratings, biases: Biases, seed: int, job: Job) -> flo
     least = baseline = _error(validation, biases, np.zeros((sum(ratings.shape), 1)))
     best, fit, ratio, misses = weight, None, 0.7, 0
     for _ in range(_PATH_STEPS if weight else 0):
+        if clock.expired():
+            log.warning("the time limit cut the search for the weight short")
+            break
         weight *= ratio
-        fit = _rough_fit(training, biases, weight, fit, job)
+        fit = _rough_fit(training, biases, weight, fit, job, replace(search, time_limit=clock.remaining))
         error = _error(validation, biases, fit.factor)
         log.info("weight %.3g: rank %d, validation error %.5g", weight, fit.rank, error)
         ratio = 0.5 if error < 0.85 * least else 0.7
@@ -127,8 +139,9 @@ def build_noisy_completion(pairs: Pairs, job: Job, weight: float | None = None, 
     check_number("weight", weight, 0)
     ratings = Ratings(pairs, job)
     job.reserve(48 * sum(ratings.shape), "Fitting the biases")
-    biases = fit_biases(ratings.__iter__, ratings.shape)
-    weight = _choose_weight(ratings, biases, seed, job) if weight is None else float(weight)
+    with single_threaded_blas():
+        biases = fit_biases(ratings.__iter__, ratings.shape)
+        weight = _choose_weight(ratings, biases, seed, job) if weight is None else float(weight)
     job.notes["weight"] = weight
     writer = job.writer(sum(ratings.shape))
     _write(writer, ratings.__iter__, biases, weight)
@@ -150,6 +163,8 @@ def noisy_completion(
     overwrite: bool = False,
     memory: Memory = None,
     scratch: PathLike | None = None,
+    threads: int | None = None,
+    time_limit: float | None = None,
 ) -> Problem:
     """Completion of noisy entries, such as ratings. Pass its result to `predict` or `top_k`.
 
@@ -160,12 +175,22 @@ def noisy_completion(
         data: The observed entries, in any form that `completion` takes.
         weight: A higher weight gives a lower rank. By default it is chosen to predict a held-out tenth of
             the entries best, which takes several rough solves. The problem then holds all entries.
-        seed: Chooses that tenth.
+        seed: Chooses that tenth, and the start of those solves.
+        threads: For those solves; by default, all the cores that the process may use.
+        time_limit: Seconds for this call. The search takes at most half, and then settles for its best weight.
 
     The other arguments are those of `completion`.
     """
     seed = whole_number("seed", seed, 0, 2**64 - 1)
-    with Job(duplicates=duplicates, store=store, overwrite=overwrite, memory=memory, scratch=scratch) as job:
+    with Job(
+        duplicates=duplicates,
+        store=store,
+        overwrite=overwrite,
+        memory=memory,
+        scratch=scratch,
+        threads=threads,
+        time_limit=time_limit,
+    ) as job:
         return build_noisy_completion(rating_pairs(data, shape, job), job, weight, seed)
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from streamsdp._kernels.rounding import flip_within_balance
-from streamsdp._models.cuts import BATCH, EFFORT, pieces_in_turn, quadratic_forms
+from streamsdp._models.cuts import BATCH, EFFORT, pieces_in_turn, quadratic_forms, rounds
 from streamsdp._problem.streamed import StreamedOracle
 from streamsdp._solver.result import Result
 from streamsdp._solver.setting_up import Bench
@@ -52,11 +52,13 @@ def answer(bench: Bench, result: Result) -> dict[str, Any]:
     effort = (min(max(passes // 4, 2), 16), 8 if passes > 30 else 2, min(max(passes // 2, 10), 40))
     batches, keep, sweeps = (1, 1, 1) if result.status in ("interrupted", "time_limit") else effort
     directions = np.random.default_rng([bench.settings.seed, 7]).standard_normal((batches, BATCH, result.rank))
-    weights = np.concatenate([_weights(oracle, _halves(factor, batch)) for batch in directions])
+    weights = np.concatenate(
+        [_weights(oracle, _halves(factor, directions[turn - 1])) for turn in rounds(oracle, batches)]
+    )
     signs = _halves(factor, np.vstack(list(directions))[np.argsort(weights, kind="stable")[:keep]])
     best, least = signs[:, 0].copy(), float(weights.min())
     slack = np.linspace(3, 3 + math.sqrt(oracle.n), keep).astype(np.int64)
-    for _ in range(sweeps):
+    for _ in rounds(oracle, sweeps):
         _sweep(oracle, signs, slack)
         _rebalance(oracle, signs)
         weights = _weights(oracle, signs)

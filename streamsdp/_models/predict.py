@@ -1,5 +1,6 @@
 """Predictions from the result of a completion, without forming the matrix."""
 
+import os
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -11,10 +12,10 @@ from streamsdp._models.arguments import whole_number
 from streamsdp._models.axis import UNKNOWN, Axis, id_array
 from streamsdp._problem.problem import Problem, StoredProblem
 from streamsdp._progress import log
-from streamsdp._solver.result import Result
+from streamsdp._solver.result import Result, load_without_y
 from streamsdp._store.labels import Labels
 from streamsdp._store.spool import BATCH_RECORDS
-from streamsdp._types import Array
+from streamsdp._types import Array, PathLike
 
 COMPLETIONS = ("completion", "noisy-completion")
 # Cells of the matrix that are held at a time: as scores, and as one bit that says whether they were observed.
@@ -56,9 +57,10 @@ class _Observed:
 class Predictor:
     """Holds the tables of ids, for a caller that asks in batches."""
 
-    def __init__(self, result: Result) -> None:
+    def __init__(self, result: Result | PathLike) -> None:
+        result = load_without_y(result) if isinstance(result, str | os.PathLike) else result
         if not isinstance(result, Result):
-            raise InputError(f"result: is a {type(result).__name__}. Pass what solve or load_result returns.")
+            raise InputError(f"result: is a {type(result).__name__}. Pass what solve returns, or its path.")
         if result.model not in COMPLETIONS or "shape" not in result.answer:
             raise InputError(
                 f"result: is the {result.status} result of {result.model or 'a general SDP'}, which predicts "
@@ -124,13 +126,13 @@ class Predictor:
             )
 
 
-def predict(result: Result, rows: Any, columns: Any) -> Array:
+def predict(result: Result | PathLike, rows: Any, columns: Any) -> Array:
     """The predicted entries at pairs of ids, from the result of `completion` or `noisy_completion`.
 
     Ids are those of the data: the names in a file or a frame, and else indices. `rows` and `columns`
     broadcast against each other. For an id that the data did not have, a warning is logged; noisy
     completion then predicts the mean plus the other id's bias, and exact completion gives NaN.
-    Noisy predictions are clipped to the range of the data.
+    Noisy predictions are clipped to the range of the data. Given the path of a result, y is not read.
     """
     predictor = Predictor(result)
     rows, columns = id_array("rows", rows), id_array("columns", columns)
@@ -148,11 +150,13 @@ def predict(result: Result, rows: Any, columns: Any) -> Array:
     return out.reshape(rows.shape)
 
 
-def top_k(result: Result, rows: Any, k: int, *, exclude: Problem | None = None) -> tuple[Array, Array, Array]:
+def top_k(
+    result: Result | PathLike, rows: Any, k: int, *, exclude: Problem | None = None
+) -> tuple[Array, Array, Array]:
     """The `k` columns with the highest predictions in each of these rows: a user's recommendations.
 
     Args:
-        result: Of `completion` or `noisy_completion`.
+        result: Of `completion` or `noisy_completion`; or its path, of which y is not read.
         rows: One id or a list of them, as for `predict`. For an unknown id, noisy completion ranks the
             columns by their biases, and exact completion raises InputError.
         k: A row gets fewer only if it has no more to offer.

@@ -3,7 +3,7 @@
 import contextlib
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import IO, NamedTuple
+from typing import IO, Any, NamedTuple
 
 from streamsdp._errors import InputError
 from streamsdp._formats.choices import FORMATS
@@ -14,6 +14,7 @@ from streamsdp._formats.numbered import matrix_market_is_square, read_dimacs, re
 from streamsdp._formats.pairs import Pairs, Request
 from streamsdp._formats.sdpa import SdpaFile
 from streamsdp._formats.source import Source
+from streamsdp._models.arguments import whole_number
 from streamsdp._models.graphs import build_bisection, build_maxcut, build_theta
 from streamsdp._models.job import Job, Memory
 from streamsdp._models.ratings import build_completion
@@ -28,10 +29,10 @@ class Model(NamedTuple):
     weighted: bool = True
 
 
-def _build_noisy(pairs: Pairs, job: Job, weight: float | None = None) -> StoredProblem:
+def _build_noisy(pairs: Pairs, job: Job, weight: float | None, seed: int) -> StoredProblem:
     from streamsdp._models.noisy import build_noisy_completion  # It brings in the solver.
 
-    return build_noisy_completion(pairs, job, weight)
+    return build_noisy_completion(pairs, job, weight, seed)
 
 
 MODELS = {
@@ -123,6 +124,9 @@ def read(
     overwrite: bool = False,
     memory: Memory = None,
     scratch: PathLike | None = None,
+    seed: int = 0,
+    threads: int | None = None,
+    time_limit: float | None = None,
 ) -> Problem:
     """Read an SDPA file, a graph or ratings, in bounded memory. docs/formats.md describes the formats.
 
@@ -147,33 +151,54 @@ def read(
         overwrite: Whether an existing store may be replaced.
         memory: A limit on the resident memory of the process, such as "2GB".
         scratch: The folder for temporary files; by default the system's.
+        seed: That of `noisy_completion`.
+        threads: By default, all the cores that the process may use.
+        time_limit: Seconds for this call. A search for the weight takes at most half of what reading leaves.
 
     Raises:
         InputError: If the file is malformed or ambiguous. The message gives the line and a remedy.
         OutputError: If the store or the scratch space cannot be written.
         MemoryBudgetError: If `memory` is too small.
+        TimeLimitError: If `time_limit` passes while a long file is being read.
     """
     for option, value, known in (("model", model, (*MODELS, _PHASE)), ("format", format, FORMATS)):
         if value is not None and value not in known:
             raise InputError(f"{option}: {value!r} is unknown. Choose one of {', '.join(known)}.")
     if weight is not None and model not in ("noisy-completion", _PHASE):
         raise InputError(f"weight: only noisy-completion and {_PHASE} have one. Name the --model, or omit it.")
+    seed = whole_number("seed", seed, 0, 2**64 - 1)
+    job = Job(
+        duplicates=duplicates,
+        store=store,
+        overwrite=overwrite,
+        memory=memory,
+        scratch=scratch,
+        threads=threads,
+        time_limit=time_limit,
+    )
     if model == _PHASE:
         from streamsdp._models.phase import read_phase_retrieval
 
         if any(value is not None for value in (duplicates, columns, header, separator, decimal, encoding)):
             raise InputError(f"model: {_PHASE} reads arrays, to which no option for tables applies. Omit them.")
-        with Job(store=store, overwrite=overwrite, memory=memory, scratch=scratch) as job:
+        with job:
             return read_phase_retrieval(source, weight, job)
     with (
-        Job(duplicates=duplicates, store=store, overwrite=overwrite, memory=memory, scratch=scratch) as job,
+        job,
         contextlib.closing(Source(source, encoding, scratch)) as file,
     ):
         request = checked_request(job, MODELS[model] if model else None, columns, header, separator, decimal)
-        return _read(file, format, model, request, job, **({} if weight is None else {"weight": weight}))
+        return _read(
+            file,
+            format,
+            model,
+            request,
+            job,
+            **({"weight": weight, "seed": seed} if model == "noisy-completion" else {}),
+        )
 
 
-def _read(source: Source, format_: str | None, model: str | None, request: Request, job: Job, **own: float) -> Problem:
+def _read(source: Source, format_: str | None, model: str | None, request: Request, job: Job, **own: Any) -> Problem:
     job.notes["source"] = source.name.encode(errors="backslashreplace").decode()
     if format_ is None and source.magic.startswith((b"PK\x03\x04", b"PAR1\x15")):
         format_ = "npz" if source.magic.startswith(b"PK") else "parquet"

@@ -8,7 +8,7 @@ import numpy as np
 from streamsdp._errors import StoreError
 from streamsdp._kernels.rounding import CHOSEN, EXCLUDED, OPEN, mark_neighbours
 from streamsdp._linalg.blocks import steps
-from streamsdp._models.cuts import EFFORT
+from streamsdp._models.cuts import EFFORT, rounds
 from streamsdp._problem.streamed import StreamedOracle
 from streamsdp._solver.result import Result
 from streamsdp._solver.setting_up import Bench
@@ -84,10 +84,10 @@ def answer(bench: Bench, result: Result) -> dict[str, Any]:
     oracle = bench.oracle
     assert isinstance(oracle, StreamedOracle)
     rng = np.random.default_rng([bench.settings.seed, 7])
-    hurried = result.status in ("interrupted", "time_limit")
+    hurried = result.status in ("interrupted", "time_limit") or oracle.must_hurry()
     batches = 1 if hurried else min(max(int(EFFORT / (_GUIDED_PASSES * oracle.facts.constraint_entries)), 1), 32)
     best = np.zeros(oracle.n, bool)
-    for _ in range(batches):
+    for _ in rounds(oracle, batches):
         sets = _greedy(oracle, _priorities(result.factor, rng), 6 if hurried else _GUIDED_PASSES, rng)
         best = max(best, sets[:, sets.sum(axis=0).argmax()].copy(), key=np.count_nonzero)
         if result.bound is not None and best.sum() + 1 > result.bound:

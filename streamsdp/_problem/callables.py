@@ -9,8 +9,10 @@ import numpy as np
 
 from streamsdp._errors import InputError
 from streamsdp._kernels import constraints as rowwise
-from streamsdp._problem.oracle import Facts, Oracle, Request, Sides
+from streamsdp._linalg.operator import BREAKDOWNS, NOT_A_BREAKDOWN
+from streamsdp._problem.oracle import Facts, Oracle, Request, RowBatch, Sides
 from streamsdp._problem.problem import Problem
+from streamsdp._problem.rhs_sizes import RhsSizes
 from streamsdp._problem.session import Session
 from streamsdp._store.container import json_digest
 from streamsdp._store.stream import frozen
@@ -40,8 +42,12 @@ class Functions:
     work: int = 0
 
 
-def _checked(name: str, value: Any, shape: tuple[int, ...]) -> Array:
-    array = np.asarray(value)
+def _called(name: str, function: Callable[..., Any], shape: tuple[int, ...], *arguments: Array) -> Array:
+    try:
+        array = np.asarray(function(*arguments))
+    except BREAKDOWNS as error:
+        error.add_note(NOT_A_BREAKDOWN)
+        raise
     if array.shape != shape or array.dtype.kind not in "fiub":
         raise InputError(
             f"{name}: returned shape {array.shape} and type {array.dtype}, where real numbers of shape "
@@ -59,47 +65,44 @@ class CallableOracle(Oracle):
             raise InputError("comm: a matrix-free problem has no chunks to share out. Solve it without MPI.")
         self._functions = functions
         rng = np.random.default_rng(0)
-        norms = self._estimate_norms(rng) if functions.squared_norms is None else functions.squared_norms
+        norms = self._estimate_norms() if functions.squared_norms is None else functions.squared_norms
         self._norms = np.broadcast_to(np.where(norms > 0, norms, 1.0), self.m)
         probe = rng.choice([-1.0, 1.0], (self.n, 8))
         cost_norm = float(np.linalg.norm(self._cost(probe))) / math.sqrt(8)
         if not math.isfinite(cost_norm + float(norms.sum())):
             raise InputError("cost, measure: a function returned NaN or infinity for a random block. Mend it.")
-        sums = np.zeros(4)
-        for place, (rhs, sense, softness) in self.side_batches():
-            squares = np.broadcast_to(rhs**2, place.stop - place.start)
-            sums += squares.sum(), (squares / self._norms[place]).sum(), sense.any(), softness.any()
+        rhs_sizes, sums = RhsSizes(), np.zeros(2)
+        for place, sides in self.side_batches():
+            rhs_sizes.add(place.stop - place.start, sides, self._norms[place])
+            sums += sides.sense.any(), sides.softness.any()
         multiple = None if callable(functions.cost) else functions.cost
         self.facts = Facts(
             cost_norm=cost_norm,
-            rhs_norm=math.sqrt(sums[0]),
-            scaled_rhs_norm=math.sqrt(sums[1]),
+            **rhs_sizes.merge(self.group),
             cost_floor=multiple if multiple is not None and multiple > 0 else None,
             exact_cost_norm=multiple is not None,
-            has_inequalities=bool(sums[2]),
-            has_penalties=bool(sums[3]),
+            has_inequalities=bool(sums[0]),
+            has_penalties=bool(sums[1]),
             cost_entries=self.n,
             constraint_entries=functions.work or 10 * (self.m + self.n),
         )
 
-    def _estimate_norms(self, rng: np.random.Generator) -> Array:
-        """E (u' A_k v)^2 = |A_k|^2 for vectors of random signs. Rows that look alike are given one norm."""
-        norms = np.zeros(self.m)
-        for _ in range(_NORM_PROBES):
-            norms += self._measure(*rng.choice([-1.0, 1.0], (2, self.n, 4))) ** 2 / (4 * _NORM_PROBES)
+    def _estimate_norms(self) -> Array:
+        """Rows that look alike are given one norm."""
+        norms = self._term_squares(np.ones(self.n))
         typical = float(np.median(norms)) if self.m else 1.0
         return np.where((norms > typical / 4) & (norms < 4 * typical), typical, norms)
 
     def _cost(self, U: Array) -> Array:
         cost = self._functions.cost
-        return _checked("cost", cost(frozen(U)), U.shape) if callable(cost) else cost * U
+        return _called("cost", cost, U.shape, frozen(U)) if callable(cost) else cost * U
 
     def _measure(self, U: Array, V: Array) -> Array:
         left = frozen(U)  # The same object twice tells the function that U is V.
-        return _checked("measure", self._functions.measure(left, left if V is U else frozen(V)), (self.m,))
+        return _called("measure", self._functions.measure, (self.m,), left, left if V is U else frozen(V))
 
     def _adjoint(self, y: Array, U: Array) -> Array:
-        return _checked("adjoint", self._functions.adjoint(frozen(y), frozen(U)), U.shape)
+        return _called("adjoint", self._functions.adjoint, U.shape, frozen(y), frozen(U))
 
     def cost(self, U: Array) -> Array:
         with self.data_pass():
@@ -117,6 +120,16 @@ class CallableOracle(Oracle):
         for start in range(0, self.m, _BATCH):
             stop = min(start + _BATCH, self.m)
             yield slice(start, stop), self._functions.sides(start, stop)
+
+    def row_batches(self) -> Iterator[RowBatch]:
+        return iter([_ProbedBatch(self)] if self.m else [])
+
+    def _term_squares(self, sizes: Array) -> Array:
+        """E (u' A_k v)^2, for vectors of random signs times the roots of `sizes`."""
+        rng, squares, scales = np.random.default_rng(0), np.zeros(self.m), np.sqrt(sizes)[:, None]
+        for _ in range(_NORM_PROBES):
+            squares += self._measure(*scales * rng.choice([-1.0, 1.0], (2, self.n, 4))) ** 2 / (4 * _NORM_PROBES)
+        return squares
 
     def _add_cost(self, U: Array, out: Array, scale: float, shift: float, keep: float) -> float:
         out[...] = scale * self._cost(U) + shift * U + (keep * out if keep else 0)
@@ -148,6 +161,31 @@ class CallableOracle(Oracle):
                 values[home][place] = work[row, :count]
         for row, home in weights.items():
             request.G += self._adjoint(values[home], R if row == rowwise.WEIGHT_R else D)
+
+
+class _ProbedBatch(RowBatch):
+    """All rows at once. Functions show no terms, so random probes stand in, and all terms count as diagonal."""
+
+    def __init__(self, oracle: CallableOracle) -> None:
+        super().__init__(slice(0, oracle.m), oracle.sides())
+        self._oracle = oracle
+
+    def measure(self, R: Array) -> Array:
+        return self._oracle._measure(R, R)
+
+    def lengths(self) -> Array:
+        return np.ones(1)
+
+    def squares(self, sizes: Array) -> Array:
+        return self._oracle._term_squares(sizes)
+
+    def spread(self, weights: Array, sizes: Array, out: Array) -> None:
+        oracle, rng = self._oracle, np.random.default_rng(0)
+        for _ in range(_NORM_PROBES):
+            product = oracle._adjoint(
+                np.sqrt(weights) * rng.choice([-1.0, 1.0], oracle.m), rng.normal(size=(oracle.n, 2))
+            )
+            out[0] += (product**2).mean(axis=1) / _NORM_PROBES
 
 
 class CallableProblem(Problem):

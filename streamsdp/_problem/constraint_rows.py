@@ -120,17 +120,21 @@ class ConstraintRows:
             end = min(start + self.limit, piece.end)
             yield self._entries(frozen(np.array([start, end])), start, end, self._workers[0].buffers)
 
-    def _run_part(self, entries: Entries, mode: int, weight: float, blocks: tuple[Array, Array, Array, Array]) -> float:
-        y, scratch = np.array([weight]), self._workers[0].scratch
+    def _run_part(self, entries: Entries, mode: int, y: Array, blocks: tuple[Array, Array, Array, Array]) -> Array:
+        scratch = self._workers[0].scratch
         rowwise.constraint_pass(mode, entries, _NO_SIDES, y, 1.0, blocks, _NO_SPECIAL, scratch, np.zeros(0))
-        return float(y[0])
+        return y
+
+    def measure(self, entries: Entries, count: int, U: Array, V: Array) -> Array:
+        """A((U V' + V U') / 2) of the `count` constraints that have these entries."""
+        return self._run_part(entries, rowwise.MEASURE, np.empty(count), (U, V, U, U))
 
     def measure_long(self, piece: Piece, U: Array, V: Array) -> float:
-        return sum(self._run_part(entries, rowwise.MEASURE, 0.0, (U, V, U, U)) for entries in self.parts_of(piece))
+        return sum(float(self.measure(entries, 1, U, V)[0]) for entries in self.parts_of(piece))
 
     def scatter_long(self, piece: Piece, weight: float, U: Array, G: Array) -> None:
         for entries in self.parts_of(piece):
-            self._run_part(entries, rowwise.ADJOINT, weight, (U, U, G, U))
+            self._run_part(entries, rowwise.ADJOINT, np.array([weight]), (U, U, G, U))
 
     def add_curvature_long(self, piece: Piece, weight_r: float, weight_d: float, request: Request) -> None:
         """What the kernel's CURVATURE would add for this constraint, given its two weights."""
@@ -141,7 +145,7 @@ class ConstraintRows:
             np.add.at(H[:, 0], places, 2 * weight_r * diagonal**2)
             np.add.at(H[:, 1], places, 0.5 * weight_d * diagonal)
             squares = frozen(np.where(on_diagonal, 0.0, values**2))
-            self._run_part((offsets, rows, columns, squares), rowwise.ADJOINT, weight_r, (D, D, G, D))
+            self._run_part((offsets, rows, columns, squares), rowwise.ADJOINT, np.array([weight_r]), (D, D, G, D))
 
     def _threads_for(self, request: Request, scatters: bool) -> int:
         parts = self._session.team.parts_for(self.entry_count * 2 * (request.R.shape[1] + 4))

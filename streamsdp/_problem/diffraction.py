@@ -127,6 +127,10 @@ class DiffractionOracle(CallableOracle):
     def verify_data(self) -> None:
         self._stream.verify_again(self.session.team)
 
+    def _term_squares(self, sizes: Array) -> Array:
+        """A row of the DFT weighs all elements alike."""
+        return np.asarray(self._norms * sizes.mean() ** 2)
+
     def _masks(self) -> Iterator[tuple[slice, Array]]:
         size = math.prod(self._shape)
         for start in range(0, len(self._stream.container["model/masks"]), size):

@@ -6,8 +6,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sparse
 from scipy.sparse.csgraph import connected_components
+from scipy.sparse.linalg import lsqr
 
 from streamsdp._kernels.schur import schur_complement
+from streamsdp._linalg.blocks import aligned_copy
 from streamsdp._store.container import Container
 from streamsdp._types import Array
 
@@ -51,10 +53,11 @@ class Explicit:
         self.b, sense, self.softness = (
             container[f"constraints/{name}"].load() for name in ("rhs", "sense", "softness")
         )
-        loose = np.flatnonzero(sense)
+        self._sense, loose = sense, np.flatnonzero(sense)
         slacks = self.n + np.arange(len(loose))
         extra = (loose, slacks, slacks, -sense[loose].astype(np.float64))
         owner, row, column, value = (np.concatenate(pair) for pair in zip(_triplets(container), extra, strict=True))
+        self._loose = loose
         self.order = order = self.n + len(loose)
         graph = sparse.coo_array((np.ones(len(row)), (row, column)), (order, order))
         _, labels = connected_components(graph, directed=False)
@@ -95,6 +98,46 @@ class Explicit:
             )
         )
 
+    def units(self) -> Array:
+        """For each index, block after block, a size of X[i, i] at which the entries of the data are about alike.
+
+        This is the scaling of Curtis and Reid: least squares on the logarithms. It follows any change of units.
+        """
+        data = sparse.vstack([sparse.csr_array(self.C[None]), self.A]).tocoo()
+        block = np.searchsorted(self.starts, data.col, "right") - 1
+        ends = (np.cumsum(self.sizes) - self.sizes)[block] + np.divmod(data.col - self.starts[block], self.sizes[block])
+        slacks, height = np.argsort(self.members)[self.n :], len(self.b) + 1
+        kept = (ends[0] <= ends[1]) & ~np.isin(ends[0], slacks)
+        ends, owners, filled = ends[:, kept], data.row[kept], np.flatnonzero(self.b)
+
+        def picks(indices: Array, width: int) -> Any:
+            return sparse.csr_array(
+                (np.ones(len(indices)), indices, np.arange(len(indices) + 1)), (len(indices), width)
+            )
+
+        # A row's entries times the sizes, and its b, should all equal the row's own unit. Loose bounds hardly count.
+        system = sparse.block_array(
+            [
+                [(picks(ends[0], self.order) + picks(ends[1], self.order)) / 2, -picks(owners, height)],
+                [None, -picks(filled + 1, height)],
+            ]
+        )
+        logs = np.log(np.abs(np.concatenate([data.data[kept], self.b[filled]])))
+        weights = np.concatenate([np.where(owners, 1.0, 0.1), np.where(self._sense * self.b < 0, 1e-2, 1.0)[filled]])
+        system = sparse.diags_array(weights) @ system
+        norms = np.sqrt(system.multiply(system).sum(axis=0)) + 1e-9
+        solution = lsqr(system @ sparse.diags_array(1 / norms), -weights * logs, atol=1e-9, btol=1e-9, iter_lim=200)[0]
+        units, row_units = np.split(np.exp(np.clip(solution / norms, -200, 200)), [self.order])
+        units[slacks] = np.maximum(row_units[1 + self._loose], np.abs(self.b[self._loose]))
+        return np.asarray(units)
+
+    def outer(self, scales: Array) -> Array:
+        """The flat form of the matrix of scales[i] scales[j]."""
+        counts = [stack.shape[:2] for stack in self.stacks(self.C)]
+        parts = np.split(scales, np.cumsum([count * size for count, size in counts])[:-1])
+        rows = (part.reshape(shape) for part, shape in zip(parts, counts, strict=True))
+        return np.concatenate([(row[:, :, None] * row[:, None, :]).ravel() for row in rows])
+
     def stacks(self, x: Array) -> Iterator[Array]:
         """Views (count, size, size) of the blocks of each size."""
         return (x[start:stop].reshape(-1, size, size) for size, start, stop in self._stacks)
@@ -113,11 +156,16 @@ class Explicit:
         schur_complement(self._matrix, self._pattern, self._blocks, X, W, scratch, out)
         return out
 
-    def spectra(self, X: Array) -> list[tuple[Array, Array]]:
-        return [np.linalg.eigh(stack) for stack in self.stacks(X)]
+    def factors(self, X: Array, units: Array, cutoffs: tuple[float, ...]) -> Iterator[Array]:
+        """For each cutoff, R with R R' = X on the blocks, less the eigenvalues under that share of the largest.
 
-    def factor(self, spectra: list[tuple[Array, Array]], cutoff: float) -> Array:
-        """R with R R' = X on the blocks, less the eigenvalues under `cutoff` times the largest of all."""
+        They are the eigenvalues of X in the given units.
+        """
+        spectra = [np.linalg.eigh(stack) for stack in self.stacks(X / self.outer(np.sqrt(units)))]
+        scales = np.sqrt(units[np.argsort(self.members)[: self.n], None])
+        return (aligned_copy(self._factor(spectra, cutoff) * scales) for cutoff in cutoffs)
+
+    def _factor(self, spectra: list[Any], cutoff: float) -> Array:
         least = max(cutoff * max(values.max() for values, _ in spectra), 0.0)
         rank = max(1, *(int((values > least).sum(axis=1).max()) for values, _ in spectra))
         factor, done = np.zeros((self.order, rank)), 0

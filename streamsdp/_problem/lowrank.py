@@ -21,6 +21,7 @@ class Terms:
 
     def __init__(self, stream: ChunkStream, positions: Array, owners: Array, weights: Array) -> None:
         self._stream, self.owners, self.weights = stream, owners[positions], weights[positions]
+        self._source, self._positions = (owners, weights), positions
         self._buffers: Buffers = {}
         chunks = positions // stream.container["lowrank/vectors"].layout.chunk_rows
         bounds = [*np.flatnonzero(np.diff(chunks, prepend=-1)).tolist(), len(positions)]
@@ -34,10 +35,21 @@ class Terms:
             vectors = self._stream.get("lowrank/vectors", positions[0], positions[-1] + 1, self._buffers)
             yield place, vectors if len(vectors) == len(positions) else vectors[positions - positions[0]]
 
-    def squared_norms(self) -> Array:
-        """|w v v'|^2 of each term."""
-        lengths = [np.einsum("ij,ij->i", vectors, vectors) for _, vectors in self._vectors()]
+    def owned_by(self, first: int, stop: int) -> "Terms":
+        return Terms(self._stream, self._positions[(self.owners >= first) & (self.owners < stop)], *self._source)
+
+    def squared_norms(self, sizes: Array | None = None) -> Array:
+        """|w v v'|^2 of each term; with `sizes`, after v is multiplied by their roots."""
+        lengths = [np.einsum("ij,ij->i", v, v if sizes is None else v * sizes) for _, v in self._vectors()]
         return (self.weights * np.concatenate([np.zeros(0), *lengths])) ** 2
+
+    def spread(self, multipliers: Array, sizes: Array, out: Array) -> None:
+        """What `RowBatch.spread` adds for these terms."""
+        for place, vectors in self._vectors():
+            weights, squares = multipliers[place] * self.weights[place] ** 2, vectors**2
+            own = weights @ squares**2
+            out[0] += own
+            out[1] += np.maximum((weights * (squares @ sizes)) @ squares - own * sizes, 0)
 
     def forms(self, U: Array, V: Array) -> Array:
         """<w v v', U V'> of each term."""

@@ -17,6 +17,7 @@ from streamsdp._kernels import constraints as rowwise
 from streamsdp._linalg.blocks import Blocks
 from streamsdp._linalg.operator import Operator, Stop
 from streamsdp._problem.session import CARRY_ON, Session
+from streamsdp._threads import single_threaded_blas
 from streamsdp._types import Array
 
 
@@ -27,8 +28,11 @@ class Facts:
     #: Frobenius norm of C; estimated where C has low-rank terms or is a callable.
     cost_norm: float
     rhs_norm: float
-    #: The norm of b once each row is scaled to unit norm.
+    #: With each row scaled to unit norm: the norm of b, its median size and its least size. The first two are over
+    #: the rows that X = 0 violates, so that a loose bound has no say; if there are none, both are the least but for 0.
     scaled_rhs_norm: float
+    typical_rhs: float
+    least_rhs: float
     #: A proven lower bound on the eigenvalues of C, where a positive one is known.
     cost_floor: float | None = None
     #: A proven upper bound on tr X*.
@@ -38,6 +42,8 @@ class Facts:
     exact_cost_norm: bool = False
     has_inequalities: bool = False
     has_penalties: bool = False
+    #: Whether each row is a single entry off the diagonal, as in matrix completion.
+    entrywise: bool = False
     #: The entries that a pass reads, of C and of the constraints. Work is scheduled by these, not by time.
     cost_entries: int = 0
     constraint_entries: int = 0
@@ -49,6 +55,36 @@ class Sides(NamedTuple):
     rhs: Array
     sense: Array
     softness: Array
+
+
+class RowBatch(ABC):
+    """A run of this process's constraints, for tests that look at each row. It is valid until the next is made.
+
+    A row's terms are a X[i, j]. `sizes` stands for the diagonal of an X, so that a term is at most
+    a sqrt(sizes[i] sizes[j]).
+    """
+
+    def __init__(self, place: slice, sides: Sides) -> None:
+        self.place, self.sides = place, sides
+
+    def __len__(self) -> int:
+        return int(self.place.stop - self.place.start)
+
+    @abstractmethod
+    def measure(self, R: Array) -> Array:
+        """These rows of A(R R')."""
+
+    @abstractmethod
+    def lengths(self) -> Array:
+        """How many terms each row has."""
+
+    @abstractmethod
+    def squares(self, sizes: Array) -> Array:
+        """For each row, the sum of a^2 sizes[i] sizes[j] over its terms."""
+
+    @abstractmethod
+    def spread(self, weights: Array, sizes: Array, out: Array) -> None:
+        """Over rows and terms: out[0, i] += weight a^2 where j = i, and else out[1, i] += weight a^2 sizes[j]."""
 
 
 class Sums(NamedTuple):
@@ -118,6 +154,10 @@ class Oracle(ABC):
         """The sides of this process's constraints, with their place in an m-vector."""
 
     @abstractmethod
+    def row_batches(self) -> Iterator[RowBatch]:
+        """This process's constraints. Going through them is a pass, which the caller puts in `data_pass`."""
+
+    @abstractmethod
     def _add_cost(self, U: Array, out: Array, scale: float, shift: float, keep: float) -> float:
         """out = this process's part of scale C U + shift U + keep out; returns its part of <U, out>."""
 
@@ -151,6 +191,7 @@ class Oracle(ABC):
     def data_pass(self, *results: Array, count: int = 1) -> Iterator[None]:
         """Around each pass: stop before it if asked to, count it, and sum its `results` over processes."""
         session = self.session
+        single_threaded_blas.cover_new_libraries()
         reason = session.reason_to_stop() if self.group.size == 1 else self._stop
         if reason and session.may_stop:
             self._stop = CARRY_ON
@@ -164,6 +205,10 @@ class Oracle(ABC):
         self.passes += count
         for result in results:
             self.group.add(result)
+
+    def must_hurry(self) -> bool:
+        """Whether a signal has come or the time is up. For work that cannot be stopped, but can be cut short."""
+        return bool(self.group.agree(None, self.session.reason_to_stop()))
 
     def dot(self, first: Array, second: Array) -> float:
         """The inner product of two m-vectors."""
@@ -248,7 +293,7 @@ class Oracle(ABC):
         finally:
             self._homogeneous = False
 
-    def gradient(self, R: Array, y: Array, sigma: float, cost: float, G: Array) -> Sums:
+    def gradient(self, R: Array, y: Array | None, sigma: float, cost: float, G: Array) -> Sums:
         """Set G to the gradient of the augmented Lagrangian, whose value is sums.cost + sums.value.
 
         Here and below `cost` is the weight of C, and it is included in sums.cost.
@@ -259,7 +304,7 @@ class Oracle(ABC):
             self._run(request)
         return Sums(float(request.sums[-1]), *request.sums[:-1].tolist())
 
-    def line(self, R: Array, D: Array, y: Array, sigma: float, cost: float) -> Array:
+    def line(self, R: Array, D: Array, y: Array | None, sigma: float, cost: float) -> Array:
         """The coefficients of t, t^2, t^3 and t^4 in the augmented Lagrangian at R + t D."""
         request = self._request(rowwise.LINE, y, sigma, R, D)
         with self.data_pass(request.sums):

@@ -1,10 +1,11 @@
 """What one solve lends to its oracles: threads, memory, fellow processes, and the reasons to stop."""
 
-import math
+import contextlib
 import threading
-import time
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 
+from streamsdp._limits import Clock
 from streamsdp._problem.group import Group
 from streamsdp._threads import Team
 
@@ -19,13 +20,25 @@ class Session:
     cache_bytes: int = 64_000_000
     #: Each thread of a scatter beyond the first needs an n x r array of its own.
     scatter_threads: int = 8
-    deadline: float = math.inf
+    clock: Clock = field(default_factory=Clock)
     interrupt: threading.Event | None = None
-    #: False while the final figures are computed.
-    may_stop: bool = True
+    _stoppable: bool = False
+
+    @property
+    def may_stop(self) -> bool:
+        return self._stoppable
+
+    @contextlib.contextmanager
+    def stoppable(self) -> Iterator[None]:
+        """Only within this block does a pass raise Stop. Setting up and the final figures cannot be left out."""
+        self._stoppable = True
+        try:
+            yield
+        finally:
+            self._stoppable = False
 
     def reason_to_stop(self) -> int:
         """This process's own view; `Group.agree` makes it everyone's."""
         if self.interrupt is not None and self.interrupt.is_set():
             return INTERRUPTED
-        return TIME_LIMIT if time.monotonic() >= self.deadline else CARRY_ON
+        return TIME_LIMIT if self.clock.expired() else CARRY_ON

@@ -11,7 +11,8 @@ from streamsdp._linalg.operator import Operator
 from streamsdp._problem.constraint_rows import ConstraintRows
 from streamsdp._problem.cost_rows import CostRows
 from streamsdp._problem.lowrank import load_terms
-from streamsdp._problem.oracle import Facts, Oracle, Request, Sides
+from streamsdp._problem.magnitudes import StoredBatch
+from streamsdp._problem.oracle import Facts, Oracle, Request, RowBatch, Sides
 from streamsdp._problem.session import Session
 from streamsdp._problem.stiff import find_stiff
 from streamsdp._problem.survey import FixedDiagonal, Survey, fixed_diagonal
@@ -66,14 +67,14 @@ class StreamedOracle(Oracle):
         bounds = [bound for bound in (implied, attributes["trace_bound"]) if bound is not None]
         self.facts = Facts(
             cost_norm=math.sqrt(self.group.total(cost_squares)),
-            rhs_norm=math.sqrt(survey.rhs_squares),
-            scaled_rhs_norm=math.sqrt(survey.scaled_rhs_squares),
+            **survey.rhs_sizes.merge(self.group),
             cost_floor=floor if floor > 0 else None,
             trace_bound=min(bounds, default=None),
             map_norm=self._map_norm(attributes["model"], None if lowrank else survey.norm_sum),
             exact_cost_norm=not lowrank,
             has_inequalities=survey.has_inequalities,
             has_penalties=survey.has_penalties,
+            entrywise=self.constraint_rows.unit and not (survey.has_diagonal or lowrank),
             cost_entries=len(container["cost/columns"]) + self.n * (1 + lowrank),
             constraint_entries=len(container["constraints/rows"]),
         )
@@ -115,6 +116,9 @@ class StreamedOracle(Oracle):
                 slice(piece.first - self.share.start, piece.stop - self.share.start),
                 self.constraint_rows.sides(piece),
             )
+
+    def row_batches(self) -> Iterator[RowBatch]:
+        return (StoredBatch(self.constraint_rows, piece, self._row_terms) for piece in self.constraint_rows.pieces)
 
     def cost(self, U: Array) -> Array:
         out = aligned(*U.shape)

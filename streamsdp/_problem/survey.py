@@ -11,6 +11,7 @@ from streamsdp._problem.cost_rows import segment_reduce
 from streamsdp._problem.group import Group
 from streamsdp._problem.oracle import Sides
 from streamsdp._problem.pieces import Piece
+from streamsdp._problem.rhs_sizes import RhsSizes
 from streamsdp._types import Array
 
 
@@ -64,8 +65,8 @@ class Survey:
         self._n = n
         self._caps, self._cover = np.full(n, np.inf), np.zeros(n)
         self._cover_total = 0.0
-        self.rhs_squares = self.scaled_rhs_squares = self.norm_sum = 0.0
-        self.has_inequalities = self.has_penalties = self.has_off_diagonal = False
+        self.rhs_sizes, self.norm_sum = RhsSizes(), 0.0
+        self.has_inequalities = self.has_penalties = self.has_off_diagonal = self.has_diagonal = False
         self.long_norms: list[float] = []
         for piece in rows.pieces:
             long = rows.is_long(piece)
@@ -81,16 +82,12 @@ class Survey:
             sides = rows.sides(piece)
             self._add_scales(piece.stop - piece.first, sides, summary)
             if not summary.off_diagonal.all():
+                self.has_diagonal = True
                 self._add_limits(piece, sides, summary, [entries] if entries else rows.parts_of(piece))
 
     def _add_scales(self, count: int, sides: Sides, summary: _Summary) -> None:
-        def total(values: Array) -> float:
-            return float(values.sum()) * (count if len(values) == 1 else 1)
-
-        squares = sides.rhs**2
-        self.rhs_squares += total(squares)
-        self.scaled_rhs_squares += total(squares / np.where(summary.squared_norm > 0, summary.squared_norm, 1))
-        self.norm_sum += total(summary.squared_norm)
+        self.rhs_sizes.add(count, sides, summary.squared_norm)
+        self.norm_sum += float(summary.squared_norm.sum()) * (count // len(summary.squared_norm))
         self.has_inequalities |= bool(sides.sense.any())
         self.has_penalties |= bool(sides.softness.any())
         self.has_off_diagonal |= bool(summary.off_diagonal.any())
@@ -112,13 +109,13 @@ class Survey:
 
     def merge(self, group: Group) -> float | None:
         """Sum over the processes. Returns the bound on tr X that the constraints imply, if they do."""
-        flags = (self.has_inequalities, self.has_penalties, self.has_off_diagonal)
-        sums = np.array([self._cover_total, self.rhs_squares, self.scaled_rhs_squares, self.norm_sum, *flags])
+        flags = (self.has_inequalities, self.has_penalties, self.has_off_diagonal, self.has_diagonal)
+        sums = np.array([self._cover_total, self.norm_sum, *flags])
         for array in (sums, self._cover):
             group.add(array)
         group.least(self._caps)
-        cover_total, self.rhs_squares, self.scaled_rhs_squares, self.norm_sum = sums[:4].tolist()
-        self.has_inequalities, self.has_penalties, self.has_off_diagonal = (sums[4:] > 0).tolist()
+        cover_total, self.norm_sum = sums[:2].tolist()
+        self.has_inequalities, self.has_penalties, self.has_off_diagonal, self.has_diagonal = (sums[2:] > 0).tolist()
         least_cover = float(self._cover.min())
         bound = min(float(self._caps.sum()), cover_total / least_cover if least_cover > 0 else math.inf)
         return max(bound, 0.0) if bound < math.inf else None

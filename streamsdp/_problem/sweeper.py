@@ -81,7 +81,7 @@ class Sweeper:
         return _coloured_plan(piece, offsets, columns, 1)
 
     def sweep(self, R: Array, omega: float, count: int) -> Array:
-        """Sweep R in place `count` times. Returns the decrease that each sweep would have made unrelaxed."""
+        """Sweep R in place `count` times. For each: the decrease it would have made unrelaxed, and that of <C, X>."""
         if len(self._pieces) == 1:  # All sweeps in one call of the kernel.
             return self._run(R, omega, count)
         return np.concatenate([self._run(R, omega, 1) for _ in range(count)])
@@ -90,7 +90,7 @@ class Sweeper:
         """Each thread goes through all pieces, and reads its own part of each while the others may still work."""
         plans, alone = self._plans, len(self._pieces) == 1
         workers = max(plan.parts for plan in plans)
-        gains, counters = np.zeros((count, workers)), np.zeros(CLAIMS + workers * STRIDE, np.int64)
+        gains, counters = np.zeros((count, workers, 2)), np.zeros(CLAIMS + workers * STRIDE, np.int64)
         dense_rows = max(plan.dense * len(plan.order) // 2 for plan in plans)
         state = (R, self.radii, aligned(dense_rows, R.shape[1], R.dtype))
 
@@ -106,7 +106,7 @@ class Sweeper:
         with self._oracle.data_pass(count=count):
             whole = self._part(self._pieces[0], 0, 1) if alone else None
             self._oracle.session.team.run(work, workers, abandon=lambda: counters.put(ABANDONED, 1))
-        return gains.sum(axis=1)
+        return np.asarray(gains.sum(axis=1) * (1, 2 * self.scale**2 / self._unit))
 
     def _part(self, piece: Piece, part: int, parts: int) -> tuple[Array, Array, Array, int]:
         """The offsets of the whole piece, the entries of this part, and where those start."""

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from streamsdp._certificate import Certifier
+from streamsdp._certificate.certifier import Certifier
 from streamsdp._linalg.blocks import aligned_copy
 from streamsdp._linalg.subspace import Eigenpairs, lowest_eigenpairs
 from streamsdp._recovery.compressed import Compressed, min_feas, min_obj
@@ -103,7 +103,7 @@ class Recovery:
         return factor
 
     def _errors(self, factor: Array, dual_value: float) -> tuple[float, float]:
-        primal = self._certifier.primal(factor)
+        primal = self._certifier.estimate(factor)
         return primal.infeasibility, self._certifier.strict_gap(primal.objective, dual_value)
 
 

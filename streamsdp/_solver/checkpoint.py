@@ -12,8 +12,10 @@ import numpy as np
 
 from streamsdp._dual.method import State
 from streamsdp._errors import OutputError, StoreError
+from streamsdp._limits import Clock
 from streamsdp._problem.group import Group
 from streamsdp._problem.problem import Problem
+from streamsdp._progress import log
 from streamsdp._store.container import Container, open_container
 from streamsdp._store.staging import check_writable, writing
 from streamsdp._store.writer import Writer
@@ -23,8 +25,11 @@ from streamsdp._types import Array, PathLike
 class Checkpoint:
     """Whatever its name, the file is an NPZ archive: a single file can be replaced in one rename."""
 
-    def __init__(self, path: PathLike, problem: Problem, group: Group) -> None:
+    def __init__(self, path: PathLike, problem: Problem, group: Group, interval: float) -> None:
         self._path, self._problem, self._group = Path(path), problem, group
+        self._interval, self._since_saving = interval, Clock(interval)
+        #: Why the last attempt to save failed, if it did.
+        self.warning: str | None = None
         self._lock: int | None = None
         self._lock_path = self._path.with_name(self._path.name + ".lock")
         try:
@@ -78,8 +83,26 @@ class Checkpoint:
             }
         return State(saved.attributes["numbers"], blocks, vectors)
 
+    def is_due(self) -> bool:
+        return bool(self._group.agree(None, self._since_saving.expired()))
+
     def save(self, state: State) -> None:
+        """A failure only warns: the work that the checkpoint was to protect is worth more than the file."""
+        try:
+            if not all(self._group.largest(not np.isfinite(part.sum())) == 0 for part in state.arrays()):
+                raise OutputError(f"{self._path}: the state holds NaN or infinity, and could not be resumed.")
+            self._write(state)
+        except OutputError as error:
+            self.warning = f"The checkpoint was not saved; any earlier one is intact. {error}"
+            log.warning("%s", self.warning)
+        else:
+            self.warning = None
+            log.info("checkpoint saved at iteration %d", state.numbers["iterations"])
+        self._since_saving = Clock(self._interval)
+
+    def _write(self, state: State) -> None:
         attributes: dict[str, Any] = {"fingerprint": self._problem.fingerprint, "numbers": state.numbers}
+        attributes["parameters"] = self._problem._attributes.get("parameters", {})
         with ExitStack() as stack:
             writer = self._group.on_first(lambda: stack.enter_context(Writer(self._path, "npz", overwrite=True)))
             for name, vector in state.vectors.items():

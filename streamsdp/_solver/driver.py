@@ -1,20 +1,22 @@
 """The one driver: a method advances y, a primal point is formed or recovered, and the certificate judges."""
 
+import contextlib
 import math
-import time
+from collections.abc import Callable
 
 import numpy as np
 
-from streamsdp._certificate import relative_gap
+from streamsdp._certificate.certifier import relative_gap
 from streamsdp._dual.method import Context, State, Status
 from streamsdp._errors import InputError
-from streamsdp._linalg.operator import Stop
+from streamsdp._linalg.operator import BREAKDOWNS, NOT_A_BREAKDOWN, Stop
 from streamsdp._problem.session import INTERRUPTED, TIME_LIMIT
 from streamsdp._progress import log, status
 from streamsdp._recovery.recover import BRISK, THOROUGH, Recovery
 from streamsdp._solver.checkpoint import Checkpoint
-from streamsdp._solver.monitor import Monitor
-from streamsdp._solver.outcome import Pair, make_result
+from streamsdp._solver.incumbent import Incumbent, Iterate
+from streamsdp._solver.monitor import Callback, Monitor
+from streamsdp._solver.outcome import make_result
 from streamsdp._solver.plan import useful_rank
 from streamsdp._solver.point import Point
 from streamsdp._solver.relay import CLASSES, Relay, make_method
@@ -24,18 +26,28 @@ from streamsdp._solver.setting_up import Bench
 _STATUS_OF_STOP = {TIME_LIMIT: Status.TIME_LIMIT, INTERRUPTED: Status.INTERRUPTED}
 #: Checks in a row that may fail to improve on the best before a run that recovers counts as stalled.
 _PATIENCE = 6
+#: The iteration ends so many passes before the time limit, so that a run out of time still has a bound to show.
+_LAST_CHECK_PASSES = 500
 
 
 class Driver:
-    def __init__(self, bench: Bench, monitor: Monitor, checkpoint: Checkpoint | None, deadline: float) -> None:
-        self._bench, self._monitor, self._checkpoint, self._deadline = bench, monitor, checkpoint, deadline
+    def __init__(self, bench: Bench, checkpoint: Checkpoint | None = None, callback: Callback | None = None) -> None:
+        self._bench, self._checkpoint, self._clock = bench, checkpoint, bench.oracle.session.clock
+        self._monitor = Monitor(self._clock, bench.problem.maximise, callback)
         self._oracle, self._certifier, self._settings = bench.oracle, bench.certifier, bench.settings
         settings, plan = bench.settings, bench.plan
         recovers = settings.recover is not None or not CLASSES[bench.method].has_factor
         rank = None if recovers else settings.rank
         capped = plan.max_rank < useful_rank(bench.problem.n, bench.problem.m)
         self._context = Context(
-            bench.oracle, bench.certifier, settings.seed, rank, plan.max_rank, capped, plan.method_bytes
+            bench.oracle,
+            bench.certifier,
+            settings.seed,
+            rank,
+            plan.max_rank,
+            capped,
+            plan.method_bytes,
+            settings.max_rank,
         )
         self._method = make_method(bench.method, self._context)
         self._relay = Relay(self._context) if settings.method == "auto" else None
@@ -45,10 +57,10 @@ class Driver:
             self._recovery = Recovery(
                 bench.certifier, kind, settings.gamma, settings.rank, plan.max_rank, settings.seed
             )
-        self._best: Pair | None = None
+        self._incumbent = Incumbent(bench.certifier)
+        #: The last point that was checked in full, if the method has not moved since.
+        self._final: Iterate | None = None
         self._checks = self._fruitless = 0
-        self._checked_at = -1
-        self._saved_at = self._began = time.monotonic()
 
     def begin(self, warm_start: Point | None) -> None:
         """Resume from the checkpoint if there is one; else start, warm or cold."""
@@ -61,162 +73,138 @@ class Driver:
         self._method.start(factor, y)
 
     def run(self) -> Result:
-        session = self._oracle.session
+        oracle = self._oracle
         log.info(
-            "solving by %s: n = %d, m = %d, %d threads",
-            self._method.name,
-            self._oracle.n,
-            self._oracle.m,
-            session.team.size,
+            "solving by %s: n = %d, m = %d, %d threads", self._method.name, oracle.n, oracle.m, oracle.blocks.team.size
         )
-        session.may_stop = True
         try:
-            ending = self._iterate()
-        except Stop as stop:
-            ending = _STATUS_OF_STOP[stop.reason]
-        except KeyboardInterrupt:
-            if self._oracle.group.size > 1:  # The other processes are somewhere else, and cannot be told.
-                raise
-            ending = Status.INTERRUPTED
+            ending = self._attempt(self._iterate)
+        except BaseException:
+            if oracle.group.size == 1:  # Other processes may be anywhere, and saving takes them all.
+                self._save()
+            raise
+        assert ending
         self._save()
-        ending, pair = self._conclude(ending)
-        method = self._method
-        self._record(pair)
+        if self._monitor.failure is None:
+            ending, iterate = self._conclude(ending)
+            self._record(iterate)
+        if self._monitor.failure is not None:
+            raise self._monitor.failure
         return make_result(
             self._bench,
             ending,
-            pair,
-            method=method.name,
-            iterations=method.iterations,
+            iterate,
+            method=self._method.name,
+            iterations=self._method.iterations,
             seconds=self._monitor.seconds,
             history=self._monitor.history,
-            trusted_trace=method.searched_trace,
-            ray=method.ray,
+            trusted_trace=self._method.searched_trace,
+            ray=self._method.ray,
+            warning=self._checkpoint.warning if self._checkpoint else None,
         )
+
+    def _attempt(self, work: Callable[[], Status | None]) -> Status | None:
+        """Do work that the clock, a signal or a numerical breakdown may end."""
+        try:
+            with self._oracle.session.stoppable():
+                return work()
+        except Stop as stop:
+            return _STATUS_OF_STOP[stop.reason]
+        except KeyboardInterrupt:
+            if self._oracle.group.size > 1:  # The other processes are somewhere else, and cannot be told.
+                raise
+            return Status.INTERRUPTED
+        except BREAKDOWNS as error:
+            if NOT_A_BREAKDOWN in getattr(error, "__notes__", ()):
+                raise
+            log.info("the arithmetic broke down: %s", error)
+            return Status.STALLED
 
     def _iterate(self) -> Status:
         limit = self._settings.max_iterations
         while limit is None or self._method.iterations < limit:
-            self._keep_time_for_last_check()
+            self._clock.hold_back(0.1 + _LAST_CHECK_PASSES * self._clock.seconds / (self._oracle.passes + 1))
+            self._final = None
             report = self._method.advance(1 << 62 if limit is None else limit - self._method.iterations)
             figures = (report.objective, report.gap, report.infeasibility)
             self._monitor.record(self._method.iterations, self._oracle.passes, self._rank(), *figures)
             ending = report.verdict or (self._check() if report.ready and self._check_pays() else None)
             if self._relay and (successor := self._relay.successor(self._method, ending)):
-                self._keep(self._examine(last=True))
-                self._method, self._checked_at = successor, -1
+                with contextlib.suppress(*BREAKDOWNS):
+                    self._incumbent.offer(self._examine(last=True))
+                self._method = successor
             elif ending:
                 return ending
-            save_due = time.monotonic() - self._saved_at >= self._settings.checkpoint_every
-            wish = self._oracle.group.agree(None, 2 if self._monitor.wants_stop else int(save_due))
-            if wish == 2:
+            if self._oracle.group.agree(None, self._monitor.wants_stop):
                 return Status.INTERRUPTED
-            if wish == 1:
+            if self._checkpoint and self._checkpoint.is_due():
                 self._save()
         return Status.ITERATION_LIMIT
 
     def _check_pays(self) -> bool:
         """A recovery costs several dual steps for each column, so the early ones are left out, bar the first."""
-        return self._method.has_factor or self._best is None or self._method.iterations >= 4 * self._rank()
+        return self._method.has_factor or not self._incumbent.best or self._method.iterations >= 4 * self._rank()
 
     def _rank(self) -> int:
         return self._recovery.rank if self._recovery else self._method.rank
 
-    def _keep_time_for_last_check(self) -> None:
-        """End the iteration a little early, so that a run out of time still has a bound to show."""
-        per_pass = (time.monotonic() - self._began) / (self._oracle.passes + 1)
-        reserve = min(0.1 * (self._settings.time_limit or 0), 0.1 + 500 * per_pass)
-        self._oracle.session.deadline = self._deadline - reserve
-
-    def _examine(self, last: bool) -> Pair:
-        """The method's present pair, checked. Unless it is the last, a check ends as soon as it fails."""
+    def _examine(self, last: bool) -> Iterate:
+        """The method's present point, checked. Unless it is the last, a check ends as soon as it fails."""
         status("checking the certificate")
         factor, y = self._method.candidate()
         if self._recovery:
-            factor = self._recovery.factor(y, BRISK if factor is None else THOROUGH, factor)
+            factor, last = self._recovery.factor(y, BRISK if factor is None else THOROUGH, factor), True
         assert factor is not None
-        primal = self._certifier.primal(factor)
+        primal, dual = self._certifier.primal(factor), None
         self._checks += 1
-        seed = [self._settings.seed, 5, self._method.iterations, self._checks]
-        dual = self._certifier.dual(y, primal, seed, persist=last or self._recovery is not None)
-        self._checked_at = self._method.iterations if last or self._recovery else -1
-        return Pair(factor, y, primal, dual)
-
-    def _error(self, pair: Pair | None) -> float:
-        return self._certifier.error(pair.primal, pair.dual) if pair else math.inf
+        if last or primal.row_error <= self._settings.tol:
+            seed = [self._settings.seed, 5, self._method.iterations, self._checks]
+            dual = self._certifier.dual(y, factor, primal, seed, persist=last)
+        return Iterate(factor, y, primal, dual)
 
     def _check(self) -> Status | None:
-        pair = self._examine(last=False)
-        if self._error(pair) <= self._settings.tol:
-            self._best = pair
+        iterate, incumbent = self._examine(last=False), self._incumbent
+        if (error := incumbent.error(iterate)) <= self._settings.tol:
+            self._final = iterate
             return Status.OPTIMAL
-        self._record(pair)
-        self._fruitless = 0 if self._error(pair) < 0.9 * self._error(self._best) else self._fruitless + 1
+        self._record(iterate)
+        self._fruitless = 0 if error < 0.9 * incumbent.error(incumbent.best) else self._fruitless + 1
         if self._recovery or self._bench.plan.keeps_best:
-            self._keep(pair)
-        if (
-            self._recovery
-            and self._fruitless >= _PATIENCE
-            and (self._method.has_factor or self._method.iterations > 1e4)
-        ):
-            return Status.STALLED
-        primal, dual = pair.primal, pair.dual
-        del pair  # Its factor must not outlive a growth of the rank.
-        if self._recovery:  # A recovered X is only as good as the root of the error in y.
-            self._method.caution /= 4
+            incumbent.offer(iterate)
+        primal, dual = iterate.primal, iterate.dual
+        del iterate  # Its factor must not outlive a growth of the rank.
+        if self._recovery:
+            self._final = incumbent.best
+            if self._fruitless >= _PATIENCE and (self._method.has_factor or self._method.iterations > 1e4):
+                return Status.STALLED
+            self._method.tighten(4)  # A recovered X is only as good as the root of the error in y.
             if self._fruitless < 2:
                 return None
         return self._method.learn(primal, dual)
 
-    def _better(self, old: Pair | None, new: Pair) -> Pair:
-        """The best of both: a bound without conditions holds whatever the factor, so the two may be mixed."""
-        if old is None:
-            return new
-        mixes = [
-            Pair(x.factor, y.y, x.primal, y.dual)
-            for x in (new, old)
-            for y in (new, old)
-            if x is y or (y.dual and y.dual.assumed_trace is None)
-        ]
+    def _record(self, iterate: Iterate) -> None:
+        primal, dual, rank = iterate.primal, iterate.dual, iterate.factor.shape[1]
+        figures = (primal.objective, relative_gap(primal.objective, dual.bound) if dual else None, primal.infeasibility)
+        self._monitor.record(self._method.iterations, self._oracle.passes, rank, *figures, checked=True)
 
-        def merit(pair: Pair) -> tuple[float, float, float]:
-            return self._error(pair), pair.primal.infeasibility, -pair.dual.bound if pair.dual else math.inf
+    def _check_last(self) -> None:
+        self._clock.hold_back(0.0)
+        self._final = self._incumbent.merged_with(self._examine(last=True))
 
-        return min(mixes, key=merit)
-
-    def _keep(self, pair: Pair) -> None:
-        """Update the best pair. The method goes on to change its y, so that is copied, into the old best's room."""
-        best = self._better(self._best, pair)
-        if best.y is pair.y:
-            y = np.empty_like(pair.y) if self._best is None else self._best.y
-            y[:] = pair.y
-            best = Pair(best.factor, y, best.primal, best.dual)
-        self._best = best
-
-    def _record(self, pair: Pair) -> None:
-        gap = relative_gap(pair.primal.objective, pair.dual.bound) if pair.dual else None
-        figures = (pair.primal.objective, gap, pair.primal.infeasibility)
-        self._monitor.record(self._method.iterations, self._oracle.passes, pair.factor.shape[1], *figures, checked=True)
-
-    def _conclude(self, ending: Status) -> tuple[Status, Pair]:
-        """The best pair there is, with figures that belong to it."""
-        session = self._oracle.session
-        if self._best and (ending == Status.OPTIMAL or self._checked_at == self._method.iterations):
-            return ending, self._best
+    def _conclude(self, ending: Status) -> tuple[Status, Iterate]:
+        """The best point there is, with figures that belong to it."""
         settled = ending in (Status.INFEASIBLE, Status.UNBOUNDED)
-        if ending != Status.INTERRUPTED and not settled:
-            session.deadline = self._deadline
-            try:
-                return ending, self._better(self._best, self._examine(last=True))
-            except Stop as stop:
-                ending = Status.INTERRUPTED if stop.reason == INTERRUPTED else ending
-            except KeyboardInterrupt:
-                ending = Status.INTERRUPTED
-        session.may_stop = False
-        factor, y = self._method.candidate()
-        factor = np.zeros((self._oracle.n, 1)) if factor is None else factor
-        pair = Pair(factor, y, self._certifier.primal(factor), None)
-        return ending, pair if settled else self._better(self._best, pair)
+        if self._final is None and ending != Status.INTERRUPTED and not settled:
+            ending = Status.INTERRUPTED if self._attempt(self._check_last) == Status.INTERRUPTED else ending
+        if self._final is not None and self._final.primal.error < math.inf and not settled:
+            return ending, self._final
+        factor, y = np.zeros((self._oracle.n, 1)), np.zeros(len(self._oracle.share))
+        with contextlib.suppress(*BREAKDOWNS):
+            found, multipliers = self._method.candidate()
+            factor = found if found is not None and math.isfinite(np.vdot(found, found)) else factor
+            y = multipliers if math.isfinite(self._oracle.dot(multipliers, multipliers)) else y
+        iterate = Iterate(factor, y, self._certifier.primal(factor), None)
+        return ending, iterate if settled else self._incumbent.merged_with(iterate)
 
     def _save(self) -> None:
         if self._checkpoint:
@@ -233,8 +221,6 @@ class Driver:
                 "monitor": self._monitor.state(),
             }
             self._checkpoint.save(state)
-            log.info("checkpoint saved at iteration %d", method.iterations)
-        self._saved_at = time.monotonic()
 
     def _restore(self, saved: State) -> None:
         numbers, name = saved.numbers, saved.numbers["method"]

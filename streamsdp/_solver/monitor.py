@@ -1,12 +1,12 @@
-"""The clock and the record of a solve: one entry feeds the history, the log and the callback."""
+"""The record of a solve: one entry feeds the history, the log and the callback."""
 
 import dataclasses
 import logging
 import math
-import time
 from collections.abc import Callable
 from typing import Any
 
+from streamsdp._limits import Clock
 from streamsdp._progress import log, status
 from streamsdp._solver.result import Progress
 
@@ -16,22 +16,27 @@ _MAX_RECORDS = 1000
 _LOG_SECONDS = 0.1
 
 
-def _shown(value: float | None, form: str) -> str:
-    return "-" if value is None else format(value, form)
+def _line(entry: Progress) -> str:
+    """Only the figures of this very moment."""
+    figures = {"objective": ".8g", "gap": ".1e", "infeasibility": ".1e"}
+    shown = (f"{name} {value:{form}}" for name, form in figures.items() if (value := getattr(entry, name)) is not None)
+    return "  ".join([f"iteration {entry.iteration}", *shown, f"rank {entry.rank}", f"{entry.seconds:.1f} s"])
 
 
 class Monitor:
-    def __init__(self, started: float, maximise: bool, callback: Callback | None) -> None:
-        self._started, self._sign, self._callback = started, -1.0 if maximise else 1.0, callback
-        self._logged = -math.inf
+    def __init__(self, clock: Clock, maximise: bool, callback: Callback | None) -> None:
+        self._clock, self._sign, self._callback = clock, -1.0 if maximise else 1.0, callback
+        self._logged, self._earlier = -math.inf, 0.0
         self.history: list[Progress] = []
-        #: Whether the callback has asked to stop.
+        #: Whether the callback has asked to stop, or has failed.
         self.wants_stop = False
+        #: What the callback raised. It is held back until the state is saved, which all processes do together.
+        self.failure: Exception | None = None
 
     @property
     def seconds(self) -> float:
         """Since the start, earlier runs on the same checkpoint included."""
-        return time.monotonic() - self._started
+        return self._earlier + self._clock.seconds
 
     def record(self, iteration: int, passes: int, rank: int, *figures: float | None, checked: bool = False) -> None:
         """Note the objective (to minimise), gap and infeasibility."""
@@ -39,24 +44,24 @@ class Monitor:
             value if value is not None and math.isfinite(value) else None for value in figures
         )
         objective = None if objective is None else self._sign * objective
+        gap = gap if gap is not None and gap < 1 else None  # No gap reaches 1, so such an estimate says nothing.
         entry = Progress(iteration, self.seconds, passes, rank, objective, gap, infeasibility)
         if objective is not None:
             self.history.append(entry)
             if len(self.history) > _MAX_RECORDS:
                 del self.history[1:-1:2]
         if log.isEnabledFor(logging.INFO) and (checked or entry.seconds >= self._logged + _LOG_SECONDS):
-            self._logged, last = entry.seconds, self.history[-1] if self.history else entry
-            line = (
-                f"iteration {iteration}  objective {_shown(last.objective, '.8g')}  gap {_shown(last.gap, '.1e')}  "
-                f"infeasibility {_shown(last.infeasibility, '.1e')}  rank {rank}  {entry.seconds:.1f} s"
-            )
-            log.info("checked: %s", line) if checked else status(line)
-        if self._callback is not None and self._callback(entry):
-            self.wants_stop = True
+            self._logged = entry.seconds
+            log.info("checked: %s", _line(entry)) if checked else status(_line(entry))
+        if self._callback is not None and self.failure is None:
+            try:
+                self.wants_stop |= bool(self._callback(entry))
+            except Exception as error:
+                self.wants_stop, self.failure = True, error
 
     def state(self) -> dict[str, Any]:
         return {"seconds": self.seconds, "history": [dataclasses.astuple(entry) for entry in self.history]}
 
     def restore(self, state: dict[str, Any]) -> None:
-        self._started -= state["seconds"]
+        self._earlier = state["seconds"]
         self.history = [Progress(*entry) for entry in state["history"]]

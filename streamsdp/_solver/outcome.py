@@ -1,11 +1,10 @@
 """Turning a checked pair into the result that the user sees."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
-from streamsdp._certificate import Dual, Primal, relative_gap
+from streamsdp._certificate.certifier import relative_gap
 from streamsdp._dual.method import Status
+from streamsdp._solver.incumbent import Iterate
 from streamsdp._solver.plan import useful_rank
 from streamsdp._solver.result import Progress, Result, history_arrays
 from streamsdp._solver.setting_up import Bench
@@ -26,20 +25,14 @@ _MESSAGES = {
 }
 
 
-@dataclass
-class Pair:
-    """A point with its checked figures."""
-
-    factor: Array
-    y: Array
-    primal: Primal
-    dual: Dual | None
+def condition(assumed_trace: float) -> str:
+    return f"The bound is conditional: it holds if a solution has trace at most {assumed_trace:.6g}."
 
 
 def make_result(
     bench: Bench,
     status: Status,
-    pair: Pair,
+    pair: Iterate,
     *,
     method: str,
     iterations: int,
@@ -48,6 +41,7 @@ def make_result(
     trusted_trace: float | None = None,
     ray: Array | None = None,
     message: str | None = None,
+    warning: str | None = None,
 ) -> Result:
     """Takes over the pair's arrays. `trusted_trace` is a bound on tr X* that a search has made plausible."""
     problem, oracle, dual = bench.problem, bench.oracle, pair.dual
@@ -55,17 +49,20 @@ def make_result(
     settled = status in (Status.INFEASIBLE, Status.UNBOUNDED)
     if not settled and bench.certifier.error(pair.primal, dual) <= bench.settings.tol:
         status, message = Status.OPTIMAL, None
-    if status == Status.RANK_LIMIT and bench.plan.max_rank >= useful_rank(problem.n, problem.m):
+    capped = bench.plan.max_rank < useful_rank(problem.n, problem.m) or pair.factor.shape[1] == bench.settings.max_rank
+    if status == Status.RANK_LIMIT and not capped:
         status = Status.STALLED
     # Far from a solution, tr X says nothing of tr X*: a bound that rests on it is not worth reporting.
     vouched = status == Status.OPTIMAL or trusted_trace or (dual and dual.assumed_trace == bench.settings.trace_bound)
-    if settled or (dual and dual.assumed_trace is not None and not vouched):
+    if settled or (dual and dual.assumed_trace is not None and (dual.escape is not None or not vouched)):
         dual = None
     if dual and dual.shrink != 1:
-        pair.y *= dual.shrink
+        pair.y[:] *= dual.shrink
     message = message or _MESSAGES[status]
     if dual and dual.assumed_trace is not None:
-        message += f" The bound is conditional: it holds if a solution has trace at most {dual.assumed_trace:.6g}."
+        message += f" {condition(dual.assumed_trace)}"
+    if warning:
+        message += f" {warning}"
     sign, objective = -1.0 if problem.maximise else 1.0, pair.primal.objective
     return Result(
         status=status,

@@ -114,6 +114,11 @@ class Result:
     def rank(self) -> int:
         return int(self.factor.shape[1])
 
+    @property
+    def conditional(self) -> bool:
+        """Whether the bound holds only if some solution has trace at most `assumed_trace`."""
+        return self.assumed_trace is not None
+
     def block_factor(self, index: int) -> Array:
         """The rows of `factor` that belong to a block of X, counted from 0."""
         if not -len(self.blocks) <= index < len(self.blocks):
@@ -132,7 +137,7 @@ class Result:
         figures |= {
             "status": str(self.status),
             "rank": self.rank,
-            "conditional": self.assumed_trace is not None,
+            "conditional": self.conditional,
         }
         figures |= {key: value for key, value in self.answer.items() if not isinstance(value, np.ndarray | Labels)}
         if self.error_bounds:
@@ -186,16 +191,25 @@ class Result:
 
 def load_result(path: PathLike) -> Result:
     """Read a result that `Result.save` or `--out` wrote."""
+    return _load(path, with_y=True)
+
+
+def load_without_y(path: PathLike) -> Result:
+    """For uses of the factor and the answer alone: y can be far larger than both. Its `share` is empty."""
+    return _load(path, with_y=False)
+
+
+def _load(path: PathLike, with_y: bool) -> Result:
     container = open_container(path, "result")
     attributes, answer = container.attributes, container.attributes["answer"]
-    arrays = {name: container[name].load() for name in container.names()}
+    arrays = {name: container[name].load() for name in container.names() if with_y or name != "y"}
     fields: dict[str, Any] = {name: attributes[name] for name in _STORED_FIELDS}
     fields.update(status=Status(fields["status"]), blocks=tuple(fields["blocks"]))
     return Result(
         **fields,
         factor=arrays["factor"],
-        y=arrays["y"],
-        share=range(attributes["m"]),
+        y=arrays.get("y", np.zeros(0)),
+        share=range(attributes["m"] * with_y),
         history={name.removeprefix("history/"): arrays[name] for name in container.names("history/")},
         slack_spectrum=arrays["slack_spectrum"],
         answer=answer["values"]

@@ -9,8 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from streamsdp._certificate import Certifier
+from streamsdp._certificate.certifier import Certifier
 from streamsdp._errors import InputError
+from streamsdp._limits import Clock
 from streamsdp._problem.group import Group, MpiGroup
 from streamsdp._problem.oracle import Oracle
 from streamsdp._problem.problem import Problem
@@ -64,6 +65,7 @@ def set_up(
     problem: Problem,
     settings: Settings,
     group: Group,
+    clock: Clock,
     interrupt: threading.Event | None = None,
     method: str | None = None,
 ) -> Iterator[Bench]:
@@ -82,7 +84,7 @@ def set_up(
     guess = method or likely_method(problem, settings)
     plan = plan_for("lagrangian" if guess == "sweep" and group.size > 1 else guess)
     with contextlib.closing(Team(plan.threads)) as team, single_threaded_blas(), np.errstate(all="ignore"):
-        session = Session(team, group, plan.cache_bytes, plan.scatter_threads, interrupt=interrupt, may_stop=False)
+        session = Session(team, group, plan.cache_bytes, plan.scatter_threads, clock, interrupt)
         oracle = problem._oracle(session)
         if not math.isfinite(oracle.facts.cost_norm * oracle.facts.rhs_norm * oracle.facts.scaled_rhs_norm):
             raise InputError("problem: its numbers are so large that their squares overflow. Rescale C, A and b.")

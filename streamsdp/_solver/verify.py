@@ -4,9 +4,12 @@ import secrets
 from dataclasses import asdict, dataclass
 from typing import Any
 
-from streamsdp._certificate import RAY_TOLERANCE, relative_gap
+from streamsdp._certificate.certifier import relative_gap
+from streamsdp._certificate.rays import infeasibility_proof, proves_unbounded
 from streamsdp._dual.method import Status
+from streamsdp._dual.rays import ray_near
 from streamsdp._errors import InputError
+from streamsdp._solver.outcome import condition
 from streamsdp._solver.point import Point
 from streamsdp._solver.setting_up import Bench
 
@@ -34,9 +37,14 @@ class Verification:
     assumed_trace: float | None
     message: str
 
+    @property
+    def conditional(self) -> bool:
+        """Whether the bound holds only if some solution has trace at most `assumed_trace`."""
+        return self.assumed_trace is not None
+
     def summary(self) -> dict[str, Any]:
         """The figures, as `--json` prints them."""
-        return asdict(self)
+        return asdict(self) | {"conditional": self.conditional}
 
 
 def verify_point(bench: Bench, point: Point) -> Verification:
@@ -49,21 +57,28 @@ def verify_point(bench: Bench, point: Point) -> Verification:
     seed = [secrets.randbits(64)]  # A fresh start, which y cannot have been fitted to.
     faults: list[str] = []
     settled = claimed in (Status.INFEASIBLE, Status.UNBOUNDED)
-    if claimed == Status.INFEASIBLE and not certifier.proves_infeasible(y, seed):
+    if claimed == Status.INFEASIBLE and infeasibility_proof(oracle, y, factor, seed) is None:
         faults.append("y does not prove infeasibility")
     if claimed == Status.UNBOUNDED:
         ray = point.block("ray")
-        if ray is None or certifier.ray_error(ray) > RAY_TOLERANCE or not primal.feasible(tol):
+        if (
+            ray is None
+            or not (proves_unbounded(oracle, ray) or ray_near(oracle, ray) is not None)
+            or primal.error > tol
+        ):
             faults.append("the ray and the factor do not prove unboundedness")
     if not settled:
         # A claimed bound is sharp, and proving it to the last digit would never end.
-        slack = 0.02 * certifier.allowance(primal.objective)
+        slack = 0.02 * certifier.allowance(primal.objective, primal.unit)
         promised = None if claims.get("bound") is None else sign * claims["bound"] - slack
         aim = promised
         if promised is not None and claimed == Status.OPTIMAL:
-            aim = max(promised, primal.objective - certifier.allowance(primal.objective))
-        dual = certifier.dual(y, primal, seed, persist=True, aim=aim)
-        if promised is not None and not (dual and dual.bound >= promised):
+            aim = max(promised, primal.objective - certifier.allowance(primal.objective, primal.unit))
+        dual = certifier.dual(y, factor, primal, seed, persist=True, aim=aim)
+        if dual and dual.escape is not None:
+            faults += ["X can move far beyond the assumed trace, and beats the bound there"] * (promised is not None)
+            dual = None
+        elif promised is not None and not (dual and dual.bound >= promised):
             faults.append("the claimed bound could not be confirmed")
         objective, infeasibility = claims.get("objective"), claims.get("infeasibility")
         if objective is not None and relative_gap(sign * objective, primal.objective) > 1e-9:
@@ -72,10 +87,14 @@ def verify_point(bench: Bench, point: Point) -> Verification:
             faults.append("the factor is more infeasible than claimed")
     optimal = certifier.error(primal, dual) <= tol
     if claimed == Status.OPTIMAL and not optimal:
-        faults.append(f"the pair is not optimal to the tolerance {tol:g}")
+        row = f": a row is violated by {primal.row_error:.1e} of its own scale" * (primal.row_error > tol)
+        faults.append(f"the pair is not optimal to the tolerance {tol:g}{row}")
     oracle.verify_data()
     if faults and claims.get("fingerprint", bench.problem.fingerprint) != bench.problem.fingerprint:
         faults.append("the result was computed for another problem")
+    message = f"Not confirmed: {'; '.join(faults)}." if faults else "Every claim of the result holds."
+    if dual and dual.assumed_trace is not None:
+        message += f" {condition(dual.assumed_trace)}"
     return Verification(
         status=REFUTED if faults else str(Status.OPTIMAL if optimal else claimed),
         verified=not faults,
@@ -89,5 +108,5 @@ def verify_point(bench: Bench, point: Point) -> Verification:
         passes=oracle.passes,
         tol=tol,
         assumed_trace=dual.assumed_trace if dual else None,
-        message=f"Not confirmed: {'; '.join(faults)}." if faults else "Every claim of the result holds.",
+        message=message,
     )

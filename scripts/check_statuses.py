@@ -1,0 +1,63 @@
+"""Solve planted problems in disguise with every general method, and count the statuses that are false.
+
+    python scripts/check_statuses.py [--count 5000] [--methods auto lagrangian ...] [--processes 2]
+
+The exit code is 1 if any status is false, any solve crashes, or `auto` decides fewer than 95 %.
+"""
+
+import argparse
+import functools
+import sys
+from collections import Counter
+from concurrent.futures import ProcessPoolExecutor
+
+from measure import print_row
+from planted import disguised, judge
+
+import streamsdp
+
+#: By method, the iterations that a problem gets. Counts, unlike times, give the same table on every machine.
+ITERATIONS = {"auto": 20_000, "lagrangian": 1500, "interior": 500, "accelegrad": 50, "adagrad": 50, "adangd": 50}
+VERDICTS = ("right", "undecided", "FALSE", "CRASH")
+
+
+def verdict(seed: int, method: str, tol: float, verbose: bool) -> str:
+    planted = disguised(seed)
+    try:
+        result = streamsdp.solve(
+            planted.problem(), method=method, tol=tol, max_iterations=ITERATIONS[method], threads=1
+        )
+        found, detail = judge(planted, result), f"{result.method}: {result!r}"
+    except Exception as error:
+        found, detail = "CRASH", repr(error)
+    if found.isupper() or (verbose and found != "right"):
+        print(
+            found, seed, method, planted.outcome, f"{planted.optimum:.6g}", *planted.disguises, detail, file=sys.stderr
+        )
+    return found
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("--count", type=int, default=5000)
+    parser.add_argument("--first", type=int, default=0, help="the first seed")
+    parser.add_argument("--methods", nargs="+", choices=ITERATIONS, default=list(ITERATIONS))
+    parser.add_argument("--tol", type=float, default=1e-4)
+    parser.add_argument("--processes", type=int, default=1)
+    parser.add_argument("--verbose", action="store_true", help="also list the undecided problems")
+    options = parser.parse_args()
+    print_row(["method", *VERDICTS], header=True)
+    failed, seeds = False, range(options.first, options.first + options.count)
+    with ProcessPoolExecutor(options.processes) as pool:
+        for method in options.methods:
+            job = functools.partial(verdict, method=method, tol=options.tol, verbose=options.verbose)
+            counts = Counter(pool.map(job, seeds, chunksize=10))
+            print_row([method, *(counts[name] for name in VERDICTS)])
+            failed |= counts["FALSE"] + counts["CRASH"] > 0 or (
+                method == "auto" and counts["right"] < 0.95 * len(seeds)
+            )
+    sys.exit(failed)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,110 @@
+"""Proofs of infeasibility and unboundedness. Each is exact for data changed by a tiny fraction of themselves.
+
+That statement holds in any units. One about norms would not: x - 1e-10 y = -1 is within 1e-10 of an infeasible
+problem only until y is measured in other units.
+"""
+
+import math
+
+import numpy as np
+
+from streamsdp._certificate.rows import cost_magnitude, diagonal_of, ratios, violations
+from streamsdp._linalg.blocks import aligned_copy
+from streamsdp._linalg.lanczos import least_eigenvalue
+from streamsdp._problem.oracle import Oracle
+from streamsdp._types import Array
+
+#: The fraction by which a proof may change the data.
+RAY_TOLERANCE = 1e-11
+#: Below this share of its terms, a sum is positive by rounding alone.
+_ROUNDING = 1e-13
+#: The change of the data must also be this much smaller than the margin b'y that it yields.
+_SAFETY = 1e-4
+#: Shares of b'y. A multiplier that contributes less may be left over from the cost, and is tried as zero.
+_LEFTOVERS = (1e-3, 1e-6, 1e-9)
+#: A row that a ray misses by this share of its terms holds indices that do not belong to the ray.
+_FOREIGN = 1e-3
+_MAX_STEPS = 2000
+
+
+def proves_infeasible(oracle: Oracle, y: Array, seed: list[int]) -> bool:
+    """Whether b'y > 0 and A'y is negative semidefinite, so that no X can meet the hard constraints."""
+    linear, quadratic, signs_right = oracle.dual_terms(y)
+    if not (signs_right and quadratic == 0 and 0 < linear < math.inf):
+        return False
+    squares, terms, ones = np.zeros((2, oracle.n)), np.zeros(1), np.ones(oracle.n)
+    with oracle.data_pass(squares, terms):
+        for batch in oracle.row_batches():
+            batch.spread(y[batch.place] ** 2, ones, squares)
+            terms += np.abs(batch.sides.rhs * y[batch.place]).sum()
+    margin = linear / float(terms[0])
+    if not (margin > _ROUNDING and np.isfinite(squares).all()):
+        return False
+    M, rng = oracle.slack(y, 0.0), np.random.default_rng(seed)
+    if (trace := oracle.facts.trace_bound) is not None:
+        # A feasible X would have b'y <= <A'y, X> <= -(the least eigenvalue of M) tr X.
+        target = -(linear - _ROUNDING * float(terms[0])) / max(trace * (1 + 1e-6), 1e-300)
+        if least_eigenvalue(M, target, rng, _MAX_STEPS).lower > target:
+            return True
+    # Scaled so that the terms of each diagonal entry have size 1. Where it has none, its whole row must cancel.
+    change, bare = min(RAY_TOLERANCE, _SAFETY * margin), squares[0] == 0
+    leak = np.abs(M @ rng.standard_normal((oracle.n, 4))).max(axis=1)
+    if (leak[bare] > change * np.sqrt(squares[1, bare])).any():
+        return False
+    scaled = M.congruent(np.where(bare, 0.0, squares[0] ** -0.25), 0.0)
+    return least_eigenvalue(scaled, -change, rng, _MAX_STEPS).lower > -change
+
+
+def infeasibility_proof(oracle: Oracle, y: Array, factor: Array, seed: list[int]) -> Array | None:
+    """A proof with b'y = 1 among the large multipliers of y, if there is one. `factor` tells which are large."""
+    if not 0 < (linear := oracle.dual_terms(y)[0]) < math.inf:
+        return None
+    diagonal, proof, kept = diagonal_of(factor), np.empty_like(y), -1.0
+    for share in (0.0, *_LEFTOVERS):
+        with oracle.data_pass():
+            for batch in oracle.row_batches():
+                part = y[batch.place] / linear
+                weights = np.abs(part) * (np.abs(batch.sides.rhs) + np.sqrt(batch.squares(diagonal)))
+                proof[batch.place] = np.where((weights < share) | (batch.sides.softness > 0), 0.0, part)
+        earlier, kept = kept, oracle.group.total(float(np.count_nonzero(proof)))
+        if kept != earlier and proves_infeasible(oracle, proof, seed):
+            proof /= oracle.dual_terms(proof)[0]
+            return proof
+    return None
+
+
+def _ray_violation(oracle: Oracle, ray: Array, foreign: Array) -> float:
+    """The largest violation of A(D) = 0 over the row's terms. foreign[0] marks indices of rows far off."""
+    worst, diagonal = 0.0, diagonal_of(ray)
+    with oracle.data_pass(foreign):
+        for batch in oracle.row_batches():
+            values = batch.measure(ray)
+            missed = np.maximum(violations(batch, values), np.abs(values) * (batch.sides.sense * values <= 0))
+            errors = np.nan_to_num(ratios(missed, np.sqrt(batch.squares(diagonal))), nan=np.inf)
+            worst = max(worst, float(errors.max()))
+            if worst > _FOREIGN:
+                batch.spread(1.0 * (errors > _FOREIGN), diagonal, foreign)
+    return oracle.group.largest(worst)
+
+
+def _descends(oracle: Oracle, ray: Array, violation: float) -> bool:
+    """A direction that only grazes the cone buys a descent of the root of its violation, and is no ray."""
+    descent = -oracle.evaluate(ray).cost / (cost_magnitude(oracle, diagonal_of(ray)) or math.inf)
+    return violation <= RAY_TOLERANCE and descent >= 10 * math.sqrt(max(violation, 1e-16))
+
+
+def proves_unbounded(oracle: Oracle, ray: Array) -> bool:
+    """Whether D = ray ray' has A(D) = 0 and <C, D> < 0. A feasible point is needed besides."""
+    return _descends(oracle, ray, _ray_violation(oracle, ray, np.zeros((2, oracle.n))))
+
+
+def trimmed_ray(oracle: Oracle, guess: Array) -> tuple[Array, bool]:
+    """A copy of `guess` without the indices that stay bounded, of unit norm; and whether it proves unboundedness."""
+    ray = aligned_copy(guess)
+    for _ in range(4):
+        ray /= oracle.blocks.norm(ray) or 1.0
+        violation = _ray_violation(oracle, ray, foreign := np.zeros((2, oracle.n)))
+        if not ray[foreign[0] > 0].any():
+            return ray, _descends(oracle, ray, violation)
+        ray[foreign[0] > 0] = 0
+    return ray, False

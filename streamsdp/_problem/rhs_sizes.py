@@ -1,0 +1,50 @@
+"""The size of b, in figures that a few huge right-hand sides cannot dominate."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from streamsdp._problem.group import Group
+from streamsdp._problem.oracle import Sides
+from streamsdp._types import Array
+
+# The histogram has a bin for each binary exponent of b^2 / |A_k|^2.
+_BINS, _ZERO = 2200, 1100
+#: A right-hand side so many bins below the largest, a factor 1e-12, may be a zero that was rounded.
+_ROUNDING_BINS = 80
+
+
+class RhsSizes:
+    """Sums over this process's rows, which `merge` turns into figures of all."""
+
+    def __init__(self) -> None:
+        self._sums, self._least = np.zeros(2), math.inf
+        self._counts = np.zeros((2, _BINS))
+
+    def add(self, count: int, sides: Sides, squared_norms: Array) -> None:
+        """Each array has length `count`, or 1 where it is constant."""
+        squares = sides.rhs**2
+        scaled = squares / np.where(squared_norms > 0, squared_norms, 1)
+        scaled, forcing = np.broadcast_arrays(scaled, sides.sense * sides.rhs >= 0 if sides.sense.any() else True)
+        times = count // len(scaled)
+        self._sums += squares.sum() * (count // len(squares)), scaled.sum(where=forcing) * times
+        self._least = min(self._least, float(scaled.min()))
+        bins = (np.frexp(scaled)[1] + _ZERO + _BINS * ~forcing)[scaled > 0]
+        self._counts += times * np.bincount(bins, minlength=2 * _BINS).reshape(2, _BINS)
+
+    def merge(self, group: Group) -> dict[str, Any]:
+        """The fields of `Facts` that describe b."""
+        group.add(self._sums)
+        group.add(self._counts)
+        forced, typical = self._counts[0].any(), 0.0
+        counts = self._counts[0 if forced else 1]
+        if counts.any():
+            counts[: max(0, np.flatnonzero(counts)[-1] - _ROUNDING_BINS)] = 0
+            typical = 2.0 ** ((int(np.cumsum(counts).searchsorted(counts.sum() / 2 if forced else 1)) - _ZERO - 1) / 2)
+        return {
+            "rhs_norm": math.sqrt(self._sums[0]),
+            "scaled_rhs_norm": math.sqrt(self._sums[1]) or typical,
+            "typical_rhs": typical,
+            "least_rhs": math.sqrt(-group.largest(-self._least)),
+        }

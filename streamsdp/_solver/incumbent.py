@@ -1,0 +1,50 @@
+"""The best checked point of a solve so far."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from streamsdp._certificate.certifier import Certifier, Dual, Primal
+from streamsdp._types import Array
+
+
+@dataclass(frozen=True)
+class Iterate:
+    """A primal-dual point with its checked figures."""
+
+    factor: Array
+    y: Array
+    primal: Primal
+    dual: Dual | None
+
+
+class Incumbent:
+    def __init__(self, certifier: Certifier) -> None:
+        self._certifier = certifier
+        self.best: Iterate | None = None
+
+    def error(self, iterate: Iterate | None) -> float:
+        return self._certifier.error(iterate.primal, iterate.dual) if iterate else math.inf
+
+    def merged_with(self, new: Iterate) -> Iterate:
+        """The best of both: a bound without conditions holds whatever the factor, so the two may be mixed."""
+        both = (new,) if self.best is None else (new, self.best)
+        mixes = [
+            Iterate(x.factor, y.y, x.primal, y.dual)
+            for x in both
+            for y in both
+            if x is y or (y.dual and y.dual.assumed_trace is None)
+        ]
+        return min(
+            mixes, key=lambda mix: (self.error(mix), mix.primal.error, -mix.dual.bound if mix.dual else math.inf)
+        )
+
+    def offer(self, new: Iterate) -> None:
+        """The method goes on to change its y, so that is copied, into the room of the old one."""
+        best = self.merged_with(new)
+        if best.y is new.y:
+            y = np.empty_like(new.y) if self.best is None else self.best.y
+            y[:] = new.y
+            best = replace(best, y=y)
+        self.best = best
