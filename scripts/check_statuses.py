@@ -16,16 +16,18 @@ from planted import disguised, judge
 
 import streamsdp
 
-#: By method, the iterations that a problem gets. Counts, unlike times, give the same table on every machine.
-ITERATIONS = {"auto": 20_000, "lagrangian": 1500, "interior": 500, "accelegrad": 50, "adagrad": 50, "adangd": 50}
+#: By method, the iterations that a problem gets, and its tolerance. Counts, unlike times, give the same table on
+#: every machine. The subgradient methods would never claim anything at a tight tolerance.
+SETTINGS = {"auto": (20_000, 1e-4), "lagrangian": (2500, 1e-4), "interior": (500, 1e-4)}
+SETTINGS |= dict.fromkeys(("accelegrad", "adagrad", "adangd"), (112, 3e-2))
 VERDICTS = ("right", "undecided", "FALSE", "CRASH")
 
 
-def verdict(seed: int, method: str, tol: float, verbose: bool) -> str:
-    planted = disguised(seed)
+def verdict(seed: int, method: str, tol: float | None, verbose: bool) -> str:
+    planted, (iterations, usual) = disguised(seed), SETTINGS[method]
     try:
         result = streamsdp.solve(
-            planted.problem(), method=method, tol=tol, max_iterations=ITERATIONS[method], threads=1
+            planted.problem(), method=method, tol=tol or usual, max_iterations=iterations, threads=1
         )
         found, detail = judge(planted, result), f"{result.method}: {result!r}"
     except Exception as error:
@@ -41,8 +43,8 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--count", type=int, default=5000)
     parser.add_argument("--first", type=int, default=0, help="the first seed")
-    parser.add_argument("--methods", nargs="+", choices=ITERATIONS, default=list(ITERATIONS))
-    parser.add_argument("--tol", type=float, default=1e-4)
+    parser.add_argument("--methods", nargs="+", choices=SETTINGS, default=list(SETTINGS))
+    parser.add_argument("--tol", type=float)
     parser.add_argument("--processes", type=int, default=1)
     parser.add_argument("--verbose", action="store_true", help="also list the undecided problems")
     options = parser.parse_args()

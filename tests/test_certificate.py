@@ -40,6 +40,11 @@ POINTS = {
         ([1e8 + 3, 1e8], [0, 0, 0]),
     ),
     "the reported infeasibility": (([0, 0], [[1e6, -1e6], [1, 0]], [0, 1]), ([1, 1], [0, 0]), ([1, 1 + 1e-6], [0, 0])),
+    "the infeasibility with rows of unit norm": (
+        ([0, 0, 0], [[1e-6, -1e-6, 0], [0, 0, 1]], [1e-6, 1]),
+        ([31, 30, 1], [0, 0]),
+        ([31.002, 30, 1], [0, 0]),
+    ),
     "the gap": (([1, 2], [[1, 1]], [1]), ([1, 0], [1]), ([0.99, 0.01], [1])),
     "the gap of a tiny cost": (([1e-8, 2e-8], [[1, 1]], [1]), ([1, 0], [1e-8]), ([0, 1], [1e-8])),
     "that gap beside a huge b": (
@@ -66,6 +71,7 @@ def test_the_bound_pays_for_a_penalty(check):
     problem = linear([1], [[1]], [3], penalty=1.0)  # x + (x - 3)^2 / 2 is least at 2, where it is 2.5.
     assert check(problem, [2], [1]).bound == pytest.approx(2.5)
     assert check(problem, [3], [1]).status == "refuted"
+    assert check(linear([1, 0], [[1, 0]], [3], penalty=1.0), [2, 0], [1]).bound == pytest.approx(2.5)
 
 
 def test_verify_shows_the_condition():

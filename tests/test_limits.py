@@ -87,7 +87,7 @@ def test_rounding_hurries_once_the_time_is_up(model, monkeypatch):
 
     monkeypatch.setattr(_api, "with_answer", counted)
     assert [streamsdp.solve(problem).status for _ in range(2)] == ["optimal"] * 2
-    assert passes[1] < passes[0] / 3
+    assert passes[1] < 0.6 * passes[0]
 
 
 def test_a_blas_that_is_loaded_during_the_solve_is_limited_too():

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from planted import disguised, judge
-from reference import Dense, cycle, regular
+from reference import cycle, regular
 
 import streamsdp
 from streamsdp._dual.inner import Inner
@@ -183,10 +183,13 @@ def test_an_error_in_the_users_function_is_not_taken_for_a_breakdown():
 
 
 def test_interior_keeps_a_cap_on_the_rank():
-    n = 12  # Every X of unit diagonal is optimal, and the central path ends at the one of full rank.
-    problem = Dense(
-        1e-30 * cycle(n).toarray() + np.eye(n), np.array([D(row) for row in np.eye(n)]), np.ones(n)
-    ).stored()
+    n = 12  # X = I is the only feasible point.
+    units = [np.outer(np.eye(n)[i], np.eye(n)[j]) for i, j in zip(*np.triu_indices(n), strict=True)]
+    problem = streamsdp.sdp(np.eye(n), [unit + unit.T for unit in units], [2 * np.trace(unit) for unit in units])
     assert streamsdp.solve(problem, method="interior").rank == n
-    capped = streamsdp.solve(problem, method="interior", max_rank=6)
-    assert (capped.status, capped.rank) == ("rank_limit", 6)
+    with pytest.raises(streamsdp.InputError, match="cap on the rank"):
+        streamsdp.solve(problem, method="interior", max_rank=6)
+    # Every X of unit diagonal is optimal, and the central path ends at the one of full rank.
+    problem = streamsdp.sdp(np.eye(n) + 1e-30, [D(row) for row in np.eye(n)], np.ones(n))
+    assert streamsdp.solve(problem, method="interior").rank == n
+    assert streamsdp.solve(problem, method="interior", max_rank=6).rank <= 6
