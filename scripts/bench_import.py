@@ -13,9 +13,8 @@ from pathlib import Path
 import numpy as np
 from measure import measure, print_row
 
+from streamsdp import export, generate_completion
 from streamsdp._formats.write import text_rows
-from streamsdp._models.export import export
-from streamsdp._models.generate import generate_completion
 
 CHILD = """
 import pathlib, sys, time

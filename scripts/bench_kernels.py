@@ -18,8 +18,8 @@ from measure import best_time, machine, print_row
 
 import streamsdp
 from streamsdp._linalg.blocks import aligned, aligned_copy
+from streamsdp._methods.sweep.sweeper import Sweeper
 from streamsdp._problem.session import Session
-from streamsdp._problem.sweeper import Sweeper
 from streamsdp._threads import Team, single_threaded_blas
 
 SETTINGS = [(threads, cache) for threads in (1, 2) for cache in (1 << 40, 0)]

@@ -18,10 +18,7 @@ from typing import Any
 import numpy as np
 
 import streamsdp
-from streamsdp._models.builder import Builder
-from streamsdp._models.noisy import noisy_completion
-from streamsdp._models.phase import generate_phase_retrieval
-from streamsdp._models.predict import predict
+from streamsdp import Builder, generate_phase_retrieval, noisy_completion, predict
 
 _SHOWN = ("status", "objective", "bound", "rank", "passes", "stable_set_size", "cut_weight", "relative_error")
 

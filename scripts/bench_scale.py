@@ -71,16 +71,8 @@ def run_case(case: Case, folder: Path, suffix: str) -> None:
         if case.target:
             width, allowed = case.target
             units = f"{run.seconds / unit_seconds(store, width):.0f} of width {width} (target {allowed})"
-        first = [
-            name,
-            f"{about['stored_bytes'] / 1e6:.0f} MB in {written.seconds:.0f} s, peak {written.megabytes}",
-        ]
-        figures = [
-            summary["status"],
-            f"{run.megabytes} of {case.memory}",
-            summary["passes"],
-            f"{run.seconds:.1f} s",
-        ]
+        first = [name, f"{about['stored_bytes'] / 1e6:.0f} MB in {written.seconds:.0f} s, peak {written.megabytes}"]
+        figures = [summary["status"], f"{run.megabytes} of {case.memory}", summary["passes"], f"{run.seconds:.1f} s"]
         print_row([*(["the same, page cache cold", ""] if cold else first), case.tol, *figures, units])
 
 
@@ -95,10 +87,7 @@ def main() -> None:
     for name in options.cases or ("smallworld", "completion"):
         folder = Path(tempfile.mkdtemp(dir=options.scratch))
         try:
-            for kind in (
-                ("smallworld", "--n", 5000),
-                ("completion", "--scale", 10),
-            ):  # Compile the kernels first.
+            for kind in (("smallworld", "--n", 5000), ("completion", "--scale", 10)):  # Compile the kernels first.
                 streamsdp("generate", kind[0], folder / "small.h5", *kind[1:], "--overwrite")
                 streamsdp("solve", folder / "small.h5")
             run_case(CASES[name], folder, options.suffix)

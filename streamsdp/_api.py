@@ -1,28 +1,23 @@
 """The public functions that open, solve, recover and verify."""
 
 import contextlib
-import dataclasses
 import math
 import threading
 from typing import Any
 
-from streamsdp._dual.method import Status
 from streamsdp._limits import Clock
-from streamsdp._models.answers import forewarn, with_answer
-from streamsdp._models.stored import problem_from
+from streamsdp._models import MODELS
+from streamsdp._models.answers import forewarn, problem_from, with_answer
 from streamsdp._problem.problem import Problem
-from streamsdp._recovery.bounds import error_bounds
-from streamsdp._recovery.recover import THOROUGH, Recovery
 from streamsdp._solver.checkpoint import Checkpoint
 from streamsdp._solver.driver import Driver
-from streamsdp._solver.incumbent import Iterate
 from streamsdp._solver.monitor import Callback
-from streamsdp._solver.outcome import make_result
 from streamsdp._solver.point import Point
+from streamsdp._solver.recovering import Recovering, recover_point
 from streamsdp._solver.result import Result
-from streamsdp._solver.setting_up import check_problem, make_group, set_up
 from streamsdp._solver.settings import Settings, check_number
-from streamsdp._solver.verify import Verification, verify_point
+from streamsdp._solver.setup import check_problem, make_group, set_up
+from streamsdp._solver.verify import Verification, Verifying, verify_point
 from streamsdp._store.container import open_container
 from streamsdp._types import PathLike
 
@@ -58,8 +53,8 @@ def solve(
 
     Args:
         tol: The result is "optimal" once its gap and infeasibility are both at most this.
-        method: "auto", "lagrangian", "sweep", "interior", "accelegrad", "adagrad" or "adangd".
-        recover: "minfeas" or "minobj", to recover X from y. The last three methods always recover.
+        method: "auto", or one of those in docs/methods.md.
+        recover: "minfeas" or "minobj", to recover X from y. The subgradient methods always recover.
         gamma: "minobj" allows this multiple of the least infeasibility.
         rank: The starting rank; where X is recovered, the rank of the recovery.
         max_rank: A cap on the rank, besides the one that `memory` sets.
@@ -76,22 +71,8 @@ def solve(
         interrupt: Once this is set, the solve stops within a pass or two. So does a KeyboardInterrupt.
         comm: An mpi4py communicator, all of whose ranks make the same call.
     """
+    settings = Settings.among(locals())
     check_problem(problem)
-    settings = Settings(
-        tol=tol,
-        method=method,
-        recover=recover,
-        gamma=gamma,
-        rank=rank,
-        max_rank=max_rank,
-        trace_bound=trace_bound,
-        memory=memory,
-        threads=threads,
-        time_limit=time_limit,
-        max_iterations=max_iterations,
-        seed=seed,
-        checkpoint_every=checkpoint_every,
-    )
     clock, group = Clock(time_limit), make_group(comm)
     with group.together():
         point = None if warm_start is None else Point(warm_start, "warm_start", problem.n, problem.m)
@@ -99,13 +80,13 @@ def solve(
         saved = None if checkpoint is None else Checkpoint(checkpoint, problem, group, checkpoint_every)
         if saved:
             stack.callback(saved.close)
-        bench = stack.enter_context(set_up(problem, settings, group, clock, interrupt))
-        forewarn(bench)
-        driver = Driver(bench, saved, callback)
+        setup = stack.enter_context(set_up(problem, settings, group, clock, interrupt))
+        forewarn(setup)
+        driver = Driver(setup, saved, callback)
         driver.begin(point)
         result = driver.run()
         del driver  # Rounding gets the memory that the method held.
-        return with_answer(bench, result)
+        return with_answer(setup, result)
 
 
 def recover(
@@ -141,47 +122,16 @@ def recover(
     check_problem(problem)
     check_number("rank", 0 if rank is None else rank, 1, integer=True)
     check_number("feasible_objective", feasible_objective, -math.inf)
-    rank = min(rank, problem.n)
-    settings = Settings(
-        tol=tol,
-        recover=recover,
-        gamma=gamma,
-        rank=rank,
-        trace_bound=trace_bound,
-        memory=memory,
-        threads=threads,
-        seed=seed,
-    )
+    rank, recover = min(rank, problem.n), recover or "minfeas"
+    settings = Settings.among(locals())
     group = make_group(comm)
     with group.together():
         point = Point(y, "y", problem.n, problem.m)
-    with set_up(problem, settings, group, clock, method="recover") as bench:
-        oracle, certifier = bench.oracle, bench.certifier
-        with group.together():
-            vector, hint = point.y(oracle.share), point.block("factor") if point.rank <= 2 * rank else None
-        oracle.project_signs(vector)
-        recovered = Recovery(certifier, recover, gamma, rank, rank, seed).at_rank(vector, rank, THOROUGH, hint)
-        found = None
-        if bounds:
-            upper = feasible_objective and (-feasible_objective if problem.maximise else feasible_objective)
-            found = error_bounds(oracle, vector, recovered, upper, trace_bound, seed)
-        primal = certifier.primal(recovered.factor)
-        result = make_result(
-            bench,
-            Status.STALLED,
-            Iterate(
-                recovered.factor,
-                vector,
-                primal,
-                certifier.dual(vector, recovered.factor, primal, [seed, 6], persist=True),
-            ),
-            method=recover,
-            iterations=0,
-            seconds=clock.seconds,
-            history=[],
-            message="The recovered pair misses the tolerance. A better y or another rank may meet it.",
+    with set_up(problem, settings, group, clock, workload=Recovering) as setup:
+        model = MODELS.get(problem.model or "")
+        return with_answer(
+            setup, recover_point(setup, point, bounds, feasible_objective, model.map_norm if model else None)
         )
-        return with_answer(bench, dataclasses.replace(result, error_bounds=found))
 
 
 def verify(
@@ -206,5 +156,5 @@ def verify(
         memory=memory,
         threads=threads,
     )
-    with set_up(problem, settings, make_group(None), Clock(), method="verify") as bench:
-        return verify_point(bench, point)
+    with set_up(problem, settings, make_group(None), Clock(), workload=Verifying) as setup:
+        return verify_point(setup, point)

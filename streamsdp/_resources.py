@@ -60,10 +60,7 @@ def default_threads(processes: int = 1) -> int:
     """The cores that the CPU affinity, the cgroup quota and Slurm all allow to one of so many processes here."""
     counts = [len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1]
     counts.append(max(1, (os.cpu_count() or 1) // processes))
-    for quota, period in (
-        *_cgroup_values("cpu.max"),
-        *_cgroup_values("cpu.cfs_quota_us", "cpu.cfs_period_us"),
-    ):
+    for quota, period in (*_cgroup_values("cpu.max"), *_cgroup_values("cpu.cfs_quota_us", "cpu.cfs_period_us")):
         if quota.isdecimal():
             counts.append(max(1, int(quota) // int(period) // processes))
     return min(*counts, _environment_number("SLURM_CPUS_PER_TASK") or counts[0])

@@ -6,7 +6,7 @@ from types import SimpleNamespace
 
 import numpy as np
 
-from streamsdp._models.read import read
+from streamsdp import read
 from streamsdp._store.labels import Labels
 
 INPUTS = Path(__file__).parent / "inputs"
@@ -36,10 +36,7 @@ def read_text(text, **options):
 def cost(problem):
     """The sparse part of C, checked to be sorted and free of repeats."""
     n = problem.n
-    rows, columns = (
-        np.repeat(np.arange(n), np.diff(array(problem, "cost/offsets"))),
-        array(problem, "cost/columns"),
-    )
+    rows, columns = (np.repeat(np.arange(n), np.diff(array(problem, "cost/offsets"))), array(problem, "cost/columns"))
     assert (np.diff(rows * n + columns) > 0).all() and (rows != columns).all()
     C = np.diag(array(problem, "cost/diagonal"))
     C[rows, columns] = array(problem, "cost/values")

@@ -7,19 +7,24 @@ import pytest
 from reference import ROOT, cycle
 
 import streamsdp
+from streamsdp._formats import FORMATS
+from streamsdp._methods import METHODS
+from streamsdp._models import MODELS
 
 #: From the bottom up. A module may import from its own layer and from those before it.
 LAYERS = [
-    {"_version", "_names", "_types", "_errors", "_limits", "_progress", "_resources", "_threads", "_jit"},
+    {"_version", "_registry", "_types", "_errors", "_limits", "_progress", "_resources", "_threads", "_jit"},
     {"_kernels"},
     {"_store"},
     {"_linalg"},
     {"_problem"},
     {"_certificate"},
     {"_recovery"},
-    {"_dual"},
+    {"_methods"},
     {"_solver"},
     {"_formats"},
+    {"_ingest"},
+    {"_general"},
     {"_models"},
     {"_api", "_cvxpy", "_plots", "__init__"},
     {"_cli", "__main__"},
@@ -48,6 +53,20 @@ def test_imports_run_downward_only():
                 target = parts[0] if parts and parts[0] in LEVEL else "__init__"
                 assert LEVEL[target] <= LEVEL[own], f"{path} imports {name}"
     assert seen > 100
+
+
+def test_kernels_live_where_the_manual_says():
+    for path in (ROOT / "streamsdp").rglob("*.py"):
+        if "streamsdp._jit import" in path.read_text():
+            assert {"_kernels", "kernels", "kernels.py"} & set(path.parts), path
+
+
+def test_the_solver_knows_no_method_model_or_format_by_name():
+    names = {*METHODS, *MODELS, *FORMATS} - {"npz"}  # A container format too.
+    for layer in ("_problem", "_certificate", "_recovery", "_solver"):
+        for path in (ROOT / "streamsdp" / layer).glob("*.py"):
+            constants = {node.value for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.Constant)}
+            assert not constants & names, path
 
 
 def signature(name):

@@ -7,9 +7,7 @@ import numpy as np
 import pytest
 
 import streamsdp
-from streamsdp import InputError, OutputError, StreamsdpError
-from streamsdp._models.sdp import sdp
-from streamsdp._plots import plot
+from streamsdp import InputError, OutputError, StreamsdpError, plot, sdp
 from streamsdp._solver.result import history_arrays
 
 matplotlib = pytest.importorskip("matplotlib")

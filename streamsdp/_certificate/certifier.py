@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from streamsdp._certificate.escape import find_escape
-from streamsdp._certificate.rows import cost_magnitude, diagonal_of, natural_sizes, row_error
-from streamsdp._linalg.lanczos import Edge, least_eigenvalue
+from streamsdp._certificate.rows import objective_unit, row_error
+from streamsdp._linalg.lanczos import Bracket, least_eigenvalue
 from streamsdp._problem.oracle import Oracle, Sums
 from streamsdp._types import Array
 
@@ -49,7 +49,7 @@ class Dual:
     shrink: float
     #: The bound holds if tr X* is at most this; None if it holds without condition.
     assumed_trace: float | None
-    edge: Edge
+    bracket: Bracket
     #: A block D such that X + D D' is nearly feasible and beats the bound, which discredits the assumed trace.
     escape: Array | None = None
 
@@ -68,6 +68,9 @@ class Certifier:
         self._unit = min(1.0, oracle.facts.cost_norm * self._rhs_unit or 1.0)
         #: The chance that any Lanczos bound so far was false.
         self.failure_probability = 0.0
+
+    def count_chance(self, chance: float) -> None:
+        self.failure_probability += chance
 
     def estimate(self, factor: Array, sums: Sums | None = None) -> Primal:
         """The figures that one pass gives, or none with `sums`. They steer a method, and prove nothing."""
@@ -88,9 +91,7 @@ class Certifier:
         if math.sqrt(sums.scaled_violation) > self.tol * oracle.facts.least_rhs:
             primal = replace(primal, row_error=row_error(oracle, factor, self.tol))
         if oracle.facts.cost_norm and abs(primal.objective - oracle.offset) < self._unit:
-            # The norms of C and b may both come from indices that the other one hardly touches.
-            terms = math.sqrt(oracle.n) * cost_magnitude(oracle, natural_sizes(oracle, diagonal_of(factor)))
-            primal = replace(primal, unit=min(self._unit, terms or 1.0))
+            primal = replace(primal, unit=min(self._unit, objective_unit(oracle, factor) or 1.0))
         return primal
 
     def strict_gap(self, objective: float, bound: float, unit: float | None = None) -> float:
@@ -150,17 +151,17 @@ class Certifier:
         # Eight columns save a further third of the steps, which pays where reading the data is the cost.
         width, rng = 8 if Z.entries > 64 * Z.n else 4, np.random.default_rng(seed)
         target, resolution = -max(room, 0.0) / rate, blur / rate if persist else None
-        edge = least_eigenvalue(Z, target, rng, _MAX_STEPS, width=width, resolution=resolution)
-        self.failure_probability += edge.failure_probability
-        if not math.isfinite(edge.lower):
+        bracket = least_eigenvalue(Z, target, rng, _MAX_STEPS, width=width, resolution=resolution)
+        self.count_chance(bracket.failure_probability)
+        if not math.isfinite(bracket.lower):
             return None
-        deficit = max(-edge.lower, 0.0)
+        deficit = max(-bracket.lower, 0.0)
         if assumed is None and price != facts.trace_bound and facts.cost_floor:
             shrink = facts.cost_floor / (facts.cost_floor + deficit)
-            return Dual(shrink * linear - shrink**2 * quadratic + oracle.offset, shrink, None, edge)
+            return Dual(shrink * linear - shrink**2 * quadratic + oracle.offset, shrink, None, bracket)
         if assumed is not None and facts.trace_bound is not None and facts.trace_bound * deficit <= room:
             price, assumed = facts.trace_bound, None
-        dual = Dual(value - price * deficit, 1.0, assumed if deficit else None, edge)
+        dual = Dual(value - price * deficit, 1.0, assumed if deficit else None, bracket)
         if dual.assumed_trace is None or self.error(primal, dual) > self.tol:
             return dual
         return replace(dual, escape=find_escape(oracle, factor, y, _ESCAPE_GAIN * allowance, seed))

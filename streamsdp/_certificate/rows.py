@@ -49,7 +49,11 @@ def _floors(oracle: Oracle, diagonal: Array, significant: Array) -> Array:
                     (handed > 0) & ((rhs == 0) | (batch.sides.sense * rhs < 0)), np.minimum(anchors, handed), anchors
                 )
             batch.spread(batch.lengths() / anchors, diagonal, shares)
-    # The positive root of shares[0] f^2 + shares[1] f = 1.
+    return _root(shares)
+
+
+def _root(shares: Array) -> Array:
+    """The positive root f of shares[0] f^2 + shares[1] f = 1."""
     return np.asarray(2 / (shares[1] + np.hypot(shares[1], 2 * np.sqrt(shares[0]))))
 
 
@@ -89,6 +93,25 @@ def row_error(oracle: Oracle, factor: Array, tol: float) -> float:
     if not oracle.facts.entrywise and (error := _worst_row(oracle, factor, diagonal, tol)) <= tol:
         return error  # Floors take passes of their own, and only add to the scales.
     return _worst_row(oracle, factor, natural_sizes(oracle, diagonal), tol)
+
+
+def objective_unit(oracle: Oracle, factor: Array) -> float:
+    """The size of an ordinary objective: that of its terms, at an X no larger than the right-hand sides call for.
+
+    The norms of C and b may come from different indices, and X may be huge along a direction that costs nothing.
+    """
+    diagonal, shares = diagonal_of(factor), np.zeros((2, oracle.n))
+    with oracle.data_pass(shares):
+        for batch in oracle.row_batches():
+            squares = batch.sides.rhs**2
+            batch.spread(
+                np.where(squares > _ROUNDING**2 * batch.squares(diagonal), batch.lengths() / squares, 0.0),
+                0 * diagonal,
+                shares,
+            )
+    called_for = _root(shares)
+    sizes = np.minimum(natural_sizes(oracle, diagonal), np.where(shares[0] > 0, called_for, called_for.min()))
+    return oracle.n**0.5 * cost_magnitude(oracle, sizes)
 
 
 def cost_magnitude(oracle: Oracle, sizes: Array) -> float:

@@ -6,6 +6,7 @@ from typing import Any
 from streamsdp._cli.options import add_overwrite, require_distinct
 from streamsdp._cli.tables import write_table
 from streamsdp._errors import InputError
+from streamsdp._models import MODELS
 
 HELP = "write the cut, partition or stable set of a result as CSV, or its signal as .npy"
 EXAMPLES = ("answer result.zarr", "answer result.zarr --out cut.csv", "answer result.zarr --out signal.npy")
@@ -31,26 +32,22 @@ def _write_signal(signal: Any, arguments: argparse.Namespace) -> None:
 def run(arguments: argparse.Namespace) -> int:
     import numpy as np
 
-    from streamsdp._models.axis import Axis
     from streamsdp._solver.result import load_without_y
     from streamsdp._store.spool import BATCH_RECORDS
 
     if arguments.out:
         require_distinct(arguments.out, arguments.result)
     result = load_without_y(arguments.result)
-    answer = result.answer
-    if "signal" in answer:
-        _write_signal(answer["signal"], arguments)
-        return 0
-    sides = answer.get("cut", answer.get("partition"))
-    if sides is None and "stable_set" not in answer:
-        remedy = "Use `streamsdp predict`." if "shape" in answer else "Its factor is in the file."
+    model = MODELS.get(result.model or "")
+    if not (model and model.output and result.objective is not None):
+        remedy = "Use `streamsdp predict`." if "shape" in result.answer else "Its factor is in the file."
         raise InputError(f"{arguments.result}: has no cut, partition, stable set or signal. {remedy}")
+    if not isinstance(table := model.output(result), dict):
+        _write_signal(table, arguments)
+        return 0
     if (arguments.out or "").lower().endswith(".npy"):
         raise InputError(f"{arguments.out}: vertices are written as CSV, not as an array. End the name in .csv.")
-    ids = Axis(result.n, answer.get("labels"), answer.get("first_label", 0)).ids
-    table = {"vertex": ids[answer["stable_set"]]} if sides is None else {"vertex": ids, "side": sides}
-    cuts = range(BATCH_RECORDS, len(table["vertex"]), BATCH_RECORDS)
+    cuts = range(BATCH_RECORDS, len(next(iter(table.values()))), BATCH_RECORDS)
     batches = zip(*(np.split(column, cuts) for column in table.values()), strict=True)
     write_table(list(table), batches, arguments.out, arguments.overwrite)
     return 0

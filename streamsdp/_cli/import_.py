@@ -2,18 +2,8 @@
 
 import argparse
 
+from streamsdp._cli import options
 from streamsdp._cli.info import describe_problem, show_description
-from streamsdp._cli.options import (
-    add_input,
-    add_json,
-    add_overwrite,
-    add_threads,
-    count,
-    is_ours,
-    open_input,
-    read_input,
-    require_distinct,
-)
 
 HELP = "turn a file into a store, or copy a store between Zarr and HDF5"
 EXAMPLES = (
@@ -24,12 +14,12 @@ EXAMPLES = (
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    add_input(parser)
+    options.add_input(parser)
     parser.add_argument("store", metavar="STORE", help="ends in .zarr or .h5")
-    parser.add_argument("--seed", type=count, metavar="N", help="for the search for a weight")
-    add_threads(parser)
-    add_overwrite(parser)
-    add_json(parser)
+    parser.add_argument("--seed", type=options.count, metavar="N", help="for the search for a weight")
+    options.add_threads(parser)
+    options.add_overwrite(parser)
+    options.add_json(parser)
 
 
 def run(arguments: argparse.Namespace) -> int:
@@ -37,11 +27,11 @@ def run(arguments: argparse.Namespace) -> int:
     from streamsdp._store.container import open_container
     from streamsdp._store.problem_writer import copy_problem
 
-    require_distinct(arguments.store, arguments.input)
-    if is_ours(arguments):
-        open_input(arguments)
+    options.require_distinct(arguments.store, arguments.input)
+    if options.is_ours(arguments):
+        options.open_input(arguments)
         copy_problem(open_container(arguments.input), arguments.store, arguments.overwrite)
     else:
-        read_input(arguments, store=arguments.store, overwrite=arguments.overwrite)
+        options.read_input(arguments, store=arguments.store, overwrite=arguments.overwrite)
     show_description(arguments, describe_problem(open_store(arguments.store)))
     return 0

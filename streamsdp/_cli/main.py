@@ -19,18 +19,7 @@ from streamsdp._cli.signals import catching_signals
 from streamsdp._errors import StreamsdpError
 from streamsdp._version import VERSION
 
-_COMMANDS = (
-    "solve",
-    "import_",
-    "generate",
-    "recover",
-    "verify",
-    "info",
-    "answer",
-    "predict",
-    "export",
-    "plot",
-)
+_COMMANDS = ("solve", "import_", "generate", "recover", "verify", "info", "answer", "predict", "export", "plot")
 _EPILOG = """examples:
   streamsdp solve graph.txt --tol 1e-5
   streamsdp import ratings.csv ratings.zarr --model noisy-completion
@@ -46,8 +35,7 @@ exit codes:
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         self.exit(
-            REFUSED,
-            f"streamsdp: error: {message}. See `{self.prog} --help`.\n" if launcher.rank() == 0 else None,
+            REFUSED, f"streamsdp: error: {message}. See `{self.prog} --help`.\n" if launcher.rank() == 0 else None
         )
 
 

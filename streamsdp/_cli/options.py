@@ -5,23 +5,15 @@ import os
 from typing import TYPE_CHECKING, Any
 
 from streamsdp._errors import InputError, StoreError
-from streamsdp._formats.choices import DUPLICATES, FORMATS
-from streamsdp._names import RECOVERIES
+from streamsdp._formats import FORMATS
+from streamsdp._ingest import DUPLICATES
+from streamsdp._models import MODELS
+from streamsdp._recovery import RECOVERIES
 
 if TYPE_CHECKING:
     from streamsdp._problem.problem import Problem
 
-_READING = (
-    "model",
-    "format",
-    "duplicates",
-    "columns",
-    "header",
-    "separator",
-    "decimal",
-    "encoding",
-    "weight",
-)
+_READING = ("model", "format", "duplicates", "columns", "header", "separator", "decimal", "encoding", "weight")
 
 
 def count(text: str) -> int:
@@ -39,12 +31,9 @@ def add_input(
 ) -> None:
     parser.add_argument("input", metavar="INPUT", help=what)
     group = parser.add_argument_group("reading a file")
-    group.add_argument(
-        "--model",
-        help="maxcut (the default for a graph), theta, bisection, completion (the default for ratings), "
-        "noisy-completion or phase-retrieval; an SDPA file needs none",
-    )
-    group.add_argument("--weight", type=float, help="noisy-completion: the weight (default: by validation)")
+    models = (model.name + f" (the default for {model.reads})" * model.default for model in MODELS.values())
+    group.add_argument("--model", help=f"{', '.join(models)}; an SDPA file needs none")
+    group.add_argument("--weight", type=float, help="of the trace, for noisy data (default for ratings: by validation)")
     group.add_argument("--format", choices=FORMATS, help="default: by content and name")
     group.add_argument("--duplicates", choices=DUPLICATES, help="what becomes of an entry given twice")
     group.add_argument("--columns", metavar="A,B[,VALUE]", help="a table's columns, by name or position from 1")
@@ -105,7 +94,8 @@ def is_ours(arguments: argparse.Namespace) -> bool:
         format_ = container_format(arguments.input)
     except OSError:
         return False
-    if format_ is None or (format_ != "npz" and arguments.model != "phase-retrieval"):
+    reads_arrays = arguments.model in MODELS and MODELS[arguments.model].reads is None
+    if format_ is None or (format_ != "npz" and not reads_arrays):
         return format_ is not None
     try:  # The user's own arrays come in these formats too.
         return bool(open_container(arguments.input))
@@ -118,14 +108,14 @@ def _earlier_choices(arguments: argparse.Namespace) -> dict[str, Any]:
     from streamsdp._store.container import open_container
 
     path = getattr(arguments, "checkpoint", None) or getattr(arguments, "result", None)
-    if path is None or arguments.model != "noisy-completion" or arguments.weight is not None:
+    if path is None or arguments.model not in MODELS or arguments.weight is not None:
         return {}
     try:
         attributes = open_container(path).attributes
     except StoreError:  # Where it matters, the command itself says what is wrong with the file.
         return {}
     chosen = attributes.get("parameters") or attributes.get("answer", {}).get("values", {})
-    return {name: chosen[name] for name in ("weight",) if name in chosen}
+    return {name: chosen[name] for name in MODELS[arguments.model].options if name in chosen}
 
 
 def read_input(arguments: argparse.Namespace, **more: Any) -> "Problem":

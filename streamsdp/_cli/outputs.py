@@ -8,7 +8,7 @@ from streamsdp._cli.report import show_outcome
 from streamsdp._errors import StoreError
 from streamsdp._problem.problem import Problem
 from streamsdp._solver.result import RESULT_SUFFIXES, Result
-from streamsdp._solver.setting_up import make_group
+from streamsdp._solver.setup import make_group
 from streamsdp._store.container import open_container
 from streamsdp._store.staging import check_writable
 from streamsdp._store.writer import output_format

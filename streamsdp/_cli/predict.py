@@ -10,7 +10,7 @@ from streamsdp._cli.tables import write_table
 from streamsdp._errors import InputError
 
 if TYPE_CHECKING:
-    from streamsdp._models.predict import Predictor
+    from streamsdp._models.completion.predict import Predictor
     from streamsdp._problem.problem import Problem
     from streamsdp._types import Array
 
@@ -42,7 +42,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def _for_pairs(predictor: "Predictor", arguments: argparse.Namespace) -> "Batches":
-    from streamsdp._models.queries import read_queries
+    from streamsdp._models.completion.queries import read_queries
 
     with read_queries(arguments.pairs, **picked(arguments, *_READING)) as (ids, batches):
         rows, columns = predictor.rows.find(ids), predictor.columns.find(ids)
@@ -70,8 +70,8 @@ def run(arguments: argparse.Namespace) -> int:
     if arguments.out:
         require_distinct(arguments.out, arguments.result, arguments.pairs, arguments.exclude)
 
-    from streamsdp._models.axis import id_array
-    from streamsdp._models.predict import Predictor
+    from streamsdp._ingest.axis import id_array
+    from streamsdp._models.completion.predict import Predictor
 
     predictor = Predictor(arguments.result)
     if recommending:

@@ -1,6 +1,7 @@
 """streamsdp recover"""
 
 import argparse
+from dataclasses import fields
 
 from streamsdp._cli.options import add_input, add_solving, count, picked
 
@@ -23,18 +24,13 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     from streamsdp._api import recover
     from streamsdp._cli.outputs import deliver, prepare
+    from streamsdp._solver.settings import Settings
 
-    names = [
-        "recover",
-        "gamma",
-        "tol",
+    names = (
+        *(field.name for field in fields(Settings) if field.name != "rank"),
         "bounds",
         "feasible_objective",
-        "trace_bound",
-        "memory",
-        "threads",
-        "seed",
         "comm",
-    ]
+    )
     problem = prepare(arguments)
     return deliver(arguments, recover(problem, arguments.result, arguments.rank, **picked(arguments, *names)))

@@ -13,16 +13,7 @@ EXIT_CODES = {"optimal": 0, "infeasible": 4, "unbounded": 4, "interrupted": 75}
 
 #: Figures for programs, which would only crowd a person's screen.
 _FOR_PROGRAMS = frozenset(
-    (
-        "fingerprint",
-        "maximise",
-        "conditional",
-        "assumed_trace",
-        "failure_probability",
-        "first_label",
-        "shape",
-        "tol",
-    )
+    ("fingerprint", "maximise", "conditional", "assumed_trace", "failure_probability", "first_label", "shape", "tol")
 )
 
 

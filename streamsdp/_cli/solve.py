@@ -7,7 +7,7 @@ from streamsdp._cli.options import add_input, add_solving, count, is_ours, picke
 from streamsdp._cli.report import show_outcome
 from streamsdp._errors import TimeLimitError
 from streamsdp._limits import Clock
-from streamsdp._names import METHODS
+from streamsdp._methods import METHODS
 
 HELP = "solve a problem and certify the result"
 EXAMPLES = (
@@ -21,7 +21,7 @@ EXAMPLES = (
 def configure(parser: argparse.ArgumentParser) -> None:
     add_input(parser)
     add_solving(parser)
-    parser.add_argument("--method", choices=METHODS, default="auto")
+    parser.add_argument("--method", choices=("auto", *METHODS), default="auto")
     parser.add_argument("--rank", type=count, metavar="R", help="the starting rank, or the rank of the recovery")
     parser.add_argument("--max-rank", type=count, metavar="R")
     parser.add_argument("--time-limit", type=float, metavar="SECONDS", help="for the whole command")

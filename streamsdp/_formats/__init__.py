@@ -1,1 +1,53 @@
-"""Files to batches of records and back. Knows nothing of SDPs beyond each grammar."""
+"""Files to batches of records and back, and the registry of formats. Knows nothing of SDPs beyond each grammar."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from streamsdp._registry import lazy
+
+#: The kinds of content that models take. A format may name others.
+GRAPH, RATINGS = "a graph", "ratings"
+
+
+class Content(NamedTuple):
+    """What an opened file holds."""
+
+    #: The kinds that it can be taken for, the likeliest first.
+    kinds: tuple[str, ...]
+    #: From the final `ReadOptions` to what the model's `build` takes: `Triplets` for a graph or ratings.
+    read: Callable[[Any], Any]
+
+    @classmethod
+    def matrix(cls, graph: bool, read: Callable[[Any], Any]) -> "Content":
+        return cls((GRAPH, RATINGS) if graph else (RATINGS, GRAPH), read)
+
+
+@dataclass(frozen=True)
+class Format:
+    #: (file, ReadOptions) -> Content. The file is a `Source` for a format with `magic`, and else a `Head`.
+    open: Callable[[Any, Any], Content]
+    #: The first bytes of a binary format.
+    magic: bytes | None = None
+    #: Text is recognised by the first sure sign in its head; else by its suffix; else by the first guess.
+    sign: Callable[[Any], bool] | None = None
+    suffixes: tuple[str, ...] = ()
+    guess: Callable[[Any], bool] | None = None
+
+
+def _in(module: str, suffixes: tuple[str, ...] = (), magic: bytes | None = None, **functions: str) -> Format:
+    parts = {role: lazy(f"_formats.{module}:{name}") for role, name in functions.items()}
+    return Format(**parts, suffixes=suffixes, magic=magic)
+
+
+FORMATS = {
+    "mtx": _in("numbered", (".mtx",), open="open_matrix_market", sign="is_matrix_market"),
+    "dimacs": _in("numbered", (".col", ".clq"), open="open_dimacs", sign="is_dimacs"),
+    "sdpa": _in("sdpa", (".dat-s", ".sdpa"), open="open_sdpa", sign="is_sdpa"),
+    "metis": _in("counted", open="open_metis", guess="is_metis"),
+    "gset": _in("counted", open="open_gset", guess="is_gset"),
+    "edges": _in("table", open="open_edges"),
+    "ratings": _in("table", open="open_ratings"),
+    "npz": _in("binary", magic=b"PK\x03\x04", open="open_npz"),
+    "parquet": _in("binary", magic=b"PAR1\x15", open="open_parquet"),
+}

@@ -1,4 +1,4 @@
-"""Pairs from what a program holds: matrices, index arrays that may be lazy, frames and NetworkX graphs."""
+"""Triplets from what a program holds: matrices, index arrays that may be lazy, frames and NetworkX graphs."""
 
 import itertools
 import sys
@@ -10,7 +10,7 @@ import numpy as np
 from streamsdp._errors import InputError
 from streamsdp._formats.columns import find_columns
 from streamsdp._formats.ids import IdTable
-from streamsdp._formats.pairs import Batch, Pairs, Request, ones
+from streamsdp._formats.triplets import Batch, ReadOptions, Triplets, ones
 from streamsdp._store.problem_writer import MAX_ORDER
 from streamsdp._store.spool import BATCH_RECORDS
 from streamsdp._types import Array
@@ -77,10 +77,10 @@ def _position(start: int) -> Callable[[int], str]:
     return lambda at: f"position {start + at}"
 
 
-def from_indices(name: str, parts: Sequence[Any], request: Request, shape: Shape | None) -> Pairs:
+def from_indices(name: str, parts: Sequence[Any], options: ReadOptions, shape: Shape | None) -> Triplets:
     """From (rows, columns[, values])."""
-    form = "(rows, columns) or (rows, columns, weights)" if request.graph else "(rows, columns, values)"
-    if not (2 if request.graph else 3) <= len(parts) <= 3:
+    form = "(rows, columns) or (rows, columns, weights)" if options.graph else "(rows, columns, values)"
+    if not (2 if options.graph else 3) <= len(parts) <= 3:
         raise InputError(f"{name}: is a tuple of {len(parts)} items. Pass {form}.")
     arrays = [_sliceable(name, part) for part in parts]
     shapes = [tuple(array.shape) for array in arrays]
@@ -100,30 +100,30 @@ def from_indices(name: str, parts: Sequence[Any], request: Request, shape: Shape
                 values = real_values(name, cut[2], _position(start)) if cut[2:] else ones(len(rows))
                 yield Batch(rows, columns, values, np.arange(start, start + len(rows)))
 
-    return Pairs(name, batches, shape, unit="position")
+    return Triplets(name, batches, shape, unit="position")
 
 
-def matrix_shape(name: str, actual: Sequence[int], request: Request, shape: Shape | None) -> Shape:
-    if len(actual) != 2 or (request.graph and actual[0] != actual[1]) or 0 in actual:
-        wanted = "a square adjacency matrix" if request.graph else "a matrix"
+def matrix_shape(name: str, actual: Sequence[int], options: ReadOptions, shape: Shape | None) -> Shape:
+    if len(actual) != 2 or (options.graph and actual[0] != actual[1]) or 0 in actual:
+        wanted = "a square adjacency matrix" if options.graph else "a matrix"
         raise InputError(
             f"{name}: has shape {tuple(actual)}. Pass {wanted} that is not empty, or a tuple of index arrays."
         )
     if shape is not None and shape != tuple(actual):
-        option = "n" if request.graph else "shape"
+        option = "n" if options.graph else "shape"
         raise InputError(f"{option}: disagrees with the shape {tuple(actual)} of {name}. Leave it out.")
     return int(actual[0]), int(actual[1])
 
 
-def matrix_batch(name: str, rows: Array, columns: Array, values: Any, request: Request) -> Batch:
+def matrix_batch(name: str, rows: Array, columns: Array, values: Any, options: ReadOptions) -> Batch:
     """Checked entries of a matrix. In an adjacency matrix a zero is no edge."""
     values = real_values(name, values, lambda at: f"({rows[at]}, {columns[at]})")
-    keep = values != 0 if request.graph else slice(None)
+    keep = values != 0 if options.graph else slice(None)
     return Batch(rows[keep].astype(np.int64), columns[keep].astype(np.int64), values[keep], rows[keep])
 
 
-def _from_sparse(name: str, matrix: Any, request: Request, shape: Shape | None, summed: bool) -> Pairs:
-    shape = matrix_shape(name, matrix.shape, request, shape)
+def _from_sparse(name: str, matrix: Any, options: ReadOptions, shape: Shape | None, summed: bool) -> Triplets:
+    shape = matrix_shape(name, matrix.shape, options, shape)
     if matrix.format not in ("csr", "csc", "coo"):
         matrix = matrix.tocoo()
     if summed and not matrix.has_canonical_format:  # To SciPy, repeated entries mean their sum.
@@ -138,30 +138,30 @@ def _from_sparse(name: str, matrix: Any, request: Request, shape: Shape | None, 
                 positions = np.arange(part.start, part.stop, dtype=matrix.indptr.dtype)
                 major, minor = np.searchsorted(matrix.indptr, positions, "right") - 1, matrix.indices[part]
                 rows, columns = (major, minor) if matrix.format == "csr" else (minor, major)
-            yield matrix_batch(name, rows, columns, matrix.data[part], request)
+            yield matrix_batch(name, rows, columns, matrix.data[part], options)
 
-    return Pairs(name, batches, shape, mirrored=True, unit=None)
+    return Triplets(name, batches, shape, mirrored=True, unit=None)
 
 
-def _from_dense(name: str, data: Any, request: Request, shape: Shape | None) -> Pairs:
+def _from_dense(name: str, data: Any, options: ReadOptions, shape: Shape | None) -> Triplets:
     matrix = _sliceable(name, data)
     if matrix.shape == () and matrix.dtype.kind in "OUS":
         hint = " To read a file, use `read`." if isinstance(data, str) or hasattr(data, "__fspath__") else ""
         raise InputError(
             f"{name}: is a {type(data).__name__}. Pass a matrix, a frame or a tuple of index arrays.{hint}"
         )
-    n1, n2 = matrix_shape(name, matrix.shape, request, shape)
+    n1, n2 = matrix_shape(name, matrix.shape, options, shape)
     step = max(1, BATCH_RECORDS // n2)
 
     def batches() -> Iterator[Batch]:
         for start in range(0, n1, step):
             part = matrix[start : start + step]
             values = np.asarray(part)
-            known = values != 0 if request.graph else values == values  # NaN marks an unobserved entry.
+            known = values != 0 if options.graph else values == values  # NaN marks an unobserved entry.
             rows, columns = np.nonzero(known & ~np.ma.getmaskarray(part))
-            yield matrix_batch(name, rows + start, columns, values[rows, columns], request)
+            yield matrix_batch(name, rows + start, columns, values[rows, columns], options)
 
-    return Pairs(name, batches, (n1, n2), mirrored=True, unit=None)
+    return Triplets(name, batches, (n1, n2), mirrored=True, unit=None)
 
 
 def id_batch(
@@ -197,16 +197,16 @@ def _is_adjacency(frame: Any) -> bool:
     return len(frame) > 3 or frame.index.dtype.kind not in "iu" or bool(frame.equals(frame.T))
 
 
-def _from_frame(name: str, frame: Any, request: Request, shape: Shape | None) -> Pairs:
-    if request.graph and _is_adjacency(frame):
+def _from_frame(name: str, frame: Any, options: ReadOptions, shape: Shape | None) -> Triplets:
+    if options.graph and _is_adjacency(frame):
         raise InputError(f"{name}: looks like an adjacency matrix, not a list of edges. Pass {name}.to_numpy().")
     names = [str(column) for column in frame.columns]
     numeric = [getattr(dtype, "kind", "O") in "biufc" for dtype in frame.dtypes]
-    series = [frame.iloc[:, index] for index in find_columns(name, names, numeric, request)]
+    series = [frame.iloc[:, index] for index in find_columns(name, names, numeric, options)]
     if shape is not None:
-        return from_indices(name, series, request, shape)
+        return from_indices(name, series, options, shape)
     tables, integers = (
-        request.id_tables(),
+        options.id_tables(),
         [
             np.can_cast(getattr(part.dtype, "type", object), np.int64) if part.dtype.kind in "iu" else False
             for part in series[:2]
@@ -225,12 +225,12 @@ def _from_frame(name: str, frame: Any, request: Request, shape: Shape | None) ->
             arrays = [part.to_numpy() for part in parts]
             yield id_batch(name, [*map(whole_if_possible, arrays[:2]), *arrays[2:]], start, tables, integers)
 
-    return Pairs(name, batches, ids=tables, unit="position", notes={"columns": [str(part.name) for part in series]})
+    return Triplets(name, batches, ids=tables, unit="position", notes={"columns": [str(part.name) for part in series]})
 
 
-def _from_networkx(name: str, graph: Any, request: Request, shape: Shape | None) -> Pairs:
-    matrix_shape(name, (len(graph),) * 2, request, shape)
-    tables, nodes = request.id_tables(), iter(graph)
+def _from_networkx(name: str, graph: Any, options: ReadOptions, shape: Shape | None) -> Triplets:
+    matrix_shape(name, (len(graph),) * 2, options, shape)
+    tables, nodes = options.id_tables(), iter(graph)
     while some := list(itertools.islice(nodes, BATCH_RECORDS)):
         tables[0].text_codes(some)
     if len(tables[0]) != len(graph):
@@ -243,21 +243,21 @@ def _from_networkx(name: str, graph: Any, request: Request, shape: Shape | None)
             sources, targets, weights = zip(*some, strict=True)
             rows, columns = (np.fromiter(map(code.__getitem__, ends), np.int64) for ends in (sources, targets))
             values = ones(len(some))
-            if request.weighted:
+            if options.weighted:
                 values = real_values(name, np.fromiter(weights, object), lambda at: f"edge {some[at][:2]}")
             yield Batch(rows, columns, values, rows)
 
-    return Pairs(name, batches, ids=tables, unit=None)
+    return Triplets(name, batches, ids=tables, unit=None)
 
 
-def from_object(name: str, data: Any, request: Request, shape: Shape | None, duplicates: str | None) -> Pairs:
+def from_object(name: str, data: Any, options: ReadOptions, shape: Shape | None, duplicates: str | None) -> Triplets:
     """The pairs in the argument `name` of a model."""
     if isinstance(data, tuple):
-        return from_indices(name, data, request, shape)
+        return from_indices(name, data, options, shape)
     if "scipy.sparse" in sys.modules and sys.modules["scipy.sparse"].issparse(data):
-        return _from_sparse(name, data, request, shape, summed=bool(request.graph) and duplicates is None)
+        return _from_sparse(name, data, options, shape, summed=bool(options.graph) and duplicates is None)
     if _is(data, "pandas", "DataFrame"):
-        return _from_frame(name, data, request, shape)
-    if request.graph and _is(data, "networkx", "Graph"):
-        return _from_networkx(name, data, request, shape)
-    return _from_dense(name, data, request, shape)
+        return _from_frame(name, data, options, shape)
+    if options.graph and _is(data, "networkx", "Graph"):
+        return _from_networkx(name, data, options, shape)
+    return _from_dense(name, data, options, shape)

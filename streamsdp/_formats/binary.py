@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 
 from streamsdp._errors import StreamsdpError
+from streamsdp._formats import Content
 from streamsdp._formats.arrays import id_batch, matrix_batch, matrix_shape, whole_if_possible
 from streamsdp._formats.columns import find_columns, names_ratings
-from streamsdp._formats.pairs import Batch, Pairs, Request
 from streamsdp._formats.source import Source
+from streamsdp._formats.triplets import Batch, ReadOptions, Triplets
 from streamsdp._progress import Meter
 from streamsdp._store.spool import BATCH_RECORDS
 from streamsdp._types import Array
@@ -83,11 +84,7 @@ class NpzFile:
             rows, columns = _Member(self._archive, "row"), _Member(self._archive, "col")
         for start in range(0, data.size, BATCH_RECORDS):
             count = min(BATCH_RECORDS, data.size - start)
-            yield (
-                rows.indices(count, self._shape[0]),
-                columns.indices(count, self._shape[1]),
-                data.take(count),
-            )
+            yield (rows.indices(count, self._shape[0]), columns.indices(count, self._shape[1]), data.take(count))
 
     def _compressed(self, data: _Member) -> Iterator[tuple[Array, Array, Array]]:
         height, width = data.shape[1:] or (1, 1)  # BSR holds small dense blocks.
@@ -120,9 +117,9 @@ class NpzFile:
                 keep = (rows >= 0) & (rows < self._shape[0]) & (columns < self._shape[1]) & (values != 0)
                 yield rows[keep], columns[keep], values[keep]
 
-    def pairs(self, request: Request) -> Pairs:
+    def triplets(self, options: ReadOptions) -> Triplets:
         name = self._source.name
-        shape = matrix_shape(name, self._shape, request, None)
+        shape = matrix_shape(name, self._shape, options, None)
         read = {"coo": self._coordinates, "dia": self._diagonals}.get(self._layout, self._compressed)
 
         def batches() -> Iterator[Batch]:
@@ -131,10 +128,10 @@ class NpzFile:
                 meter = Meter(f"reading {name}", data.size)
                 for rows, columns, values in read(data):
                     meter.advance(len(rows))
-                    yield matrix_batch(name, rows, columns, values, request)
+                    yield matrix_batch(name, rows, columns, values, options)
 
         # As in a Matrix Market file, one triangle is enough to describe a graph.
-        return Pairs(name, batches, shape, unit=None)
+        return Triplets(name, batches, shape, unit=None)
 
 
 class ParquetFile:
@@ -165,12 +162,12 @@ class ParquetFile:
             )
         return np.asarray(column.to_numpy(zero_copy_only=False))
 
-    def pairs(self, request: Request) -> Pairs:
+    def triplets(self, options: ReadOptions) -> Triplets:
         name, types = self._source.name, self._types
         kinds = [field.type for field in self._fields]
         numeric = [types.is_integer(kind) or types.is_floating(kind) or types.is_decimal(kind) for kind in kinds]
-        columns = find_columns(name, self._names, numeric, request)
-        chosen, tables = [self._names[index] for index in columns], request.id_tables()
+        columns = find_columns(name, self._names, numeric, options)
+        chosen, tables = [self._names[index] for index in columns], options.id_tables()
         integers = [types.is_signed_integer(kinds[index]) for index in columns[:2]]
 
         def batches() -> Iterator[Batch]:
@@ -182,4 +179,12 @@ class ParquetFile:
                     start += len(batch)
                     meter.advance(len(batch))
 
-        return Pairs(name, batches, ids=tables, unit="position", notes={"columns": chosen})
+        return Triplets(name, batches, ids=tables, unit="position", notes={"columns": chosen})
+
+
+def open_npz(source: Source, options: ReadOptions) -> Content:
+    return Content.matrix(not (file := NpzFile(source)).holds_ratings(), file.triplets)
+
+
+def open_parquet(source: Source, options: ReadOptions) -> Content:
+    return Content.matrix(not (file := ParquetFile(source)).holds_ratings(), file.triplets)

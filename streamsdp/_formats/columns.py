@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 
 from streamsdp._errors import InputError
-from streamsdp._formats.pairs import Request
+from streamsdp._formats.triplets import ReadOptions
 
 # Names as `_key` reduces them, the more telling ones first.
 _SOURCES = "source from src u start origin tail sender parent head node1 vertex1 id1 v1 nodea i row a x"
@@ -61,27 +61,27 @@ def _chosen(owner: str, names: Sequence[str] | None, width: int, choice: str | i
     raise InputError(f"{owner}: has no column {choice!r}. In --columns, give {known}a position from 1 to {width}.")
 
 
-def find_columns(owner: str, names: Sequence[str] | None, numeric: Sequence[bool], request: Request) -> list[int]:
+def find_columns(owner: str, names: Sequence[str] | None, numeric: Sequence[bool], options: ReadOptions) -> list[int]:
     """The positions of the two ids and, if there is one, of the value. `numeric` describes each column."""
-    width, least = len(numeric), 2 if request.graph else 3
-    form = "two vertices and perhaps a weight" if request.graph else "a user, an item and a rating"
-    if request.columns is not None:
-        found = [_chosen(owner, names, width, choice) for choice in request.columns]
+    width, least = len(numeric), 2 if options.graph else 3
+    form = "two vertices and perhaps a weight" if options.graph else "a user, an item and a rating"
+    if options.columns is not None:
+        found = [_chosen(owner, names, width, choice) for choice in options.columns]
         if not least <= len(found) <= 3 or len(set(found)) < len(found):
-            raise InputError(f"columns: {list(request.columns)} does not name {form}. Give one column for each.")
-        return found[: 2 + request.weighted]
+            raise InputError(f"columns: {list(options.columns)} does not name {form}. Give one column for each.")
+        return found[: 2 + options.weighted]
     keys = [_key(name) for name in names] if names else ["?"] * width
     # pandas and R put their row numbers first, under no name.
     free = [index for index in range(width) if index or keys[0] not in ("", "unnamed0", "index") or width <= least]
     roles: list[int | None] = []
-    for role in _GRAPH_ROLES if request.graph else _RATING_ROLES:
+    for role in _GRAPH_ROLES if options.graph else _RATING_ROLES:
         roles.append(next((index for name in role for index in free if keys[index] == name), None))
         free = [index for index in free if index != roles[-1]]
     recognised = roles != [None] * 3
     for axis in (0, 1):
         if roles[axis] is None and free:
             roles[axis] = free.pop(0)
-    if roles[2] is None and request.weighted:
+    if roles[2] is None and options.weighted:
         candidates = [index for index in free if keys[index] not in (*_TIMES.split(), "id", "key")]
         if names:
             candidates = [index for index in candidates if numeric[index]]
@@ -94,4 +94,4 @@ def find_columns(owner: str, names: Sequence[str] | None, numeric: Sequence[bool
             f"{owner}: has {width} column{'s' * (width != 1)}, in which {form} cannot be found. "
             "Name the --columns, the --separator or the --format."
         )
-    return [index for index in roles[: 2 + request.weighted] if index is not None]
+    return [index for index in roles[: 2 + options.weighted] if index is not None]

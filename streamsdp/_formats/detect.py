@@ -1,123 +1,30 @@
-"""Telling a text file's format from its content and, where that is not enough, from its name."""
+"""Opening a file in the format that was named, or that its content and its name tell."""
 
-from typing import NamedTuple
+from collections.abc import Iterator
 
-import numpy as np
-
-from streamsdp._formats import metis
-from streamsdp._formats.columns import looks_like_header
-from streamsdp._formats.head import Head, Row, is_number, whole_numbers
-from streamsdp._formats.numbered import DIMACS_HEADER, MATRIX_MARKET_BANNER
-from streamsdp._formats.sdpa import is_sdpa
-from streamsdp._formats.tokens import blocks
-from streamsdp._progress import log
-
-_METIS_SUFFIXES = (".graph", ".metis", ".chaco")
-_SUFFIXES = {".dat-s": "sdpa", ".sdpa": "sdpa", ".col": "dimacs", ".clq": "dimacs", ".mtx": "mtx"}
+from streamsdp._formats import FORMATS, GRAPH, Content
+from streamsdp._formats.head import Head
+from streamsdp._formats.source import Source
+from streamsdp._formats.triplets import ReadOptions
 
 
-class _Census(NamedTuple):
-    """What follows a header, over the whole file."""
-
-    #: The rows up to the last one with fields, the rows with fields, and the fields.
-    last: int
-    filled: int
-    fields: int
-    highest: int
-    #: Whether, by a checksum, row i holds j wherever row j holds i.
-    mutual: bool
+def _matches(head: Head) -> Iterator[str]:
+    yield from (name for name, format_ in FORMATS.items() if format_.sign and format_.sign(head))
+    yield from (name for name, format_ in FORMATS.items() if head.source.plain_name.endswith(format_.suffixes))
+    yield from (name for name, format_ in FORMATS.items() if format_.guess and format_.guess(head))
 
 
-def _census(head: Head, header: Row) -> _Census:
-    rows = last = filled = fields = highest = balance = 0
-    for block in blocks(head.source, metis.dialect(head), header.line):
-        used = block.widths.nonzero()[0]
-        i = np.repeat(np.arange(rows + 1, rows + len(block) + 1), block.widths)
-        with np.errstate(invalid="ignore"):
-            j = block.values.astype(np.int64)
-        highest = int(j.max(initial=highest))
-        balance += int((i * j * (i - j)).sum())
-        last = rows + int(used[-1]) + 1 if len(used) else last
-        rows += len(block) - block.open_ended
-        filled, fields = filled + len(used), fields + len(block.values)
-    return _Census(last, filled, fields, highest, balance % 2**64 == 0)
+def open_file(source: Source, name: str | None, options: ReadOptions) -> tuple[str, Content]:
+    """With the name of the format. Text that no format claims is a table."""
+    binary = (key for key, format_ in FORMATS.items() if format_.magic and source.magic.startswith(format_.magic))
+    if (name := name or next(binary, None)) and FORMATS[name].magic:
+        return name, FORMATS[name].open(source, options)
+    head = Head(source, options.separator)
+    if name is None and options.columns is None and options.header is None:
+        name = next(_matches(head), None)
+    if name is not None:
+        return name, FORMATS[name].open(head, options)
+    from streamsdp._formats.table import open_table
 
-
-def _is_metis(head: Head, row: Row, header: metis.Header, body: list[Row]) -> bool:
-    """Whether the rows list neighbours. A faulty METIS file counts, so that its fault is the one reported.
-
-    Where all vertices have two or three neighbours, the lines look like edges, and only counts can tell.
-    """
-    named = head.source.plain_name.endswith(_METIS_SUFFIXES)
-    widths, usual = {len(line.fields) for line in body}, head.usual_width(body)
-    plausible = metis.is_plausible(head, header, row.line)
-    if plausible and (named or not widths <= {usual, 2} or usual not in (2, 3, len(row.fields))):
-        return True
-    if not (plausible or named or len(widths) > 1):
-        return len(row.fields) != usual and (len(row.fields), usual) != (2, 3)
-    census = _census(head, row)
-    fields = header.n * header.lead + 2 * header.m * header.step
-    if plausible and census.last <= header.n and census.fields == fields:
-        return census.mutual or widths != {2} or len(row.fields) > 2
-    if named:
-        return census.last == header.n or len(widths) > 1
-    irregular = 4 * sum(len(line.fields) == usual for line in body) < 3 * len(body)
-    if len(widths) > 1 and census.last == header.n and census.filled != header.m:
-        return irregular or usual != len(row.fields)
-    return irregular and not widths <= {2, 3}
-
-
-def _counts_edges(head: Head, row: Row, n: int, m: int, body: list[Row]) -> bool:
-    """Whether the first of many pairs is a header, which only the counts can tell."""
-    vertices = whole_numbers([text for line in body for text in line.fields])
-    if not vertices or max(vertices) > n or len(body) > m:
-        return False
-    census = _census(head, row)
-    counts, filled = census.filled == m, census.filled
-    if counts and m <= n:
-        log.warning("%s, line %d: taken for a header; for an edge, pass --format edges", head.source.name, row.line)
-    if not counts and census.highest <= n < m - 1 and filled > 2 and {1, 2} <= set(vertices):
-        raise head.source.error(
-            row.line,
-            f"looks like a header that promises {m} edges, but the file has {filled}. It may be cut short: "
-            "copy it again. If the line is an edge, pass --format edges.",
-        )
-    return counts
-
-
-def _numbered_graph(head: Head, position: int) -> str | None:
-    """The format, if the first row of numbers is a header; None if it is an edge."""
-    row, body = head.rows[position], head.rows[position + 1 :]
-    numbers = whole_numbers(row.fields)
-    if numbers is None:
-        return None
-    header = metis.Header.of(numbers)
-    if header and not body and (header.m == 0 or head.source.plain_name.endswith(_METIS_SUFFIXES)):
-        return "gset" if len(numbers) == 2 else "metis"
-    numeric = all(is_number(text) for line in body for text in line.fields)
-    if header and body and numeric and _is_metis(head, row, header, body):
-        return "metis"
-    if len(numbers) != 2 or not body:
-        return None
-    if head.usual_width(body) == 3 or len(body[0].fields) == 3:
-        return "gset"
-    return "gset" if _counts_edges(head, row, numbers[0], numbers[1], body) else None
-
-
-def detect_format(head: Head) -> str | None:
-    """The name of the format, or None for a table, which may hold edges or ratings."""
-    if any(map(MATRIX_MARKET_BANNER.match, head.lines[:20])):
-        return "mtx"
-    if any(map(DIMACS_HEADER.fullmatch, head.lines)):
-        return "dimacs"
-    if is_sdpa(head):
-        return "sdpa"
-    for suffix, format_ in _SUFFIXES.items():
-        if head.source.plain_name.endswith(suffix):
-            return format_
-    position = head.first_numeric()
-    if position is None or head.separator == "::":
-        return None
-    if position and looks_like_header(head.rows[position - 1].fields):
-        return None
-    return _numbered_graph(head, position)
+    content = open_table(head, options)
+    return "edges" if content.kinds[0] == GRAPH else "ratings", content

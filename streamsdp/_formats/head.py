@@ -94,7 +94,7 @@ def _likely_separator(texts: list[str]) -> str | None:
 
 
 class Head:
-    """The lines up to a hundred or so that hold data. `complete` tells whether they are all there is."""
+    """The lines up to a hundred or so that hold data."""
 
     def __init__(self, source: Source, separator: str | None = None) -> None:
         self.source = source
@@ -104,7 +104,7 @@ class Head:
         if source.magic[257:262] == b"ustar":
             raise source.error(None, "is a tar archive. Unpack it, and name the file that holds the data.")
         self.lines: list[str] = []
-        self.complete = self._sample()
+        self._sample()
         if any("\0" in line for line in self.lines):
             raise source.error(None, "is not a text file in a known encoding. Check it, or name its --encoding.")
         if re.match(r"\s*<(\?xml|!doctype|html|graphml|gexf)", self.lines[0], re.IGNORECASE):
@@ -134,7 +134,7 @@ class Head:
     def _is_comment(text: str) -> bool:
         return text.lstrip().startswith(("#", "%"))
 
-    def _sample(self) -> bool:
+    def _sample(self) -> None:
         size, wanted, continued = 0, _SAMPLE_ROWS, False
         for piece in self.source.text():
             for line in io.BytesIO(piece):
@@ -144,8 +144,7 @@ class Head:
                     wanted -= bool(text.strip()) and not _ANY_COMMENT.match(text)
                 size, continued = size + len(line) + 64, not line.endswith(b"\n")
                 if not wanted or size > _SAMPLE_BYTES or len(line) > _LONGEST_LINE:
-                    return False
-        return True
+                    return
 
     def usual_width(self, rows: list[Row] | None = None) -> int:
         """The commonest number of fields; of equally common ones, the latest."""

@@ -8,8 +8,8 @@ import numpy as np
 from streamsdp._formats.head import Head, whole_numbers
 from streamsdp._formats.numbered import check_count, first_numeric_row, header_numbers
 from streamsdp._formats.numbers import Numbers
-from streamsdp._formats.pairs import Batch, Pairs, Request, ones
 from streamsdp._formats.tokens import Dialect, blocks
+from streamsdp._formats.triplets import Batch, ReadOptions, Triplets, ones
 
 _CODES = (0, 1, 10, 11, 100, 101, 110, 111)
 
@@ -48,7 +48,7 @@ def is_plausible(head: Head, header: Header, header_line: int) -> bool:
     return all(vertex in lists[other] for vertex in lists for other in lists[vertex] if other in lists)
 
 
-def read_metis(head: Head, request: Request) -> Pairs:
+def read_metis(head: Head, options: ReadOptions) -> Triplets:
     source, row = head.source, first_numeric_row(head)
     header = Header.of(header_numbers(source, row, 2, 4, "vertices edges [code [weights]]"))
     assert row is not None
@@ -57,7 +57,7 @@ def read_metis(head: Head, request: Request) -> Pairs:
     n, m, lead, step = header
 
     def batches() -> Iterator[Batch]:
-        numbers = Numbers("weight", request.decimal)
+        numbers = Numbers("weight", options.decimal)
         vertex = entries = loops = 0
         # Of a line that goes on in the next block: the fields so far, and a neighbour awaiting its weight.
         carried, waiting = 0, np.empty(0, np.int64)
@@ -106,5 +106,5 @@ def read_metis(head: Head, request: Request) -> Pairs:
             )
         numbers.finish(source)
 
-    pairs = Pairs(source.name, batches, (n, n), first_label=1, mirrored=True)
+    pairs = Triplets(source.name, batches, (n, n), first_label=1, mirrored=True)
     return pairs

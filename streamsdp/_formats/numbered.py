@@ -6,16 +6,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from streamsdp._formats import GRAPH, Content
 from streamsdp._formats.head import Head, Row, whole_numbers
 from streamsdp._formats.numbers import Numbers
-from streamsdp._formats.pairs import Batch, Pairs, Request, ones
 from streamsdp._formats.source import Source
 from streamsdp._formats.tokens import Block, Dialect, blocks, shown
+from streamsdp._formats.triplets import Batch, ReadOptions, Triplets, ones
 from streamsdp._progress import log
 from streamsdp._store.problem_writer import MAX_CONSTRAINTS, MAX_ORDER
 
-DIMACS_HEADER = re.compile(r"\s*p[\s,;]+[a-z_-]+[\s,;]+\d+[\s,;]+\d+[\s,;]*", re.IGNORECASE)
-MATRIX_MARKET_BANNER = re.compile(r'[\s"]*%+\s*MatrixMarket\b(.*)', re.IGNORECASE)
+_DIMACS_HEADER = re.compile(r"\s*p[\s,;]+[a-z_-]+[\s,;]+\d+[\s,;]+\d+[\s,;]*", re.IGNORECASE)
+_MATRIX_MARKET_BANNER = re.compile(r'[\s"]*%+\s*MatrixMarket\b(.*)', re.IGNORECASE)
 
 
 def header_numbers(source: Source, row: Row | None, least: int, most: int, form: str) -> list[int]:
@@ -41,8 +42,7 @@ def check_count(source: Source, line: int, promised: int, found: int, what: str)
     if found != promised:
         remedy = "It may be cut short: copy it again" if found < promised else "Remove the extra lines"
         raise source.error(
-            line,
-            f"the header promises {promised} {what}, but the file has {found}. {remedy}, or correct the header.",
+            line, f"the header promises {promised} {what}, but the file has {found}. {remedy}, or correct the header."
         )
 
 
@@ -62,11 +62,7 @@ class _Lines:
         block.require_width(width, width, self.form)
         rows, columns = (
             block.integers(
-                block.column(self.offset + axis),
-                self.first,
-                self.first + size - 1,
-                self.noun,
-                "that the header sets",
+                block.column(self.offset + axis), self.first, self.first + size - 1, self.noun, "that the header sets"
             )
             - self.first
             for axis, size in enumerate(self.shape)
@@ -74,8 +70,8 @@ class _Lines:
         values = numbers.read(block, block.column(width - 1)) if self.valued else ones(len(block))
         return Batch(rows, columns, values, block.lines)
 
-    def batches(self, head: Head, request: Request, header_line: int, count: int, what: str) -> Iterator[Batch]:
-        numbers, found = Numbers("value", request.decimal, head.separator), 0
+    def batches(self, head: Head, options: ReadOptions, header_line: int, count: int, what: str) -> Iterator[Batch]:
+        numbers, found = Numbers("value", options.decimal, head.separator), 0
         for block in blocks(head.source, Dialect(head.separator), header_line):
             batch = self.batch(block.filled(), numbers)
             found += len(batch.rows)
@@ -84,7 +80,7 @@ class _Lines:
         numbers.finish(head.source)
 
 
-def read_gset(head: Head, request: Request) -> Pairs:
+def read_gset(head: Head, options: ReadOptions) -> Triplets:
     header = first_numeric_row(head)
     n, m = header_numbers(head.source, header, 2, 2, "vertices edges")
     assert header is not None
@@ -93,20 +89,17 @@ def read_gset(head: Head, request: Request) -> Pairs:
     vertices = {field for row in edges for field in row.fields[:2]}
     first = 0 if "0" in vertices and str(n) not in vertices else 1
     lines = _Lines((n, n), valued, "vertex vertex weight" if valued else "vertex vertex", first=first)
-    return Pairs(
-        head.source.name,
-        lambda: lines.batches(head, request, header.line, m, "edges"),
-        (n, n),
-        first_label=first,
+    return Triplets(
+        head.source.name, lambda: lines.batches(head, options, header.line, m, "edges"), (n, n), first_label=first
     )
 
 
-def read_dimacs(head: Head, request: Request) -> Pairs:
+def _read_dimacs(head: Head, options: ReadOptions) -> Triplets:
     source = head.source
     found = (
         Row(number, re.findall(r"\d+", text))
         for number, text in enumerate(head.lines, 1)
-        if DIMACS_HEADER.fullmatch(text)
+        if _DIMACS_HEADER.fullmatch(text)
     )
     header = next(found, None)
     n, m = header_numbers(source, header, 2, 2, "p edge vertices edges")
@@ -115,7 +108,7 @@ def read_dimacs(head: Head, request: Request) -> Pairs:
     dialect = Dialect(blanks=b",;" if head.separator == "," else b";", comments=b"cCnNvVdDxX%")
 
     def batches() -> Iterator[Batch]:
-        numbers, count, ascending, lines = Numbers("weight", request.decimal), 0, 0, None
+        numbers, count, ascending, lines = Numbers("weight", options.decimal), 0, 0, None
         for block in blocks(source, dialect, header.line):
             if not len(block := block.filled()):
                 continue
@@ -135,14 +128,16 @@ def read_dimacs(head: Head, request: Request) -> Pairs:
             check_count(source, header.line, m, count, "edges")
         numbers.finish(source)
 
-    return Pairs(source.name, batches, (n, n), first_label=1)
+    return Triplets(source.name, batches, (n, n), first_label=1)
 
 
-def _dense_batches(head: Head, request: Request, line: int, shape: tuple[int, int], symmetric: bool) -> Iterator[Batch]:
+def _dense_batches(
+    head: Head, options: ReadOptions, line: int, shape: tuple[int, int], symmetric: bool
+) -> Iterator[Batch]:
     """Matrix Market's array form: by columns, and of a symmetric matrix the lower triangle only."""
     n = shape[0]
     total = n * (n + 1) // 2 if symmetric else n * shape[1]
-    numbers, done = Numbers("value", request.decimal), 0
+    numbers, done = Numbers("value", options.decimal), 0
     for block in blocks(head.source, Dialect(), line):
         block = block.filled()
         block.require_width(1, 1, "value")
@@ -157,7 +152,7 @@ def _dense_batches(head: Head, request: Request, line: int, shape: tuple[int, in
             rows, columns = n - 1 - (behind - later * (later + 1) // 2), n - 1 - later
         else:
             columns, rows = np.divmod(positions, n)
-        keep = values != 0 if request.graph else slice(None)
+        keep = values != 0 if options.graph else slice(None)
         yield Batch(rows[keep], columns[keep], values[keep], block.lines[keep])
     check_count(head.source, line, total, done, "entries")
     numbers.finish(head.source)
@@ -170,40 +165,55 @@ def _with_mirror_images(batches: Iterator[Batch]) -> Iterator[Batch]:
         yield Batch(*(np.column_stack(pair).ravel()[keep] for pair in both))
 
 
-def matrix_market_is_square(head: Head) -> bool:
+def _is_square(head: Head) -> bool:
     row = first_numeric_row(head)
     return row is None or row.fields[:1] == row.fields[1:2]
 
 
-def read_matrix_market(head: Head, request: Request) -> Pairs:
+def _read_matrix_market(head: Head, options: ReadOptions) -> Triplets:
     source = head.source
-    banners = ((number, MATRIX_MARKET_BANNER.match(text)) for number, text in enumerate(head.lines, 1))
+    banners = ((number, _MATRIX_MARKET_BANNER.match(text)) for number, text in enumerate(head.lines, 1))
     line, words = next(
         ((number, re.findall(r"[a-z-]+", match[1].lower())) for number, match in banners if match), (1, [])
     )
     if unusable := {"complex", "hermitian", "skew-symmetric", "vector"}.intersection(words):
         raise source.error(
-            line,
-            f"a {min(unusable)} Matrix Market file cannot be used. Save a real, general or symmetric matrix.",
+            line, f"a {min(unusable)} Matrix Market file cannot be used. Save a real, general or symmetric matrix."
         )
     dense, symmetric = "array" in words, "symmetric" in words
     header = first_numeric_row(head)
     sizes = header_numbers(source, header, 3 - dense, 3 - dense, "rows columns" + " entries" * (not dense))
     assert header is not None
     shape = (sizes[0], sizes[1])
-    if (symmetric or request.graph) and shape[0] != shape[1]:
+    if (symmetric or options.graph) and shape[0] != shape[1]:
         remedy = "Correct the header." if symmetric else "For a matrix of ratings, use --model completion."
         raise source.error(header.line, f"the matrix is {shape[0]} x {shape[1]}, not square. {remedy}")
     valued = "pattern" not in words and (bool(words) or head.usual_width() != 2)
-    if not valued and not request.graph:
+    if not valued and not options.graph:
         raise source.error(line, "a pattern has no values to complete. Use a model for graphs.")
     lines = _Lines(shape, valued, "row column" + " value" * valued, "index")
 
     def batches() -> Iterator[Batch]:
         if dense:
-            stored = _dense_batches(head, request, header.line, shape, symmetric)
+            stored = _dense_batches(head, options, header.line, shape, symmetric)
         else:
-            stored = lines.batches(head, request, header.line, sizes[2], "entries")
-        return _with_mirror_images(stored) if symmetric and not request.graph else stored
+            stored = lines.batches(head, options, header.line, sizes[2], "entries")
+        return _with_mirror_images(stored) if symmetric and not options.graph else stored
 
-    return Pairs(source.name, batches, shape, first_label=1, mirrored=dense and not symmetric)
+    return Triplets(source.name, batches, shape, first_label=1, mirrored=dense and not symmetric)
+
+
+def is_dimacs(head: Head) -> bool:
+    return any(map(_DIMACS_HEADER.fullmatch, head.lines))
+
+
+def open_dimacs(head: Head, options: ReadOptions) -> Content:
+    return Content((GRAPH,), lambda final: _read_dimacs(head, final))
+
+
+def is_matrix_market(head: Head) -> bool:
+    return any(map(_MATRIX_MARKET_BANNER.match, head.lines[:20]))
+
+
+def open_matrix_market(head: Head, options: ReadOptions) -> Content:
+    return Content.matrix(_is_square(head), lambda final: _read_matrix_market(head, final))

@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from streamsdp._formats import scan
+from streamsdp._formats.kernels import scan
 from streamsdp._formats.source import Source
 from streamsdp._formats.tokens import Block, Fields, plain_type, shown
 from streamsdp._progress import log
@@ -68,7 +68,5 @@ class Numbers:
             raise source.error(line, f"the comma in {text} may mark decimals or thousands. {remedy}")
         if points and scan.POINT not in seen and self._separator == ";":
             log.warning(
-                "%s, line %d: taking the point in %s for a decimal mark (see --decimal)",
-                source.name,
-                *points[0],
+                "%s, line %d: taking the point in %s for a decimal mark (see --decimal)", source.name, *points[0]
             )

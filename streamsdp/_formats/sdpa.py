@@ -7,11 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamsdp._formats import scan
+from streamsdp._formats import Content
 from streamsdp._formats.head import Head
+from streamsdp._formats.kernels import scan
 from streamsdp._formats.numbers import Numbers
-from streamsdp._formats.pairs import Request
 from streamsdp._formats.tokens import Block, Dialect, blocks, plain_type
+from streamsdp._formats.triplets import ReadOptions
 from streamsdp._store.problem_writer import MAX_CONSTRAINTS, MAX_ORDER
 from streamsdp._types import Array
 
@@ -52,14 +53,14 @@ def is_sdpa(head: Head) -> bool:
 class SdpaFile:
     """One pass over a file: the sizes on construction, then `rhs`, then `entries`."""
 
-    def __init__(self, head: Head, request: Request) -> None:
+    def __init__(self, head: Head, options: ReadOptions) -> None:
         self._source = head.source
-        commas = request.decimal == "," or (
-            request.decimal is None and any(map(_DECIMAL_COMMA_ENTRY.fullmatch, head.lines))
+        commas = options.decimal == "," or (
+            options.decimal is None and any(map(_DECIMAL_COMMA_ENTRY.fullmatch, head.lines))
         )
         quoted = any(map(_QUOTED_NUMBER.match, head.lines[:3]))
         dialect = Dialect(
-            blanks=b"{}()[]=;" + b"," * (not commas) + b'"' * quoted + (request.separator or "").encode(),
+            blanks=b"{}()[]=;" + b"," * (not commas) + b'"' * quoted + (options.separator or "").encode(),
             comments=b"",
             remarks=b"*#%" + b'"' * (not quoted),
             quotes=False,
@@ -176,3 +177,8 @@ class SdpaFile:
         block = int(np.searchsorted(self._starts, row, "right"))
         shift = 1 - int(self._starts[block - 1])
         return f"entry ({row + shift}, {column + shift}) of block {block} of matrix {matrix}"
+
+
+def open_sdpa(head: Head, options: ReadOptions) -> Content:
+    """The file may have to be read more than once, so its content is a function that opens it."""
+    return Content(("SDPA",), lambda final: (head.source.name, lambda: SdpaFile(head, final)))

@@ -1,17 +1,19 @@
 """Edge lists and ratings: a table of two ids and a value, as programs and spreadsheets write it."""
 
+import functools
 import re
 from collections.abc import Iterator
 
 import numpy as np
 
-from streamsdp._formats import scan
+from streamsdp._formats import Content
 from streamsdp._formats.ahead import ahead
 from streamsdp._formats.columns import find_columns, looks_like_header, names_ratings
 from streamsdp._formats.head import ATTRIBUTES, TUPLES, Head, Row, is_number, split
+from streamsdp._formats.kernels import scan
 from streamsdp._formats.numbers import Numbers
-from streamsdp._formats.pairs import Batch, Pairs, Request, ones
 from streamsdp._formats.tokens import Block, Dialect, blocks
+from streamsdp._formats.triplets import Batch, ReadOptions, Triplets, ones
 from streamsdp._progress import log
 from streamsdp._types import Array
 
@@ -141,11 +143,7 @@ class Table:
         if separator is None or (separator == "\t" and not self._own_header):
             comments, remarks = (b"%", b"#") if separator is None else (b"%#", b"")
             return Dialect(
-                separator,
-                comments=comments,
-                remarks=remarks,
-                verbatim=not all(self._numeric),
-                rewrite=rewrite,
+                separator, comments=comments, remarks=remarks, verbatim=not all(self._numeric), rewrite=rewrite
             ), self.skip
         dialect = Dialect(separator, comments=b"", spaced_comments=b"#%", remarks=b"", verbatim=True, rewrite=rewrite)
         if self._own_header:
@@ -179,14 +177,14 @@ class Table:
                 keep[row] = [block.text(block.firsts[row] + k) for k in range(len(self.names))] != self.names
         return block if keep.all() else block.rows(keep)
 
-    def _check_unnamed(self, columns: list[int], request: Request) -> None:
+    def _check_unnamed(self, columns: list[int], options: ReadOptions) -> None:
         """Refuse, or point out, what may be wrong with reading columns by their position alone."""
         source, first = self.head.source, self._data[0]
-        if request.graph and all(self._numeric) and _is_adjacency([row.fields for row in self._data]):
+        if options.graph and all(self._numeric) and _is_adjacency([row.fields for row in self._data]):
             raise source.error(
                 first.line, "looks like an adjacency matrix. Save it as Matrix Market, or name the --columns."
             )
-        if self.width > 4 and request.graph:
+        if self.width > 4 and options.graph:
             raise source.error(
                 first.line,
                 f"has {self.width} fields and no header, which is not an edge list. "
@@ -199,7 +197,7 @@ class Table:
         if values and all(re.fullmatch(r"1\d{9}", text) for text in values):
             log.warning("%s: the third column looks like times; to ignore it, pass --columns 1,2", place)
         recurs = any(set(first.fields).intersection(row.fields) for row in self._data[1:])
-        if request.header is None and len(self._data) > 2 and not any(self._numeric) and not recurs:
+        if options.header is None and len(self._data) > 2 and not any(self._numeric) and not recurs:
             log.warning("%s: taken for an edge; if it names the columns, pass --header", place)
 
     def _floated_column(self, columns: list[int]) -> int | None:
@@ -210,30 +208,30 @@ class Table:
                 return axis
         return None
 
-    def pairs(self, request: Request) -> Pairs:
+    def triplets(self, options: ReadOptions) -> Triplets:
         source, separator = self.head.source, self.head.separator
         columns = find_columns(
             f"{source.name}, line {self.skip if self._own_header else self._data[0].line}",
             self.names,
             self._numeric,
-            request,
+            options,
         )
-        if not self.names and request.columns is None:
-            self._check_unnamed(columns, request)
-        tables, floated = request.id_tables(), self._floated_column(columns)
+        if not self.names and options.columns is None:
+            self._check_unnamed(columns, options)
+        tables, floated = options.id_tables(), self._floated_column(columns)
         dialect, skip = self._dialect()
-        what = "weight" if request.graph else "rating"
+        what = "weight" if options.graph else "rating"
         form = (separator or " ").join(self.names or ["id", "id", what, *["..."] * (self.width > 3)][: self.width])
         remedy = "Correct the line" + (", and quote fields that hold the separator." if separator else ".")
         # Where blanks separate, a missing field would shift the later ones into its place.
-        least = max(columns) + 1 if separator or request.columns or not request.weighted else self.width
+        least = max(columns) + 1 if separator or options.columns or not options.weighted else self.width
 
         def codes(block: Block) -> tuple[Array, Array]:
             fields = [block.column(index) for index in columns[:2]]
             for part in fields:
                 if (empty := block.kinds[part] == scan.EMPTY).any():
                     raise block.refuse(part, empty, "an id is missing. Fill it in, or remove the line.")
-            if request.graph:  # Both ends together, for the order of first appearance.
+            if options.graph:  # Both ends together, for the order of first appearance.
                 starts, ends = (
                     np.column_stack([bounds[part] for part in fields]).ravel() for bounds in (block.starts, block.ends)
                 )
@@ -253,7 +251,7 @@ class Table:
             return first, second
 
         def batches() -> Iterator[Batch]:
-            numbers = Numbers(what, request.decimal, separator)
+            numbers = Numbers(what, options.decimal, separator)
             split_off = (self._records(block).detached() for block in blocks(source, dialect, skip))
             for block in ahead(split_off, depth=2):  # Looking up the ids takes as long as splitting the text.
                 block.require_width(least, self.width, form, remedy)
@@ -264,4 +262,17 @@ class Table:
         notes: dict[str, object] = {"columns": [self.names[index] if self.names else index + 1 for index in columns]}
         if titles := sum(row.line <= self.skip for row in self._rows) - self._own_header:
             notes["title_lines_skipped"] = titles
-        return Pairs(source.name, batches, ids=tables, notes=notes)
+        return Triplets(source.name, batches, ids=tables, notes=notes)
+
+
+def open_table(head: Head, options: ReadOptions, graph: bool | None = None) -> Content:
+    table = Table(head, options.header)
+    graph = not table.holds_ratings() if graph is None else graph
+    if options.graph and not graph and table.names and options.columns is None:
+        raise head.source.error(
+            None, "holds ratings, not a graph. Use --model completion, or read it as a graph with --format edges."
+        )
+    return Content.matrix(graph if options.graph is None else options.graph, table.triplets)
+
+
+open_edges, open_ratings = (functools.partial(open_table, graph=graph) for graph in (True, False))

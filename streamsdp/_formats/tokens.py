@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from streamsdp._errors import InputError
-from streamsdp._formats import scan
+from streamsdp._formats.kernels import scan
 from streamsdp._formats.source import BLOCK_BYTES, Source
 from streamsdp._types import Array
 

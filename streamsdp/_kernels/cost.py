@@ -10,16 +10,15 @@ from streamsdp._types import Array
 _AHEAD = 192
 
 
+#: (offsets, columns, values); and (scale, shift, keep).
+Matrix = tuple[Array, Array, Array]
+Coefficients = tuple[float, float, float]
+
+
 def _make_panel(lanes: int) -> Any:
     @subroutine
     def panel(
-        first_row: int,
-        matrix: tuple[Array, Array, Array],
-        diagonal: Array,
-        U: Array,
-        out: Array,
-        coefficients: tuple[float, float, float],
-        column: int,
+        first: int, matrix: Matrix, diagonal: Array, U: Array, out: Array, coefficients: Coefficients, column: int
     ) -> float:
         offsets, columns, values = matrix
         scale, shift, keep = coefficients
@@ -28,7 +27,7 @@ def _make_panel(lanes: int) -> Any:
         base = at(offsets, 0)
         inner = zeros(U, lanes)
         for local in range(offsets.size - 1):
-            row = first_row + local
+            row = first + local
             here = local * width + column
             own = load(U, row * width + column, lanes)
             gathered = at(diagonal, row * diagonal_step) * own
@@ -51,34 +50,29 @@ _panel32, _panel16, _panel8, _panel4, _panel1 = (_make_panel(lanes) for lanes in
 
 @numeric_kernel
 def cost_product(
-    first_row: int,
-    matrix: tuple[Array, Array, Array],
-    diagonal: Array,
-    U: Array,
-    out: Array,
-    coefficients: tuple[float, float, float],
+    first: int, matrix: Matrix, diagonal: Array, U: Array, out: Array, coefficients: Coefficients
 ) -> float:
     """out = scale (C + diag(diagonal)) U + shift U + keep out on a run of rows; returns <U, out> on them.
 
-    `matrix` is (offsets, columns, values) of the rows from `first_row` on, with offsets from any base.
+    `matrix` is (offsets, columns, values) of the rows from `first` on, with offsets from any base.
     `values` and `diagonal` have length 1 where they are constant. U is (n, width); `out` has just these rows.
     """
     inner, column = 0.0, 0
     while column < U.shape[1]:
         left = U.shape[1] - column
         if left >= 32:
-            inner += _panel32(first_row, matrix, diagonal, U, out, coefficients, column)
+            inner += _panel32(first, matrix, diagonal, U, out, coefficients, column)
             column += 32
         elif left >= 16:
-            inner += _panel16(first_row, matrix, diagonal, U, out, coefficients, column)
+            inner += _panel16(first, matrix, diagonal, U, out, coefficients, column)
             column += 16
         elif left >= 8:
-            inner += _panel8(first_row, matrix, diagonal, U, out, coefficients, column)
+            inner += _panel8(first, matrix, diagonal, U, out, coefficients, column)
             column += 8
         elif left >= 4:
-            inner += _panel4(first_row, matrix, diagonal, U, out, coefficients, column)
+            inner += _panel4(first, matrix, diagonal, U, out, coefficients, column)
             column += 4
         else:
-            inner += _panel1(first_row, matrix, diagonal, U, out, coefficients, column)
+            inner += _panel1(first, matrix, diagonal, U, out, coefficients, column)
             column += 1
     return inner

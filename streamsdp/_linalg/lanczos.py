@@ -28,7 +28,7 @@ FAILURE_PROBABILITY = 1e-9
 _EPSILON = float(np.finfo(np.float64).eps)
 
 
-class Edge(NamedTuple):
+class Bracket(NamedTuple):
     """lower <= the least eigenvalue <= upper."""
 
     lower: float
@@ -68,19 +68,19 @@ def least_eigenvalue(
     *,
     width: int = 4,
     resolution: float | None = None,
-) -> Edge:
+) -> Bracket:
     """Bracket the least eigenvalue of Z, until it is known to lie above `target`, or below it.
 
     With a `resolution`, a missed target does not end the run: it goes on until the bracket is that narrow,
     or narrow for its size. If it is stopped, it returns the bracket so far.
     """
     if Z.n <= DENSE_ORDER:
-        return _dense_edge(Z.dense(), target)
+        return _dense_bracket(Z.dense(), target)
     if Z.diagonal is not None and -math.inf < target < 0:
-        edge = _balanced_edge(Z, Z.diagonal, target, rng, max_steps, width)
-        if edge and (resolution is None or edge.lower >= target):
-            return edge
-    return _lanczos_edge(Z, target, rng, max_steps, width, resolution)
+        bracket = _balanced_bracket(Z, Z.diagonal, target, rng, max_steps, width)
+        if bracket and (resolution is None or bracket.lower >= target):
+            return bracket
+    return _lanczos_bracket(Z, target, rng, max_steps, width, resolution)
 
 
 def _eigenvalues(matrix: Array) -> tuple[Array, float]:
@@ -100,20 +100,20 @@ def _is_semidefinite(matrix: Array) -> bool:
     return bool(values.min(initial=1) > rounding)
 
 
-def _dense_edge(matrix: Array, target: float) -> Edge:
+def _dense_bracket(matrix: Array, target: float) -> Bracket:
     if not np.isfinite(matrix).all():
-        return Edge(-math.inf, math.inf, 0.0)
+        return Bracket(-math.inf, math.inf, 0.0)
     values, rounding = _eigenvalues(matrix)
     lower, upper = float(values[0]) - rounding, float(values[0]) + rounding
     for level in (0.0, target):
         if lower < level <= upper and _is_semidefinite(matrix - level * np.eye(len(matrix))):
             lower = level
-    return Edge(lower, upper, 0.0, np.column_stack([np.arange(1, len(matrix) + 1), values]))
+    return Bracket(lower, upper, 0.0, np.column_stack([np.arange(1, len(matrix) + 1), values]))
 
 
-def _balanced_edge(
+def _balanced_bracket(
     Z: Operator, diagonal: Array, target: float, rng: np.random.Generator, max_steps: int, width: int
-) -> Edge | None:
+) -> Bracket | None:
     """Test Z - target I for definiteness after scaling its diagonal to about 1, if that diagonal is uneven.
 
     The steps needed grow with the root of the largest eigenvalue, which a few hubs of a graph can dominate.
@@ -122,16 +122,16 @@ def _balanced_edge(
     if diagonal.max() < 8 * typical:
         return None
     weights = np.maximum(diagonal, typical)
-    edge = _lanczos_edge(Z.congruent(weights**-0.5, -target), 0.0, rng, max_steps, width, None)
+    bracket = _lanczos_bracket(Z.congruent(weights**-0.5, -target), 0.0, rng, max_steps, width, None)
     # By Ostrowski's theorem, each eigenvalue of Z - target I is the scaled one times a number among the weights.
     ends = (typical, float(weights.max()))
-    lower, upper = min(edge.lower * end for end in ends), max(edge.upper * end for end in ends)
-    return Edge(target + lower, target + upper, FAILURE_PROBABILITY, _outline(*_coefficients(Z, rng, 40), Z.n))
+    lower, upper = min(bracket.lower * end for end in ends), max(bracket.upper * end for end in ends)
+    return Bracket(target + lower, target + upper, FAILURE_PROBABILITY, _outline(*_coefficients(Z, rng, 40), Z.n))
 
 
-def _lanczos_edge(
+def _lanczos_bracket(
     Z: Operator, target: float, rng: np.random.Generator, max_steps: int, width: int, resolution: float | None
-) -> Edge:
+) -> Bracket:
     start = _gaussian(Z.n, width, rng)
     # P(chi-squared with k degrees <= x) <= (x / 2)^(k / 2) / Gamma(k / 2 + 1)
     quantile = 2 * (FAILURE_PROBABILITY * math.gamma(width / 2 + 1)) ** (2 / width)
@@ -151,7 +151,7 @@ def _lanczos_edge(
                 break
             raise
         if not math.isfinite(alpha + beta):
-            return Edge(-math.inf, math.inf, 0.0)
+            return Bracket(-math.inf, math.inf, 0.0)
         if pivot > 0:  # The pivots of T - target I stay positive while all Ritz values lie above the target.
             pivot = alpha - target - (betas[-1] ** 2 / pivot if betas else 0.0)
             square *= min(abs(pivot) / beta, 1e50) ** 2
@@ -161,20 +161,20 @@ def _lanczos_edge(
         if len(alphas) >= max_steps or (squares >= growth if pivot > 0 else not persist):
             break
         if resolution is not None and len(alphas) >= review and (pivot <= 0 or target == 0):
-            edge, review = _bracket(alphas, betas, growth, Z.n), len(alphas) * 9 // 8 + 1
-            if edge.upper - edge.lower <= max(resolution, 0.05 * abs(edge.upper)):
+            bracket, review = _bracket(alphas, betas, growth, Z.n), len(alphas) * 9 // 8 + 1
+            if bracket.upper - bracket.lower <= max(resolution, 0.05 * abs(bracket.upper)):
                 break
     return _bracket(alphas, betas, growth, Z.n)
 
 
-def _bracket(alphas: list[float], betas: list[float], growth: float, n: int) -> Edge:
+def _bracket(alphas: list[float], betas: list[float], growth: float, n: int) -> Bracket:
     a, b = np.array(alphas), np.array(betas)
     size = float(np.abs(a).max() + 2 * b.max())
     upper = spectral_edge(a, b, 0.0, -size, size)
     # p_1 alone reaches `growth` at this distance.
     lower = spectral_edge(a, b, growth, -size - betas[0] * math.sqrt(growth), upper)
     rounding = 16 * math.sqrt(len(a)) * _EPSILON * size
-    return Edge(lower - rounding, upper + rounding, FAILURE_PROBABILITY, _outline(alphas[:64], betas[:64], n))
+    return Bracket(lower - rounding, upper + rounding, FAILURE_PROBABILITY, _outline(alphas[:64], betas[:64], n))
 
 
 def _outline(alphas: list[float], betas: list[float], n: int) -> Array:
@@ -193,7 +193,7 @@ def finds_eigenvalue_below(Z: Operator, threshold: float, rng: np.random.Generat
     """A cheap probe, which proves nothing if it finds nothing."""
     if Z.n <= DENSE_ORDER:
         return least_eigenvalue(Z, threshold, rng, steps).upper < threshold
-    return _lanczos_edge(Z, threshold, rng, steps, 1, None).upper < threshold
+    return _lanczos_bracket(Z, threshold, rng, steps, 1, None).upper < threshold
 
 
 def _tridiagonal(alphas: list[float], betas: list[float]) -> Array:

@@ -1,111 +1,23 @@
 """From a file of any supported format to a problem."""
 
 import contextlib
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import IO, Any, NamedTuple
+from typing import IO, Any
 
 from streamsdp._errors import InputError
-from streamsdp._formats.choices import FORMATS
-from streamsdp._formats.detect import detect_format
-from streamsdp._formats.head import Head
-from streamsdp._formats.metis import read_metis
-from streamsdp._formats.numbered import matrix_market_is_square, read_dimacs, read_gset, read_matrix_market
-from streamsdp._formats.pairs import Pairs, Request
-from streamsdp._formats.sdpa import SdpaFile
+from streamsdp._formats import FORMATS, RATINGS
+from streamsdp._formats.detect import open_file
 from streamsdp._formats.source import Source
-from streamsdp._models.arguments import whole_number
-from streamsdp._models.graphs import build_bisection, build_maxcut, build_theta
-from streamsdp._models.job import Job, Memory
-from streamsdp._models.ratings import build_completion
-from streamsdp._problem.problem import Problem, StoredProblem
+from streamsdp._formats.triplets import ReadOptions, read_options
+from streamsdp._general import BUILDERS
+from streamsdp._ingest.arguments import whole_number
+from streamsdp._ingest.importer import Importer, Memory
+from streamsdp._models import MODELS
+from streamsdp._models.model import Model
+from streamsdp._problem.problem import Problem
+from streamsdp._registry import check_choice
 from streamsdp._types import PathLike
-
-
-class Model(NamedTuple):
-    build: Callable[..., StoredProblem]
-    #: Whether it takes a graph, rather than ratings; and whether it reads their values.
-    graph: bool
-    weighted: bool = True
-
-
-def _build_noisy(pairs: Pairs, job: Job, weight: float | None, seed: int) -> StoredProblem:
-    from streamsdp._models.noisy import build_noisy_completion  # It brings in the solver.
-
-    return build_noisy_completion(pairs, job, weight, seed)
-
-
-MODELS = {
-    "maxcut": Model(build_maxcut, graph=True),
-    "theta": Model(build_theta, graph=True, weighted=False),
-    "bisection": Model(build_bisection, graph=True),
-    "completion": Model(build_completion, graph=False),
-    "noisy-completion": Model(_build_noisy, graph=False),
-}
-#: Its file holds arrays, not pairs.
-_PHASE = "phase-retrieval"
-
-_GRAPH_READERS = {"gset": read_gset, "metis": read_metis, "dimacs": read_dimacs}
-_SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
-
-
-class _Content(NamedTuple):
-    """A file's format, whether by default it holds a graph, and the way to its pairs."""
-
-    format: str
-    graph: bool
-    pairs: Callable[[Request], Pairs]
-
-
-def _binary_content(source: Source, format_: str) -> _Content:
-    from streamsdp._formats.binary import NpzFile, ParquetFile
-
-    file = NpzFile(source) if format_ == "npz" else ParquetFile(source)
-    return _Content(format_, not file.holds_ratings(), file.pairs)
-
-
-def _text_content(head: Head, format_: str | None, request: Request) -> _Content:
-    if format_ == "mtx":
-        return _Content("mtx", matrix_market_is_square(head), lambda final: read_matrix_market(head, final))
-    if format_ in _GRAPH_READERS:
-        if request.graph is False:
-            raise head.source.error(
-                None,
-                f"is a graph in {format_} format, not ratings. Use a model for graphs, or --format ratings.",
-            )
-        return _Content(format_, True, lambda final: _GRAPH_READERS[format_](head, final))
-    from streamsdp._formats.table import Table
-
-    table = Table(head, request.header)
-    graph = format_ == "edges" if format_ else not table.holds_ratings()
-    if request.graph and not graph and table.names and request.columns is None:
-        raise head.source.error(
-            None,
-            "holds ratings, not a graph. Use --model completion, or read it as a graph with --format edges.",
-        )
-    graph = graph if request.graph is None else request.graph
-    return _Content("edges" if graph else "ratings", graph, table.pairs)
-
-
-def checked_request(
-    job: Job,
-    model: Model | None,
-    columns: str | Sequence[str | int] | None,
-    header: bool | None,
-    separator: str | None,
-    decimal: str | None,
-) -> Request:
-    if separator is not None:
-        if not isinstance(separator, str) or not separator or set(separator) & set('"\r\n\0'):
-            raise InputError(f"separator: {separator!r} cannot separate fields. Give one such as , or ; or tab.")
-        separator = _SEPARATOR_NAMES.get(separator, separator)
-    if decimal not in (None, ".", ","):
-        raise InputError(f"decimal: {decimal!r} is not a decimal mark. Give '.' or ','.")
-    if columns is not None and not isinstance(columns, Sequence):
-        raise InputError(f"columns: {columns!r} is not a list. Give two or three names, or positions from 1.")
-    columns = columns.split(",") if isinstance(columns, str) else columns
-    graph, weighted = (model.graph, model.weighted) if model else (None, True)
-    return Request(graph, job.reserve, weighted, columns, header, separator, decimal)
 
 
 def read(
@@ -161,63 +73,50 @@ def read(
         MemoryBudgetError: If `memory` is too small.
         TimeLimitError: If `time_limit` passes while a long file is being read.
     """
-    for option, value, known in (("model", model, (*MODELS, _PHASE)), ("format", format, FORMATS)):
-        if value is not None and value not in known:
-            raise InputError(f"{option}: {value!r} is unknown. Choose one of {', '.join(known)}.")
-    if weight is not None and model not in ("noisy-completion", _PHASE):
-        raise InputError(f"weight: only noisy-completion and {_PHASE} have one. Name the --model, or omit it.")
-    seed = whole_number("seed", seed, 0, 2**64 - 1)
-    job = Job(
-        duplicates=duplicates,
-        store=store,
-        overwrite=overwrite,
-        memory=memory,
-        scratch=scratch,
-        threads=threads,
-        time_limit=time_limit,
-    )
-    if model == _PHASE:
-        from streamsdp._models.phase import read_phase_retrieval
+    check_choice("model", model, MODELS)
+    check_choice("format", format, FORMATS)
+    chosen, own = MODELS.get(model or ""), {"weight": weight}
+    for name, value in own.items():
+        if value is not None and not (chosen and name in chosen.options):
+            takers = " and ".join(each.name for each in MODELS.values() if name in each.options)
+            raise InputError(f"{name}: is only for {takers}. Name the --model, or omit it.")
+    given: dict[str, Any] = own | {"seed": whole_number("seed", seed, 0, 2**64 - 1)}
+    table = {"columns": columns, "header": header, "separator": separator, "decimal": decimal}
+    with Importer(store, overwrite, memory, scratch, duplicates, threads, time_limit) as importer:
+        if chosen and chosen.reads is None:
+            if any(value is not None for value in (duplicates, encoding, *table.values())):
+                raise InputError(f"model: {model} reads arrays, to which no option for tables applies. Omit them.")
+            return chosen.build(source, importer, **{name: given[name] for name in chosen.options})
+        with contextlib.closing(Source(source, encoding, scratch)) as file:
+            return _read(file, format, chosen, read_options(importer.reserve, **table), importer, given)
 
-        if any(value is not None for value in (duplicates, columns, header, separator, decimal, encoding)):
-            raise InputError(f"model: {_PHASE} reads arrays, to which no option for tables applies. Omit them.")
-        with job:
-            return read_phase_retrieval(source, weight, job)
-    with (
-        job,
-        contextlib.closing(Source(source, encoding, scratch)) as file,
-    ):
-        request = checked_request(job, MODELS[model] if model else None, columns, header, separator, decimal)
-        return _read(
-            file,
-            format,
-            model,
-            request,
-            job,
-            **({"weight": weight, "seed": seed} if model == "noisy-completion" else {}),
+
+def _for_model(options: ReadOptions, model: Model | None) -> ReadOptions:
+    return replace(options, graph=model.reads != RATINGS, weighted=model.weighted) if model else options
+
+
+def _read(
+    source: Source,
+    format_: str | None,
+    model: Model | None,
+    options: ReadOptions,
+    importer: Importer,
+    given: dict[str, Any],
+) -> Problem:
+    importer.notes["source"] = source.name.encode(errors="backslashreplace").decode()
+    format_, (kinds, content) = open_file(source, format_, _for_model(options, model))
+    importer.notes.update({"encoding": source.encoding} if source.encoding else {}, format=format_)
+    if kinds[0] in BUILDERS:
+        if model is not None:
+            raise source.error(None, f"is an {kinds[0]} file, which states its own problem. Leave out --model.")
+        return BUILDERS[kinds[0]](content(options), importer)
+    model = model or next(each for each in MODELS.values() if each.default and each.reads == kinds[0])
+    if model.reads not in kinds:
+        fitting = ", ".join(each.name for each in MODELS.values() if each.reads in kinds)
+        raise source.error(
+            None,
+            f"is {kinds[0]} in {format_} format, not {model.reads}. "
+            f"Use a --model for it ({fitting}), or another --format.",
         )
-
-
-def _read(source: Source, format_: str | None, model: str | None, request: Request, job: Job, **own: Any) -> Problem:
-    job.notes["source"] = source.name.encode(errors="backslashreplace").decode()
-    if format_ is None and source.magic.startswith((b"PK\x03\x04", b"PAR1\x15")):
-        format_ = "npz" if source.magic.startswith(b"PK") else "parquet"
-    if format_ in ("npz", "parquet"):
-        content = _binary_content(source, format_)
-    else:
-        head = Head(source, request.separator)
-        if format_ is None and request.columns is None and request.header is None:
-            format_ = detect_format(head)
-        if source.encoding:
-            job.notes["encoding"] = source.encoding
-        if format_ == "sdpa":
-            if model is not None:
-                raise source.error(None, "is an SDPA file, which states its own problem. Leave out --model.")
-            from streamsdp._models.sdpa import build_sdpa
-
-            job.notes["format"] = "sdpa"
-            return build_sdpa(source.name, lambda: SdpaFile(head, request), job)
-        content = _text_content(head, format_, request)
-    model = model or ("maxcut" if content.graph else "completion")
-    job.notes.update(format=content.format, model=model)
-    return MODELS[model].build(content.pairs(replace(request, graph=MODELS[model].graph)), job, **own)
+    importer.notes["model"] = model.name
+    return model.build(content(_for_model(options, model)), importer, **{name: given[name] for name in model.options})

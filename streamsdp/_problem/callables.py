@@ -10,7 +10,7 @@ import numpy as np
 from streamsdp._errors import InputError
 from streamsdp._kernels import constraints as rowwise
 from streamsdp._linalg.operator import BREAKDOWNS, NOT_A_BREAKDOWN
-from streamsdp._problem.oracle import Facts, Oracle, Request, RowBatch, Sides
+from streamsdp._problem.oracle import Facts, Operands, Oracle, RowBatch, Sides
 from streamsdp._problem.problem import Problem
 from streamsdp._problem.rhs_sizes import RhsSizes
 from streamsdp._problem.session import Session
@@ -104,17 +104,9 @@ class CallableOracle(Oracle):
     def _adjoint(self, y: Array, U: Array) -> Array:
         return _called("adjoint", self._functions.adjoint, U.shape, frozen(y), frozen(U))
 
-    def cost(self, U: Array) -> Array:
-        with self.data_pass():
-            return np.array(self._cost(U), order="C")
-
     def measure(self, U: Array, V: Array) -> Array:
         with self.data_pass():
             return np.array(self._measure(U, V))
-
-    def adjoint(self, y: Array, U: Array) -> Array:
-        with self.data_pass():
-            return np.array(self._adjoint(y, U), order="C")
 
     def side_batches(self) -> Iterator[tuple[slice, Sides]]:
         for start in range(0, self.m, _BATCH):
@@ -135,32 +127,35 @@ class CallableOracle(Oracle):
         out[...] = scale * self._cost(U) + shift * U + (keep * out if keep else 0)
         return self.blocks.dot(U, out)
 
-    def _run(self, request: Request) -> None:
-        mode, R, D = request.mode, request.R, request.D
+    def _weigh(self, operands: Operands, place: slice, sides: Sides, work: Array) -> None:
+        """The middle stage of a pass, for a run of rows whose values are in `work`."""
+        y = np.zeros(place.stop - place.start) if operands.y is None else operands.y[place]
+        sides = Sides(np.zeros(1), sides.sense, np.zeros(1)) if operands.homogeneous else sides
+        work[rowwise.NORM, : len(y)] = self._norms[place]
+        rowwise.row_weights(operands.mode, tuple(map(frozen, sides)), y, operands.sigma, work, operands.sums)
+
+    def _run(self, operands: Operands) -> None:
+        mode, R, D = operands.mode, operands.R, operands.D
         if mode == rowwise.ADJOINT:
-            assert request.y is not None
-            request.G += request.sigma * self._adjoint(request.y, R)
+            assert operands.y is not None
+            operands.G += operands.sigma * self._adjoint(operands.y, R)
             return
         stages = rowwise.STAGES[mode]
-        operands = {rowwise.RR: (1, R, R), rowwise.RD: (2, R, D), rowwise.DD: (1, D, D)}
-        values = {row: times * self._measure(U, V) for row, (times, U, V) in operands.items() if row in stages}
+        factors = {rowwise.RR: (1, R, R), rowwise.RD: (2, R, D), rowwise.DD: (1, D, D)}
+        values = {row: times * self._measure(U, V) for row, (times, U, V) in factors.items() if row in stages}
         # The weights take the place of values that are no longer needed.
         weights = {rowwise.WEIGHT_R: rowwise.RR, rowwise.WEIGHT_D: rowwise.RD}
         weights = {row: home for row, home in weights.items() if row in stages}
         work = np.zeros((rowwise.WORK_ROWS, min(_BATCH, self.m)))
         for place, sides in self.side_batches():
             count = place.stop - place.start
-            work[rowwise.NORM, :count] = self._norms[place]
             for row, vector in values.items():
                 work[row, :count] = vector[place]
-            if request.homogeneous:
-                sides = Sides(np.zeros(1), sides.sense, np.zeros(1))
-            y = np.zeros(count) if request.y is None else request.y[place]
-            rowwise.row_weights(mode, tuple(map(frozen, sides)), y, request.sigma, work, request.sums)
+            self._weigh(operands, place, sides, work)
             for row, home in weights.items():
                 values[home][place] = work[row, :count]
         for row, home in weights.items():
-            request.G += self._adjoint(values[home], R if row == rowwise.WEIGHT_R else D)
+            operands.G += self._adjoint(values[home], R if row == rowwise.WEIGHT_R else D)
 
 
 class _ProbedBatch(RowBatch):
@@ -199,13 +194,7 @@ class CallableProblem(Problem):
         rng = np.random.default_rng(1)
         U, y = rng.standard_normal((functions.n, 2)), rng.standard_normal(functions.m)
         answers = (np.vdot(U, oracle.cost(U)), y @ oracle.measure(U, U), *oracle.dual_terms(y)[:2])
-        attributes = {
-            "n": functions.n,
-            "m": functions.m,
-            "blocks": [functions.n],
-            "maximise": maximise,
-            "model": None,
-        }
+        attributes = {"n": functions.n, "m": functions.m, "blocks": [functions.n], "maximise": maximise, "model": None}
         super().__init__(attributes, json_digest([attributes, [f"{answer:.7e}" for answer in answers]]))
 
     def _oracle(self, session: Session) -> Oracle:

@@ -7,13 +7,13 @@ import numpy as np
 from streamsdp._kernels import constraints as rowwise
 from streamsdp._linalg.blocks import Blocks, aligned
 from streamsdp._problem.inspection import finite, indices_below, not_negative, senses
-from streamsdp._problem.oracle import Request, Sides
+from streamsdp._problem.oracle import Operands, Sides
 from streamsdp._problem.pieces import PIECE_ENTRIES, Piece, cut, piece_size, require_ordered, share_of
 from streamsdp._problem.session import Session
 from streamsdp._store.stream import Buffers, ChunkStream, Inspect, frozen
 from streamsdp._types import Array
 
-Entries = tuple[Array, Array, Array, Array]
+EntryArrays = tuple[Array, Array, Array, Array]
 
 _NO_OFFSETS = frozen(np.zeros(0, np.int64))
 _NO_INDICES = frozen(np.zeros(0, np.int32))
@@ -95,7 +95,7 @@ class ConstraintRows:
             get("constraints/softness", piece.first, piece.stop, buffers),
         )
 
-    def _entries(self, offsets: Array, start: int, end: int, buffers: Buffers) -> Entries:
+    def _entries(self, offsets: Array, start: int, end: int, buffers: Buffers) -> EntryArrays:
         get = self._stream.get
         return (
             offsets,
@@ -104,7 +104,7 @@ class ConstraintRows:
             get("constraints/values", start, end, buffers),
         )
 
-    def entries(self, piece: Piece, worker: int = 0) -> Entries:
+    def entries(self, piece: Piece, worker: int = 0) -> EntryArrays:
         """(offsets, rows, columns, values) of a piece that is not long, as the kernels take them."""
         buffers = self._workers[worker].buffers
         if self.unit:
@@ -114,18 +114,18 @@ class ConstraintRows:
         offsets = self._stream.get("constraints/offsets", piece.first, piece.stop + 1, buffers)
         return self._entries(offsets, piece.start, piece.end, buffers)
 
-    def parts_of(self, piece: Piece) -> Iterator[Entries]:
+    def parts_of(self, piece: Piece) -> Iterator[EntryArrays]:
         """A long constraint as several short ones whose sum it is."""
         for start in range(piece.start, piece.end, self.limit):
             end = min(start + self.limit, piece.end)
             yield self._entries(frozen(np.array([start, end])), start, end, self._workers[0].buffers)
 
-    def _run_part(self, entries: Entries, mode: int, y: Array, blocks: tuple[Array, Array, Array, Array]) -> Array:
+    def _run_part(self, entries: EntryArrays, mode: int, y: Array, blocks: tuple[Array, Array, Array, Array]) -> Array:
         scratch = self._workers[0].scratch
         rowwise.constraint_pass(mode, entries, _NO_SIDES, y, 1.0, blocks, _NO_SPECIAL, scratch, np.zeros(0))
         return y
 
-    def measure(self, entries: Entries, count: int, U: Array, V: Array) -> Array:
+    def measure(self, entries: EntryArrays, count: int, U: Array, V: Array) -> Array:
         """A((U V' + V U') / 2) of the `count` constraints that have these entries."""
         return self._run_part(entries, rowwise.MEASURE, np.empty(count), (U, V, U, U))
 
@@ -136,9 +136,9 @@ class ConstraintRows:
         for entries in self.parts_of(piece):
             self._run_part(entries, rowwise.ADJOINT, np.array([weight]), (U, U, G, U))
 
-    def add_curvature_long(self, piece: Piece, weight_r: float, weight_d: float, request: Request) -> None:
+    def add_curvature_long(self, piece: Piece, weight_r: float, weight_d: float, operands: Operands) -> None:
         """What the kernel's CURVATURE would add for this constraint, given its two weights."""
-        D, G, H = request.D, request.G, request.H
+        D, G, H = operands.D, operands.G, operands.H
         for offsets, rows, columns, values in self.parts_of(piece):
             on_diagonal, values = rows == columns, np.broadcast_to(values, len(rows))
             places, diagonal = rows[on_diagonal], values[on_diagonal]
@@ -147,47 +147,39 @@ class ConstraintRows:
             squares = frozen(np.where(on_diagonal, 0.0, values**2))
             self._run_part((offsets, rows, columns, squares), rowwise.ADJOINT, np.array([weight_r]), (D, D, G, D))
 
-    def _threads_for(self, request: Request, scatters: bool) -> int:
-        parts = self._session.team.parts_for(self.entry_count * 2 * (request.R.shape[1] + 4))
+    def _threads_for(self, operands: Operands, scatters: bool) -> int:
+        parts = self._session.team.parts_for(self.entry_count * 2 * (operands.R.shape[1] + 4))
         if scatters:  # A thread's own copy of G pays only if it takes several entries for each row.
             parts = min(parts, self._session.scatter_threads, self.entry_count // (2 * self._n))
         return max(1, min(parts, len(self.pieces)))
 
-    def run(self, request: Request, special: Array, table: Array) -> None:
+    def run(self, operands: Operands, special: Array, table: Array) -> None:
         """The fused pass. The constraints `special`, with the long ones among them, add their `table`."""
-        scatters = rowwise.WEIGHT_R in rowwise.STAGES[request.mode]
-        parts, origin = self._threads_for(request, scatters), self.share.start
+        scatters = rowwise.WEIGHT_R in rowwise.STAGES[operands.mode]
+        parts, origin = self._threads_for(operands, scatters), self.share.start
 
         def work(part: int) -> tuple[Array, Array, Array]:
-            worker, G, H, sums = self._workers[part], request.G, request.H, request.sums
+            worker, G, H, sums = self._workers[part], operands.G, operands.H, operands.sums
             if part:
                 sums = np.zeros_like(sums)
                 G = worker.own_copy(G) if scatters else G
-                H = np.zeros_like(H) if request.mode == rowwise.CURVATURE else H
+                H = np.zeros_like(H) if operands.mode == rowwise.CURVATURE else H
             for piece in self.pieces[part::parts]:
                 entries = _NO_ENTRIES if self.is_long(piece) else self.entries(piece, part)
-                rhs, sense, softness = self.sides(piece, part) if request.mode > rowwise.ADJOINT else _NO_SIDES
-                sides = (_NO_SIDES[0], sense, _NO_SIDES[2]) if request.homogeneous else (rhs, sense, softness)
+                rhs, sense, softness = self.sides(piece, part) if operands.mode > rowwise.ADJOINT else _NO_SIDES
+                sides = (_NO_SIDES[0], sense, _NO_SIDES[2]) if operands.homogeneous else (rhs, sense, softness)
                 place = slice(piece.first - origin, piece.stop - origin)
-                y = worker.zeros[: piece.stop - piece.first] if request.y is None else request.y[place]
+                y = worker.zeros[: piece.stop - piece.first] if operands.y is None else operands.y[place]
                 extras = (special, piece.first, table)
-                blocks = (request.R, request.D, G, H)
+                blocks = (operands.R, operands.D, G, H)
                 rowwise.constraint_pass(
-                    request.mode,
-                    entries,
-                    sides,
-                    y,
-                    request.sigma,
-                    blocks,
-                    extras,
-                    worker.scratch,
-                    sums,
+                    operands.mode, entries, sides, y, operands.sigma, blocks, extras, worker.scratch, sums
                 )
             return G, H, sums
 
         for G, H, sums in self._session.team.run(work, parts)[1:]:
-            request.sums += sums
+            operands.sums += sums
             if scatters:
-                Blocks(self._session.team).combine(1.0, G, 1.0, request.G)
-            if request.mode == rowwise.CURVATURE:
-                request.H += H
+                Blocks(self._session.team).combine(1.0, G, 1.0, operands.G)
+            if operands.mode == rowwise.CURVATURE:
+                operands.H += H

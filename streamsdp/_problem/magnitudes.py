@@ -8,7 +8,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from streamsdp._problem.constraint_rows import ConstraintRows, Entries
+from streamsdp._problem.constraint_rows import ConstraintRows, EntryArrays
 from streamsdp._problem.cost_rows import segment_reduce
 from streamsdp._problem.lowrank import Terms
 from streamsdp._problem.oracle import RowBatch
@@ -24,7 +24,7 @@ class StoredBatch(RowBatch):
         self._stored, self._piece, self._terms = stored, piece, terms.owned_by(piece.first, piece.stop)
         self._entries = None if stored.is_long(piece) else stored.entries(piece)
 
-    def _parts(self) -> Iterator[Entries]:
+    def _parts(self) -> Iterator[EntryArrays]:
         return iter([self._entries]) if self._entries else self._stored.parts_of(self._piece)
 
     def _by_owner(self, values: Array) -> Array | float:

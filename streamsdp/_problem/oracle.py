@@ -8,17 +8,22 @@ import contextlib
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from streamsdp._errors import StreamsdpError
 from streamsdp._kernels import constraints as rowwise
-from streamsdp._linalg.blocks import Blocks
+from streamsdp._linalg.blocks import Blocks, aligned
 from streamsdp._linalg.operator import Operator, Stop
 from streamsdp._problem.session import CARRY_ON, Session
 from streamsdp._threads import single_threaded_blas
 from streamsdp._types import Array
+
+if TYPE_CHECKING:
+    from streamsdp._problem.stiff import Stiff
+    from streamsdp._problem.streamed import Entries
+    from streamsdp._problem.survey import FixedDiagonal
 
 
 @dataclass(frozen=True)
@@ -28,7 +33,7 @@ class Facts:
     #: Frobenius norm of C; estimated where C has low-rank terms or is a callable.
     cost_norm: float
     rhs_norm: float
-    #: With each row scaled to unit norm: the norm of b, its median size and its least size. The first two are over
+    #: With each row scaled to unit norm: the norm of b, its lower quartile and its least size. The first two are over
     #: the rows that X = 0 violates, so that a loose bound has no say; if there are none, both are the least but for 0.
     scaled_rhs_norm: float
     typical_rhs: float
@@ -106,7 +111,7 @@ class Sums(NamedTuple):
 
 
 @dataclass
-class Request:
+class Operands:
     """The operands of a pass over the constraints; `mode` says which are used."""
 
     mode: int
@@ -127,8 +132,13 @@ class Oracle(ABC):
     facts: Facts
     #: Columns that a pass handles for the price of one.
     lanes = 1
-    #: Orthonormal rows along which Z(y) is far stiffer than elsewhere, if any are known.
-    stiff_directions: Array | None = None
+    # What an oracle may have or not have.
+    #: The stored entries themselves.
+    entries: "Entries | None" = None
+    #: How the constraints fix the diagonal of X, where they do that and nothing else.
+    fixed_diagonal: "FixedDiagonal | None" = None
+    #: Vectors along which Z(y) is far stiffer than elsewhere.
+    stiff: "Stiff | None" = None
 
     def __init__(self, n: int, m: int, offset: float, session: Session) -> None:
         self.n, self.m, self.offset, self.session = n, m, offset, session
@@ -137,17 +147,27 @@ class Oracle(ABC):
         self.passes = 0
         self._stop, self._homogeneous = CARRY_ON, False
 
-    @abstractmethod
+    @property
+    def stored(self) -> "Entries":
+        """`entries`, for a caller whose problem is known to have them."""
+        assert self.entries is not None
+        return self.entries
+
     def cost(self, U: Array) -> Array:
         """C U."""
+        with self.data_pass(out := aligned(*U.shape)):
+            self._add_cost(U, out, 1.0, 0.0, 0.0)
+        return out
 
     @abstractmethod
     def measure(self, U: Array, V: Array) -> Array:
         """A((U V' + V U') / 2)."""
 
-    @abstractmethod
     def adjoint(self, y: Array, U: Array) -> Array:
         """(A'y) U."""
+        with self.data_pass(out := aligned(*U.shape)):
+            self._run(self._operands(rowwise.ADJOINT, y, 1.0, U, G=out))
+        return out
 
     @abstractmethod
     def side_batches(self) -> Iterator[tuple[slice, Sides]]:
@@ -162,23 +182,12 @@ class Oracle(ABC):
         """out = this process's part of scale C U + shift U + keep out; returns its part of <U, out>."""
 
     @abstractmethod
-    def _run(self, request: Request) -> None:
+    def _run(self, operands: Operands) -> None:
         """This process's part of a pass over the constraints."""
 
     def pass_work(self, width: int) -> float:
         """A model of what an iteration costs for each pass, in multiply-adds. The constant is Python's share."""
         return (self.facts.cost_entries + 2 * self.facts.constraint_entries + 40 * self.n) * width + 3e5
-
-    def stiffen(self, y: Array, ratio: float) -> None:  # noqa: B027
-        """Set, in place, the multipliers of rows <v v', X> = 0 so that their terms are `ratio` times C.
-
-        Such a row has no optimal multiplier: the dual only gains as it goes to infinity, and a method that
-        has to find that out by itself crawls. Any value gives a valid bound.
-        """
-
-    def feasible_factor(self, factor: Array) -> Array | None:
-        """An exactly feasible point near `factor`, where the structure gives one."""
-        return None
 
     def starting_dual(self) -> Array:
         """A y for which A'y cancels what it cheaply can of C."""
@@ -205,6 +214,9 @@ class Oracle(ABC):
         self.passes += count
         for result in results:
             self.group.add(result)
+
+    def count_passes(self, count: int) -> None:
+        self.passes += count
 
     def must_hurry(self) -> bool:
         """Whether a signal has come or the time is up. For work that cannot be stopped, but can be cut short."""
@@ -251,24 +263,15 @@ class Oracle(ABC):
         def apply(U: Array, out: Array, scale: float, shift: float, keep: float) -> float:
             with self.data_pass(out):
                 self._add_cost(U, out, scale * cost, shift, keep)
-                self._run(self._request(rowwise.ADJOINT, y, -scale, U, G=out))
+                self._run(self._operands(rowwise.ADJOINT, y, -scale, U, G=out))
             return self.blocks.dot(U, out)
 
         return Operator(self.n, apply, self.blocks, self.facts.cost_entries + 2 * self.facts.constraint_entries)
 
-    def _request(
-        self,
-        mode: int,
-        y: Array | None,
-        sigma: float,
-        R: Array,
-        D: Array | None = None,
-        G: Array | None = None,
-        H: Array | None = None,
-    ) -> Request:
+    def _operands(self, mode: int, y: Array | None, sigma: float, R: Array, **blocks: Array) -> Operands:
         # Operands that a mode does not use are never touched; R stands in for them.
-        D, G, H = (R if block is None else block for block in (D, G, H))
-        return Request(mode, y, float(sigma), R, D, G, H, np.zeros(rowwise.SUMS + 1), self._homogeneous)
+        D, G, H = (blocks.get(name, R) for name in "DGH")
+        return Operands(mode, y, float(sigma), R, D, G, H, np.zeros(rowwise.SUMS + 1), self._homogeneous)
 
     def _cost_forms(self, U: Array, V: Array) -> tuple[float, float]:
         """This process's part of <U, C V> and <V, C V>."""
@@ -278,11 +281,11 @@ class Oracle(ABC):
 
     def evaluate(self, R: Array, y: Array | None = None, sigma: float = 1.0, update: bool = False) -> Sums:
         """The figures of X = R R'. With `update`, y becomes the next multiplier estimate, in place."""
-        request = self._request(rowwise.UPDATE if update else rowwise.EVALUATE, y, sigma, R)
-        with self.data_pass(request.sums):
-            request.sums[-1] = self._cost_forms(R, R)[1]
-            self._run(request)
-        return Sums(float(request.sums[-1]), *request.sums[:-1].tolist())
+        operands = self._operands(rowwise.UPDATE if update else rowwise.EVALUATE, y, sigma, R)
+        with self.data_pass(operands.sums):
+            operands.sums[-1] = self._cost_forms(R, R)[1]
+            self._run(operands)
+        return Sums(float(operands.sums[-1]), *operands.sums[:-1].tolist())
 
     @contextlib.contextmanager
     def homogeneous(self) -> Iterator[None]:
@@ -298,26 +301,26 @@ class Oracle(ABC):
 
         Here and below `cost` is the weight of C, and it is included in sums.cost.
         """
-        request = self._request(rowwise.GRADIENT, y, sigma, R, G=G)
-        with self.data_pass(G, request.sums):
-            request.sums[-1] = 0.5 * self._add_cost(R, G, 2 * cost, 0.0, 0.0)
-            self._run(request)
-        return Sums(float(request.sums[-1]), *request.sums[:-1].tolist())
+        operands = self._operands(rowwise.GRADIENT, y, sigma, R, G=G)
+        with self.data_pass(G, operands.sums):
+            operands.sums[-1] = 0.5 * self._add_cost(R, G, 2 * cost, 0.0, 0.0)
+            self._run(operands)
+        return Sums(float(operands.sums[-1]), *operands.sums[:-1].tolist())
 
     def line(self, R: Array, D: Array, y: Array | None, sigma: float, cost: float) -> Array:
         """The coefficients of t, t^2, t^3 and t^4 in the augmented Lagrangian at R + t D."""
-        request = self._request(rowwise.LINE, y, sigma, R, D)
-        with self.data_pass(request.sums):
+        operands = self._operands(rowwise.LINE, y, sigma, R, D=D)
+        with self.data_pass(operands.sums):
             mixed, own = self._cost_forms(R, D)
-            self._run(request)
-            request.sums[:2] += 2 * cost * mixed, cost * own
-        return request.sums[:4]
+            self._run(operands)
+            operands.sums[:2] += 2 * cost * mixed, cost * own
+        return operands.sums[:4]
 
     def hessian(self, R: Array, D: Array, y: Array, sigma: float, cost: float, out: Array) -> None:
         """Set `out` to the (generalised) Hessian of the augmented Lagrangian at R, applied to D."""
         with self.data_pass(out):
             self._add_cost(D, out, 2 * cost, 0.0, 0.0)
-            self._run(self._request(rowwise.HESSIAN, y, sigma, R, D, out))
+            self._run(self._operands(rowwise.HESSIAN, y, sigma, R, D=D, G=out))
 
     def curvature(self, R: Array, y: Array, sigma: float, cost: float) -> tuple[Array, Array, Array] | None:
         """Parts (d, w, z) of the Hessian's block for row i, diag(d[i]) + w[i] R_i R_i' + 2 z[i] I, if known."""

@@ -4,6 +4,7 @@ import html
 from abc import ABC, abstractmethod
 from typing import TYPE_CHECKING, Any
 
+from streamsdp._problem.pieces import PIECE_ENTRIES
 from streamsdp._store.container import Container
 from streamsdp._types import Array
 
@@ -66,6 +67,16 @@ class Problem(ABC):
     def _oracle(self, session: "Session") -> "Oracle":
         """The oracles for one solve."""
 
+    def _buffer_bytes(self, vector: int) -> tuple[int, int]:
+        """What the oracle holds, given the bytes of an m-vector: once, and for each thread."""
+        return 8 * vector + 150 * self.n, 0
+
+    def _model_arrays(self, prefixes: tuple[str, ...] = ("",)) -> dict[str, Array]:
+        """Those of the model's own arrays whose names start with one of the prefixes."""
+        assert self._container is not None
+        names = [name for prefix in prefixes for name in self._container.names(f"model/{prefix}")]
+        return {name.removeprefix("model/"): self._container[name].load() for name in names}
+
     def _describe(self) -> dict[str, Any]:
         sense = "maximise" if self.maximise else "minimise"
         facts = {"model": self.model, "sense": sense, "n": self.n, "m": self.m, "blocks": len(self.blocks)}
@@ -95,7 +106,16 @@ class StoredProblem(Problem):
 
         return StreamedOracle(self._container, session)
 
-    def _model_arrays(self, prefixes: tuple[str, ...] = ("",)) -> dict[str, Array]:
-        """Those of the model's own arrays whose names start with one of the prefixes."""
-        names = [name for prefix in prefixes for name in self._container.names(f"model/{prefix}")]
-        return {name.removeprefix("model/"): self._container[name].load() for name in names}
+    def _buffer_bytes(self, vector: int) -> tuple[int, int]:
+        """Once, the kernels' scratch. For each thread, a piece of each array, and a chunk being verified."""
+        container = self._container
+        streamed = {name: container[name] for name in container.names() if container[name].constant is None}
+
+        def piece(prefix: str, entries: int) -> int:
+            arrays = (array for name, array in streamed.items() if name.startswith(prefix))
+            return sum(min(len(array), entries) * array.layout.row_bytes for array in arrays)
+
+        once = 48 * min(len(container["constraints/rows"]), PIECE_ENTRIES) + 64 * len(container["lowrank/owners"])
+        once += 3 * piece("lowrank/vectors", container["lowrank/vectors"].layout.chunk_rows)
+        cost = piece("cost/columns", 5 * PIECE_ENTRIES) + piece("cost/values", 5 * PIECE_ENTRIES)
+        return once, piece("constraints/", PIECE_ENTRIES) + cost + min(container.stored_bytes, 8_000_000)

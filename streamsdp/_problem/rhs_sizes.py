@@ -41,7 +41,7 @@ class RhsSizes:
         counts = self._counts[0 if forced else 1]
         if counts.any():
             counts[: max(0, np.flatnonzero(counts)[-1] - _ROUNDING_BINS)] = 0
-            typical = 2.0 ** ((int(np.cumsum(counts).searchsorted(counts.sum() / 2 if forced else 1)) - _ZERO - 1) / 2)
+            typical = 2.0 ** ((int(np.cumsum(counts).searchsorted(counts.sum() / 4 if forced else 1)) - _ZERO - 1) / 2)
         return {
             "rhs_norm": math.sqrt(self._sums[0]),
             "scaled_rhs_norm": math.sqrt(self._sums[1]) or typical,

@@ -24,6 +24,9 @@ class Session:
     interrupt: threading.Event | None = None
     _stoppable: bool = False
 
+    def limit_scatter(self, threads: int) -> None:
+        self.scatter_threads = threads
+
     @property
     def may_stop(self) -> bool:
         return self._stoppable

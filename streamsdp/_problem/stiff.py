@@ -16,11 +16,20 @@ _MAX_TERMS = 8
 
 
 class Stiff(NamedTuple):
-    #: Orthonormal rows that span the vectors; None if there are none.
-    directions: Array | None
+    #: Orthonormal rows that span the vectors.
+    directions: Array
     #: The constraints <v v', X> = 0 among them, and the eigenvalue of each one's matrix.
     rows: Array
     sizes: Array
+
+    def set_multipliers(self, y: Array, share: range, size: float) -> None:
+        """Set, in place, the multipliers of the rows <v v', X> = 0 so that their terms in Z have this size.
+
+        Such a row has no optimal multiplier: the dual only gains as it goes to infinity, and a method that
+        has to find that out by itself crawls. Any value gives a valid bound.
+        """
+        ours = (self.rows >= share.start) & (self.rows < share.stop)
+        y[self.rows[ours] - share.start] = -size / self.sizes[ours]
 
 
 def _is_vanishing_row(container: Container, row: int, size: float) -> bool:
@@ -33,7 +42,7 @@ def _is_vanishing_row(container: Container, row: int, size: float) -> bool:
     return bool(size and not rhs and not softness and sense * size <= 0)
 
 
-def find_stiff(container: Container, sparse_size: float) -> Stiff:
+def find_stiff(container: Container, sparse_size: float) -> Stiff | None:
     """`sparse_size` is the scale of the sparse part of C."""
     vectors, rows, sizes = [], [], []
     if len(container["lowrank/owners"]) <= _MAX_TERMS:
@@ -47,5 +56,6 @@ def find_stiff(container: Container, sparse_size: float) -> Stiff:
                 vectors.append(vector)
                 rows.append(owner)
                 sizes.append(size)
-    directions = np.linalg.qr(np.array(vectors).T)[0].T if vectors else None
-    return Stiff(directions, np.array(rows, np.int64), np.array(sizes))
+    if not vectors:
+        return None
+    return Stiff(np.linalg.qr(np.array(vectors).T)[0].T, np.array(rows, np.int64), np.array(sizes))

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,13 +13,23 @@ from streamsdp._problem.constraint_rows import ConstraintRows
 from streamsdp._problem.cost_rows import CostRows
 from streamsdp._problem.lowrank import load_terms
 from streamsdp._problem.magnitudes import StoredBatch
-from streamsdp._problem.oracle import Facts, Oracle, Request, RowBatch, Sides
+from streamsdp._problem.oracle import Facts, Operands, Oracle, RowBatch, Sides
 from streamsdp._problem.session import Session
 from streamsdp._problem.stiff import find_stiff
-from streamsdp._problem.survey import FixedDiagonal, Survey, fixed_diagonal
+from streamsdp._problem.survey import Survey, fixed_diagonal
 from streamsdp._store.container import Container
 from streamsdp._store.stream import ChunkStream, frozen
 from streamsdp._types import Array
+
+
+class Entries(NamedTuple):
+    """This process's share of a store, for work that goes through the entries itself."""
+
+    container: Container
+    cost: CostRows
+    constraints: ConstraintRows
+    #: The largest sum of absolute values off the diagonal, among these rows of C.
+    cost_radius: float
 
 
 class StreamedOracle(Oracle):
@@ -29,21 +40,20 @@ class StreamedOracle(Oracle):
     def __init__(self, container: Container, session: Session) -> None:
         attributes = container.attributes
         super().__init__(attributes["n"], attributes["m"], attributes["offset"], session)
-        self.container = container
         self._stream = ChunkStream(container, session.cache_bytes)
         with self.group.together():
-            self.cost_rows = CostRows(self._stream, session)
-            self.constraint_rows = ConstraintRows(self._stream, session)
-            self.share = self.constraint_rows.share
+            self._cost_rows = CostRows(self._stream, session)
+            self._rows = ConstraintRows(self._stream, session)
+            self.share = self._rows.share
             self._cost_terms, self._row_terms = load_terms(self._stream, session, self.share)
             term_norms = self._row_terms.squared_norms()
-            survey = Survey(self.n, self.constraint_rows, self._row_terms.owners, term_norms)
-            cost_squares, floor, self.cost_radius = self.cost_rows.survey()
+            survey = Survey(self.n, self._rows, self._row_terms.owners, term_norms)
+            cost_squares, floor, radius = self._cost_rows.survey()
             cost_squares += float(self._cost_terms.squared_norms().sum())
-        self.passes = 1
+        self.passes, self.entries = 1, Entries(container, self._cost_rows, self._rows, radius)
 
         # Constraints with parts that the fused kernel cannot see: low-rank terms, and entries beyond a piece.
-        long = np.array([piece.first for piece in self.constraint_rows.long], np.int64)
+        long = np.array([piece.first for piece in self._rows.long], np.int64)
         self._special = np.union1d(long, self._row_terms.owners) if len(self._row_terms) else long
         self._term_slots = np.searchsorted(self._special, self._row_terms.owners)
         self._long_slots = np.searchsorted(self._special, long)
@@ -51,102 +61,68 @@ class StreamedOracle(Oracle):
         self._table[rowwise.NORM] = np.bincount(self._term_slots, term_norms, len(self._special))
         self._table[rowwise.NORM, self._long_slots] += survey.long_norms
 
-        sparse_size = self.group.largest(self.cost_radius) + float(np.abs(self.cost_rows.diagonal).max())
+        sparse_size = self.group.largest(radius) + float(np.abs(self._cost_rows.diagonal).max())
         with self.group.together():
-            self._stiff = find_stiff(container, sparse_size)
-        self.stiff_directions = self._stiff.directions
+            self.stiff = find_stiff(container, sparse_size)
 
         implied = survey.merge(self.group)
         lowrank = len(container["lowrank/owners"])
         self._diagonal_only = not (survey.has_off_diagonal or lowrank)
-        #: Set where `sweep` applies.
-        self.fixed_diagonal: FixedDiagonal | None = None
         if self._diagonal_only and self.group.size == 1 and not (survey.has_inequalities or survey.has_penalties):
-            self.fixed_diagonal = fixed_diagonal(self.n, self.constraint_rows)
+            self.fixed_diagonal = fixed_diagonal(self.n, self._rows)
         floor = -self.group.largest(math.inf if (self._cost_terms.weights < 0).any() else -floor)
         bounds = [bound for bound in (implied, attributes["trace_bound"]) if bound is not None]
+        map_norm = None if lowrank else math.sqrt(survey.norm_sum)
+        if self.fixed_diagonal:  # Rows on distinct entries are orthogonal, so the largest one gives the norm of A.
+            map_norm = float(np.abs(self.fixed_diagonal.coefficients).max())
         self.facts = Facts(
             cost_norm=math.sqrt(self.group.total(cost_squares)),
             **survey.rhs_sizes.merge(self.group),
             cost_floor=floor if floor > 0 else None,
             trace_bound=min(bounds, default=None),
-            map_norm=self._map_norm(attributes["model"], None if lowrank else survey.norm_sum),
+            map_norm=map_norm,
             exact_cost_norm=not lowrank,
             has_inequalities=survey.has_inequalities,
             has_penalties=survey.has_penalties,
-            entrywise=self.constraint_rows.unit and not (survey.has_diagonal or lowrank),
+            entrywise=self._rows.unit and not (survey.has_diagonal or lowrank),
             cost_entries=len(container["cost/columns"]) + self.n * (1 + lowrank),
             constraint_entries=len(container["constraints/rows"]),
         )
 
-    def stiffen(self, y: Array, ratio: float) -> None:
-        _, rows, sizes = self._stiff
-        ours = (rows >= self.share.start) & (rows < self.share.stop)
-        y[rows[ours] - self.share.start] = -ratio * (self.facts.cost_norm or 1.0) / math.sqrt(self.n) / sizes[ours]
-
-    def _map_norm(self, model: str | None, frobenius_squared: float | None) -> float | None:
-        """Rows on distinct entries are orthogonal, so the largest one gives the norm of A."""
-        if self.fixed_diagonal:
-            return float(np.abs(self.fixed_diagonal.coefficients).max())
-        if model in ("maxcut", "completion"):
-            return 1.0 if model == "maxcut" else math.sqrt(0.5)
-        return None if frobenius_squared is None else math.sqrt(frobenius_squared)
-
-    def feasible_factor(self, factor: Array) -> Array | None:
-        squares = np.einsum("ij,ij->i", factor, factor)
-        if self.fixed_diagonal is None or not squares.all():
-            return None
-        return np.asarray(factor * np.sqrt(self.fixed_diagonal.values / squares)[:, None])
-
     def starting_dual(self) -> Array:
-        if not self._diagonal_only or not self.constraint_rows.unit:
+        if not self._diagonal_only or not self._rows.unit:
             return super().starting_dual()
         # Row k is v X[i, i], and A(diag(w) 1 1') = v w[i]; so this is C[i, i] / v.
         ones = np.ones((self.n, 1))
         squares = self.measure(ones, ones) ** 2
-        return self.measure(ones * self.cost_rows.diagonal[:, None], ones) / np.where(squares > 0, squares, 1)
+        return self.measure(ones * self._cost_rows.diagonal[:, None], ones) / np.where(squares > 0, squares, 1)
 
     def verify_data(self) -> None:
         with self.group.together():
             self._stream.verify_again(self.session.team)
 
     def side_batches(self) -> Iterator[tuple[slice, Sides]]:
-        for piece in self.constraint_rows.pieces:
-            yield (
-                slice(piece.first - self.share.start, piece.stop - self.share.start),
-                self.constraint_rows.sides(piece),
-            )
+        for piece in self._rows.pieces:
+            yield (slice(piece.first - self.share.start, piece.stop - self.share.start), self._rows.sides(piece))
 
     def row_batches(self) -> Iterator[RowBatch]:
-        return (StoredBatch(self.constraint_rows, piece, self._row_terms) for piece in self.constraint_rows.pieces)
-
-    def cost(self, U: Array) -> Array:
-        out = aligned(*U.shape)
-        with self.data_pass(out):
-            self._add_cost(U, out, 1.0, 0.0, 0.0)
-        return out
+        return (StoredBatch(self._rows, piece, self._row_terms) for piece in self._rows.pieces)
 
     def measure(self, U: Array, V: Array) -> Array:
         out = np.empty(len(self.share))
         with self.data_pass():
-            self._run(self._request(rowwise.MEASURE, out, 1.0, U, V))
-        return out
-
-    def adjoint(self, y: Array, U: Array) -> Array:
-        out = aligned(*U.shape)
-        with self.data_pass(out):
-            self._run(self._request(rowwise.ADJOINT, y, 1.0, U, G=out))
+            self._run(self._operands(rowwise.MEASURE, out, 1.0, U, D=V))
         return out
 
     def slack(self, y: Array, cost: float = 1.0) -> Operator:
         if not self._diagonal_only or cost != 1:
             return super().slack(y, cost)
         # A'y is diagonal: fold it into the diagonal of C, and a product is one gather.
-        diagonal = frozen(self.cost_rows.diagonal - self.adjoint(y, np.ones((self.n, 1)))[:, 0])
+        diagonal = frozen(self._cost_rows.diagonal - self.adjoint(y, np.ones((self.n, 1)))[:, 0])
 
         def apply(U: Array, out: Array, scale: float, shift: float, keep: float) -> float:
             with self.data_pass(out):
-                inner = self.cost_rows.product(U, out, diagonal, scale, shift, keep)
+                inner = self._cost_rows.product(U, out, diagonal, scale, shift, keep)
             return self.group.total(inner)
 
         return Operator(self.n, apply, self.blocks, self.facts.cost_entries, diagonal)
@@ -154,47 +130,47 @@ class StreamedOracle(Oracle):
     def curvature(self, R: Array, y: Array, sigma: float, cost: float) -> tuple[Array, Array, Array]:
         G, H = aligned(*R.shape), np.zeros((self.n, 2))
         with self.data_pass(G, H):
-            self._run(self._request(rowwise.CURVATURE, y, sigma, R, R * R, G, H))
-        return G, H[:, 0], H[:, 1] + cost * self.cost_rows.diagonal
+            self._run(self._operands(rowwise.CURVATURE, y, sigma, R, D=R * R, G=G, H=H))
+        return G, H[:, 0], H[:, 1] + cost * self._cost_rows.diagonal
 
     def _add_cost(self, U: Array, out: Array, scale: float, shift: float, keep: float) -> float:
-        inner = self.cost_rows.product(U, out, self.cost_rows.diagonal, scale, shift, keep)
+        inner = self._cost_rows.product(U, out, self._cost_rows.diagonal, scale, shift, keep)
         return inner + (self._cost_terms.add_product(scale, U, out) if self._cost_terms else 0.0)
 
     def _cost_forms(self, U: Array, V: Array) -> tuple[float, float]:
         def forms(rows: slice, product: Array) -> Array:
             return np.array([np.vdot(U[rows], product), np.vdot(V[rows], product)])
 
-        both = np.zeros(2) + self.cost_rows.reduce_product(V, self.cost_rows.diagonal, forms)
+        both = np.zeros(2) + self._cost_rows.reduce_product(V, self._cost_rows.diagonal, forms)
         if self._cost_terms:
             both += self._cost_terms.forms(U, V).sum(), self._cost_terms.forms(V, V).sum()
         return float(both[0]), float(both[1])
 
-    def _run(self, request: Request) -> None:
+    def _run(self, operands: Operands) -> None:
         if len(self._special):
-            self._gather_special(request)
-        self.constraint_rows.run(request, self._special, self._table)
-        if request.mode == rowwise.CURVATURE:
-            for slot, piece in zip(self._long_slots, self.constraint_rows.long, strict=True):
+            self._gather_special(operands)
+        self._rows.run(operands, self._special, self._table)
+        if operands.mode == rowwise.CURVATURE:
+            for slot, piece in zip(self._long_slots, self._rows.long, strict=True):
                 weight_r, weight_d = self._table[[rowwise.WEIGHT_R, rowwise.WEIGHT_D], slot]
-                self.constraint_rows.add_curvature_long(piece, weight_r, weight_d, request)
+                self._rows.add_curvature_long(piece, weight_r, weight_d, operands)
         elif len(self._special):
-            self._scatter_special(request)
+            self._scatter_special(operands)
 
-    def _gather_special(self, request: Request) -> None:
-        R, D = request.R, request.D
+    def _gather_special(self, operands: Operands) -> None:
+        R, D = operands.R, operands.D
         for row, U, V, times in ((rowwise.RR, R, R, 1), (rowwise.RD, R, D, 2), (rowwise.DD, D, D, 1)):
-            if row in rowwise.STAGES[request.mode]:
+            if row in rowwise.STAGES[operands.mode]:
                 values = self._table[row]
                 values[:] = np.bincount(self._term_slots, self._row_terms.forms(U, V), len(values))
-                for slot, piece in zip(self._long_slots, self.constraint_rows.long, strict=True):
-                    values[slot] += self.constraint_rows.measure_long(piece, U, V)
+                for slot, piece in zip(self._long_slots, self._rows.long, strict=True):
+                    values[slot] += self._rows.measure_long(piece, U, V)
                 values *= times
 
-    def _scatter_special(self, request: Request) -> None:
-        for row, U in ((rowwise.WEIGHT_R, request.R), (rowwise.WEIGHT_D, request.D)):
-            if row in rowwise.STAGES[request.mode]:
+    def _scatter_special(self, operands: Operands) -> None:
+        for row, U in ((rowwise.WEIGHT_R, operands.R), (rowwise.WEIGHT_D, operands.D)):
+            if row in rowwise.STAGES[operands.mode]:
                 weights = self._table[row]
-                self._row_terms.add_product(weights[self._term_slots], U, request.G)
-                for slot, piece in zip(self._long_slots, self.constraint_rows.long, strict=True):
-                    self.constraint_rows.scatter_long(piece, weights[slot], U, request.G)
+                self._row_terms.add_product(weights[self._term_slots], U, operands.G)
+                for slot, piece in zip(self._long_slots, self._rows.long, strict=True):
+                    self._rows.scatter_long(piece, weights[slot], U, operands.G)

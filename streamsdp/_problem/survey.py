@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamsdp._problem.constraint_rows import ConstraintRows, Entries
+from streamsdp._problem.constraint_rows import ConstraintRows, EntryArrays
 from streamsdp._problem.cost_rows import segment_reduce
 from streamsdp._problem.group import Group
 from streamsdp._problem.oracle import Sides
@@ -23,6 +23,11 @@ class FixedDiagonal(NamedTuple):
     #: By row: the value of X[i, i].
     values: Array
 
+    def feasible_factor(self, factor: Array) -> Array | None:
+        """An exactly feasible point near `factor`."""
+        squares = np.einsum("ij,ij->i", factor, factor)
+        return factor * np.sqrt(self.values / squares)[:, None] if squares.all() else None
+
 
 class _Summary(NamedTuple):
     """For each constraint of a piece; of length 1 where all are alike."""
@@ -33,7 +38,7 @@ class _Summary(NamedTuple):
     greatest: Array
 
 
-def _summarise(entries: Entries) -> _Summary:
+def _summarise(entries: EntryArrays) -> _Summary:
     offsets, rows, columns, values = entries
     off_diagonal = rows != columns
     if not len(offsets):
@@ -92,7 +97,7 @@ class Survey:
         self.has_penalties |= bool(sides.softness.any())
         self.has_off_diagonal |= bool(summary.off_diagonal.any())
 
-    def _add_limits(self, piece: Piece, sides: Sides, summary: _Summary, parts: Iterable[Entries]) -> None:
+    def _add_limits(self, piece: Piece, sides: Sides, summary: _Summary, parts: Iterable[EntryArrays]) -> None:
         count = piece.stop - piece.first
         sign = np.where(summary.least > 0, 1, np.where(summary.greatest < 0, -1, 0))
         usable = (sign != 0) & ~summary.off_diagonal & (sign * sides.sense <= 0) & (sides.softness == 0)

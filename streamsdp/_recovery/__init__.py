@@ -1,1 +1,3 @@
 """Primal recovery from a dual vector, and its a-posteriori bounds."""
+
+RECOVERIES = ("minfeas", "minobj")

@@ -78,21 +78,27 @@ def _least_singular_value(problem: Compressed, rng: np.random.Generator) -> floa
     return math.sqrt(max(0.0, _lower(gram, rng, 1e-6 * problem.squared_norm(rng, 3))))
 
 
-def _map_norm(oracle: Oracle, rng: np.random.Generator) -> float | None:
+def _map_norm(oracle: Oracle, known: float | None, rng: np.random.Generator) -> float | None:
     """The norm of A: from the eigenvalues of A A' where n x n matrices are small, else what the data prove."""
     if oracle.n > DENSE_ORDER or oracle.group.size > 1 or oracle.m == 0:
-        return oracle.facts.map_norm
+        return known
     identity = np.eye(oracle.n)
 
     def negated(U: Array) -> Array:
         return -np.column_stack([oracle.measure(oracle.adjoint(y.copy(), identity), identity) for y in U.T])
 
     edge = least_eigenvalue(_operator(oracle, oracle.m, negated), math.inf, rng, _MAX_STEPS, resolution=0.0)
-    return min(math.sqrt(-edge.lower), oracle.facts.map_norm or math.inf)
+    return min(math.sqrt(-edge.lower), known or math.inf)
 
 
 def error_bounds(
-    oracle: Oracle, y: Array, recovered: Recovered, upper: float | None, trace_bound: float | None, seed: int
+    oracle: Oracle,
+    y: Array,
+    recovered: Recovered,
+    upper: float | None,
+    trace_bound: float | None,
+    map_norm: float | None,
+    seed: int,
 ) -> ErrorBounds:
     """The bounds for a recovery from y. `upper` is at least the optimum of the minimisation form, if known."""
     facts, rng = oracle.facts, np.random.default_rng([seed, 4])
@@ -104,12 +110,13 @@ def error_bounds(
     spread = float(values[-1] - values[0]) or facts.cost_norm
     shift = max(0.0, -least_eigenvalue(Z, 0.0, rng, _MAX_STEPS, resolution=1e-4 * spread).lower)
     threshold = _lower(_outside(oracle, Z, V, abs(values[-1]) + spread), rng, 1e-4 * spread) + shift
-    sigma_min, sigma_max = _least_singular_value(problem, rng), _map_norm(oracle, rng)
+    sigma_min, sigma_max = _least_singular_value(problem, rng), _map_norm(oracle, map_norm or facts.map_norm, rng)
     bounds = ErrorBounds(threshold if threshold > 0 else None, sigma_min or None, sigma_max)
     if threshold <= 0:
         return replace(bounds, failure="the threshold T is not positive: raise the rank, or improve y")
 
-    if upper is None and (feasible := oracle.feasible_factor(recovered.factor)) is not None:
+    fixed = oracle.fixed_diagonal
+    if upper is None and fixed and (feasible := fixed.feasible_factor(recovered.factor)) is not None:
         upper = oracle.evaluate(feasible).cost + oracle.offset
     if upper is None:
         return replace(bounds, failure="no feasible objective is known to bound the dual suboptimality: give one")

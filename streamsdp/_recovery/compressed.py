@@ -51,10 +51,7 @@ class Compressed:
 
     def squared_norm(self, rng: np.random.Generator, steps: int) -> float:
         """|A_V|^2 from below, by power iteration."""
-        S, estimate = (
-            np.eye(self.rank) + 0.3 * rng.standard_normal((self.rank, self.rank)) / self.rank**0.5,
-            0.0,
-        )
+        S, estimate = (np.eye(self.rank) + 0.3 * rng.standard_normal((self.rank, self.rank)) / self.rank**0.5, 0.0)
         for _ in range(steps):
             S = self.adjoint(self.apply((S + S.T) / np.linalg.norm(S + S.T)))
             estimate = float(np.linalg.norm(S))
@@ -82,12 +79,7 @@ def min_feas(problem: Compressed, start: Array, norm: float, accuracy: float, ma
         values = problem.apply(new)
         moved = float(np.vdot(new - point, new - point))
         if problem.length(values - point_values) ** 2 > lipschitz * moved > 1e-24 * lipschitz * np.vdot(new, new):
-            lipschitz, momentum, previous, values = (
-                1.5 * lipschitz,
-                1.0,
-                S,
-                earlier,
-            )  # The estimate was too low.
+            lipschitz, momentum, previous, values = (1.5 * lipschitz, 1.0, S, earlier)  # The estimate was too low.
             continue
         momentum = 1.0 if np.vdot(point - new, new - S) > 0 else following  # Restart where it points uphill.
         previous, S = S, new

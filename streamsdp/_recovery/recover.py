@@ -52,6 +52,9 @@ class Recovery:
         self._start: Array | None = None
         self._infeasibility = math.inf
 
+    def resume_at(self, rank: int) -> None:
+        self.rank = min(rank, self.max_rank) if self._adaptive else self.rank
+
     def at_rank(self, y: Array, rank: int, effort: Effort, hint: Array | None = None) -> Recovered:
         """The paper's Algorithm 1. The columns of `hint` are guesses of the eigenvectors."""
         oracle, rng = self._oracle, np.random.default_rng([self._seed, 3])

@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from streamsdp._dual.method import State
 from streamsdp._errors import OutputError, StoreError
 from streamsdp._limits import Clock
+from streamsdp._methods.method import State
 from streamsdp._problem.group import Group
 from streamsdp._problem.problem import Problem
 from streamsdp._progress import log

@@ -1,4 +1,4 @@
-"""The one driver: a method advances y, a primal point is formed or recovered, and the certificate judges."""
+"""The one driver, which is Algorithm 2 of the paper: `_iterate`. The rest is how a solve begins and ends."""
 
 import contextlib
 import math
@@ -6,74 +6,89 @@ from collections.abc import Callable
 
 import numpy as np
 
-from streamsdp._certificate.certifier import relative_gap
-from streamsdp._dual.method import Context, State, Status
-from streamsdp._errors import InputError
 from streamsdp._linalg.operator import BREAKDOWNS, NOT_A_BREAKDOWN, Stop
-from streamsdp._problem.session import INTERRUPTED, TIME_LIMIT
-from streamsdp._progress import log, status
-from streamsdp._recovery.recover import BRISK, THOROUGH, Recovery
+from streamsdp._methods.method import Method, State, Status
+from streamsdp._problem.session import INTERRUPTED
+from streamsdp._progress import log
+from streamsdp._solver.checker import Checker
 from streamsdp._solver.checkpoint import Checkpoint
+from streamsdp._solver.handover import Handover, first_method
 from streamsdp._solver.incumbent import Incumbent, Iterate
 from streamsdp._solver.monitor import Callback, Monitor
 from streamsdp._solver.outcome import make_result
-from streamsdp._solver.plan import useful_rank
 from streamsdp._solver.point import Point
-from streamsdp._solver.relay import CLASSES, Relay, make_method
 from streamsdp._solver.result import Result
-from streamsdp._solver.setting_up import Bench
+from streamsdp._solver.setup import Setup
+from streamsdp._types import Array
 
-_STATUS_OF_STOP = {TIME_LIMIT: Status.TIME_LIMIT, INTERRUPTED: Status.INTERRUPTED}
-#: Checks in a row that may fail to improve on the best before a run that recovers counts as stalled.
-_PATIENCE = 6
 #: The iteration ends so many passes before the time limit, so that a run out of time still has a bound to show.
 _LAST_CHECK_PASSES = 500
 
 
 class Driver:
-    def __init__(self, bench: Bench, checkpoint: Checkpoint | None = None, callback: Callback | None = None) -> None:
-        self._bench, self._checkpoint, self._clock = bench, checkpoint, bench.oracle.session.clock
-        self._monitor = Monitor(self._clock, bench.problem.maximise, callback)
-        self._oracle, self._certifier, self._settings = bench.oracle, bench.certifier, bench.settings
-        settings, plan = bench.settings, bench.plan
-        recovers = settings.recover is not None or not CLASSES[bench.method].has_factor
-        rank = None if recovers else settings.rank
-        capped = plan.max_rank < useful_rank(bench.problem.n, bench.problem.m)
-        self._context = Context(
-            bench.oracle,
-            bench.certifier,
-            settings.seed,
-            rank,
-            plan.max_rank,
-            capped,
-            plan.method_bytes,
-            settings.max_rank,
-        )
-        self._method = make_method(bench.method, self._context)
-        self._relay = Relay(self._context) if settings.method == "auto" else None
-        self._recovery: Recovery | None = None
-        if recovers:
-            kind = settings.recover or "minfeas"
-            self._recovery = Recovery(
-                bench.certifier, kind, settings.gamma, settings.rank, plan.max_rank, settings.seed
-            )
-        self._incumbent = Incumbent(bench.certifier)
+    def __init__(self, setup: Setup, checkpoint: Checkpoint | None = None, callback: Callback | None = None) -> None:
+        self._setup, self._oracle, self._checkpoint = setup, setup.oracle, checkpoint
+        self._clock, self._monitor = setup.oracle.session.clock, Monitor(setup.oracle, setup.problem.maximise, callback)
+        self._method, self._handover = first_method(setup), Handover(setup)
+        self._checker, self._incumbent = Checker(setup, self._method), Incumbent(setup.certifier)
         #: The last point that was checked in full, if the method has not moved since.
         self._final: Iterate | None = None
-        self._checks = self._fruitless = 0
+
+    def _iterate(self) -> Status:
+        """Advance y; form or recover X; stop once the certificate accepts the pair."""
+        limit = 1 << 62 if self._setup.settings.max_iterations is None else self._setup.settings.max_iterations
+        while self._method.iterations < limit:
+            self._clock.hold_back(0.1 + _LAST_CHECK_PASSES * self._clock.seconds / (self._oracle.passes + 1))
+            self._final = None
+            report = self._method.advance(limit - self._method.iterations)
+            self._monitor.note_estimate(self._method.iterations, self._checker.rank(self._method), report)
+            ending = report.verdict
+            if report.ready and not ending and self._checker.pays(self._method, first=not self._incumbent.best):
+                ending = self._check()
+            if successor := self._handover.successor(self._method, ending):
+                self._hand_over(successor)
+            elif ending:
+                return ending
+            if self._monitor.wants_stop():
+                return Status.INTERRUPTED
+            if self._checkpoint and self._checkpoint.is_due():
+                self._save()
+        return Status.ITERATION_LIMIT
+
+    def _check(self) -> Status | None:
+        iterate = self._checker.check(self._method, last=False)
+        if self._incumbent.error(iterate) <= self._setup.settings.tol:
+            self._final = iterate
+            return Status.OPTIMAL
+        self._monitor.note_check(self._method.iterations, iterate)
+        outcome = (iterate.primal, iterate.dual, self._incumbent.is_beaten_by(iterate))
+        self._keep(iterate)
+        del iterate  # Its factor must not outlive a growth of the rank.
+        self._final = self._incumbent.best if self._checker.recovers else None
+        return self._checker.report_failure(self._method, *outcome)
+
+    def _keep(self, iterate: Iterate) -> None:
+        if self._checker.recovers or self._setup.plan(type(self._method)).keeps_best:
+            self._incumbent.offer(iterate)
+
+    def _hand_over(self, successor: type[Method]) -> None:
+        log.info("%s is slow on this problem: going on with %s", self._method.name, successor.name)
+        with contextlib.suppress(*BREAKDOWNS):
+            self._keep(self._checker.check(self._method, last=True))
+        method = self._setup.start(successor)
+        method.take_over(self._method.iterations, *self._finite_point())
+        self._method = method
 
     def begin(self, warm_start: Point | None) -> None:
         """Resume from the checkpoint if there is one; else start, warm or cold."""
         if self._checkpoint and self._checkpoint.saved:
-            self._restore(self._checkpoint.load(self._oracle.share))
-            return
+            return self._restore(self._checkpoint.load(self._oracle.share))
         with self._oracle.group.together():
-            factor = warm_start.block("factor") if warm_start else None
-            y = warm_start.y(self._oracle.share) if warm_start else None
-        self._method.start(factor, y)
+            point = (warm_start.block("factor"), warm_start.y(self._oracle.share)) if warm_start else (None, None)
+        self._method.start(*point)
 
     def run(self) -> Result:
-        oracle = self._oracle
+        oracle, monitor = self._oracle, self._monitor
         log.info(
             "solving by %s: n = %d, m = %d, %d threads", self._method.name, oracle.n, oracle.m, oracle.blocks.team.size
         )
@@ -85,23 +100,12 @@ class Driver:
             raise
         assert ending
         self._save()
-        if self._monitor.failure is None:
-            ending, iterate = self._conclude(ending)
-            self._record(iterate)
-        if self._monitor.failure is not None:
-            raise self._monitor.failure
-        return make_result(
-            self._bench,
-            ending,
-            iterate,
-            method=self._method.name,
-            iterations=self._method.iterations,
-            seconds=self._monitor.seconds,
-            history=self._monitor.history,
-            trusted_trace=self._method.searched_trace,
-            ray=self._method.ray,
-            warning=self._checkpoint.warning if self._checkpoint else None,
-        )
+        monitor.raise_failure()
+        ending, iterate = self._conclude(ending)
+        monitor.note_check((method := self._method).iterations, iterate)
+        monitor.raise_failure()
+        warning = self._checkpoint.warning if self._checkpoint else None
+        return make_result(self._setup, ending, iterate, method, monitor, warning)
 
     def _attempt(self, work: Callable[[], Status | None]) -> Status | None:
         """Do work that the clock, a signal or a numerical breakdown may end."""
@@ -109,7 +113,7 @@ class Driver:
             with self._oracle.session.stoppable():
                 return work()
         except Stop as stop:
-            return _STATUS_OF_STOP[stop.reason]
+            return Status.INTERRUPTED if stop.reason == INTERRUPTED else Status.TIME_LIMIT
         except KeyboardInterrupt:
             if self._oracle.group.size > 1:  # The other processes are somewhere else, and cannot be told.
                 raise
@@ -120,76 +124,18 @@ class Driver:
             log.info("the arithmetic broke down: %s", error)
             return Status.STALLED
 
-    def _iterate(self) -> Status:
-        limit = self._settings.max_iterations
-        while limit is None or self._method.iterations < limit:
-            self._clock.hold_back(0.1 + _LAST_CHECK_PASSES * self._clock.seconds / (self._oracle.passes + 1))
-            self._final = None
-            report = self._method.advance(1 << 62 if limit is None else limit - self._method.iterations)
-            figures = (report.objective, report.gap, report.infeasibility)
-            self._monitor.record(self._method.iterations, self._oracle.passes, self._rank(), *figures)
-            ending = report.verdict or (self._check() if report.ready and self._check_pays() else None)
-            if self._relay and (successor := self._relay.successor(self._method, ending)):
-                with contextlib.suppress(*BREAKDOWNS):
-                    self._incumbent.offer(self._examine(last=True))
-                self._method = successor
-            elif ending:
-                return ending
-            if self._oracle.group.agree(None, self._monitor.wants_stop):
-                return Status.INTERRUPTED
-            if self._checkpoint and self._checkpoint.is_due():
-                self._save()
-        return Status.ITERATION_LIMIT
-
-    def _check_pays(self) -> bool:
-        """A recovery costs several dual steps for each column, so the early ones are left out, bar the first."""
-        return self._method.has_factor or not self._incumbent.best or self._method.iterations >= 4 * self._rank()
-
-    def _rank(self) -> int:
-        return self._recovery.rank if self._recovery else self._method.rank
-
-    def _examine(self, last: bool) -> Iterate:
-        """The method's present point, checked. Unless it is the last, a check ends as soon as it fails."""
-        status("checking the certificate")
-        factor, y = self._method.candidate()
-        if self._recovery:
-            factor, last = self._recovery.factor(y, BRISK if factor is None else THOROUGH, factor), True
-        assert factor is not None
-        primal, dual = self._certifier.primal(factor), None
-        self._checks += 1
-        if last or primal.row_error <= self._settings.tol:
-            seed = [self._settings.seed, 5, self._method.iterations, self._checks]
-            dual = self._certifier.dual(y, factor, primal, seed, persist=last)
-        return Iterate(factor, y, primal, dual)
-
-    def _check(self) -> Status | None:
-        iterate, incumbent = self._examine(last=False), self._incumbent
-        if (error := incumbent.error(iterate)) <= self._settings.tol:
-            self._final = iterate
-            return Status.OPTIMAL
-        self._record(iterate)
-        self._fruitless = 0 if error < 0.9 * incumbent.error(incumbent.best) else self._fruitless + 1
-        if self._recovery or self._bench.plan.keeps_best:
-            incumbent.offer(iterate)
-        primal, dual = iterate.primal, iterate.dual
-        del iterate  # Its factor must not outlive a growth of the rank.
-        if self._recovery:
-            self._final = incumbent.best
-            if self._fruitless >= _PATIENCE and (self._method.has_factor or self._method.iterations > 1e4):
-                return Status.STALLED
-            self._method.tighten(4)  # A recovered X is only as good as the root of the error in y.
-            if self._fruitless < 2:
-                return None
-        return self._method.learn(primal, dual)
-
-    def _record(self, iterate: Iterate) -> None:
-        primal, dual, rank = iterate.primal, iterate.dual, iterate.factor.shape[1]
-        figures = (primal.objective, relative_gap(primal.objective, dual.bound) if dual else None, primal.infeasibility)
-        self._monitor.record(self._method.iterations, self._oracle.passes, rank, *figures, checked=True)
-
     def _check_last(self) -> None:
         self._clock.hold_back(0.0)
-        self._final = self._incumbent.merged_with(self._examine(last=True))
+        self._final = self._incumbent.merged_with(self._checker.check(self._method, last=True))
+
+    def _finite_point(self) -> tuple[Array, Array]:
+        """The method's factor and y, with zeros for what a breakdown has spoilt."""
+        factor, y = np.zeros((self._oracle.n, 1)), np.zeros(len(self._oracle.share))
+        with contextlib.suppress(*BREAKDOWNS):
+            found, multipliers = self._method.candidate()
+            factor = found if found is not None and math.isfinite(np.vdot(found, found)) else factor
+            y = multipliers if math.isfinite(self._oracle.dot(multipliers, multipliers)) else y
+        return factor, y
 
     def _conclude(self, ending: Status) -> tuple[Status, Iterate]:
         """The best point there is, with figures that belong to it."""
@@ -198,49 +144,23 @@ class Driver:
             ending = Status.INTERRUPTED if self._attempt(self._check_last) == Status.INTERRUPTED else ending
         if self._final is not None and self._final.primal.error < math.inf and not settled:
             return ending, self._final
-        factor, y = np.zeros((self._oracle.n, 1)), np.zeros(len(self._oracle.share))
-        with contextlib.suppress(*BREAKDOWNS):
-            found, multipliers = self._method.candidate()
-            factor = found if found is not None and math.isfinite(np.vdot(found, found)) else factor
-            y = multipliers if math.isfinite(self._oracle.dot(multipliers, multipliers)) else y
-        iterate = Iterate(factor, y, self._certifier.primal(factor), None)
+        factor, y = self._finite_point()
+        iterate = Iterate(factor, y, self._setup.certifier.primal(factor), None)
         return ending, iterate if settled else self._incumbent.merged_with(iterate)
 
     def _save(self) -> None:
         if self._checkpoint:
             method, state = self._method, self._method.state()
-            state.numbers = {
-                "method": method.name,
-                "state": state.numbers,
-                "iterations": method.iterations,
-                "caution": method.caution,
-                "passes": self._oracle.passes,
-                "checks": self._checks,
-                "failure_probability": self._certifier.failure_probability,
-                "recovery_rank": self._recovery and self._recovery.rank,
-                "monitor": self._monitor.state(),
-            }
-            self._checkpoint.save(state)
+            numbers = {"method": method.name, "iterations": method.iterations, "caution": method.tolerance_share}
+            numbers |= {"state": state.numbers, "passes": self._oracle.passes, "monitor": self._monitor.state()}
+            self._checkpoint.save(State(numbers | self._checker.state(), state.blocks, state.vectors))
 
     def _restore(self, saved: State) -> None:
-        numbers, name = saved.numbers, saved.numbers["method"]
-        if self._settings.method not in ("auto", name):
-            raise InputError(
-                f"checkpoint: was written by the method {name}, not {self._settings.method}. "
-                "Run that method, or choose another checkpoint."
-            )
-        state = State(numbers["state"], saved.blocks, saved.vectors)
-        if name == "interior" and self._relay and (successor := self._relay.successor(self._method, Status.STALLED)):
-            self._method = successor
-        if name == self._method.name:
-            self._method.iterations, self._method.caution = numbers["iterations"], numbers["caution"]
-            self._method.restore(state)
-        else:  # `auto` chose otherwise then, as it does under MPI: go on from the same point.
-            self._method.iterations = numbers["iterations"]
-            self._method.start(*CLASSES[name].point_of(state))
-        self._oracle.passes += numbers["passes"]
-        self._checks, self._certifier.failure_probability = numbers["checks"], numbers["failure_probability"]
-        if self._recovery and self._settings.rank is None:
-            self._recovery.rank = min(numbers["recovery_rank"] or self._recovery.rank, self._recovery.max_rank)
+        numbers = saved.numbers
+        self._method = self._handover.resume(
+            self._method, numbers, State(numbers["state"], saved.blocks, saved.vectors)
+        )
+        self._oracle.count_passes(numbers["passes"])
+        self._checker.restore(numbers)
         self._monitor.restore(numbers["monitor"])
         log.info("resumed from the checkpoint at iteration %d", self._method.iterations)

@@ -40,6 +40,10 @@ class Incumbent:
             mixes, key=lambda mix: (self.error(mix), mix.primal.error, -mix.dual.bound if mix.dual else math.inf)
         )
 
+    def is_beaten_by(self, new: Iterate) -> bool:
+        """By a margin that counts as progress."""
+        return self.error(new) < 0.9 * self.error(self.best)
+
     def offer(self, new: Iterate) -> None:
         """The method goes on to change its y, so that is copied, into the room of the old one."""
         best = self.merged_with(new)

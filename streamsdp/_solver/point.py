@@ -46,10 +46,7 @@ class Point:
             self._name = str(source)
             if (arrays := _bare_arrays(Path(source))) is None:
                 container = open_container(source, "result")
-                self._arrays, self.claims = (
-                    {key: container[key] for key in container.names()},
-                    container.attributes,
-                )
+                self._arrays, self.claims = ({key: container[key] for key in container.names()}, container.attributes)
             else:
                 self._arrays = arrays
         else:

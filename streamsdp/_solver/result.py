@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from streamsdp._dual.method import Status
 from streamsdp._errors import InputError
+from streamsdp._methods.method import Status
 from streamsdp._problem.group import Group
 from streamsdp._problem.problem import html_table
 from streamsdp._recovery.bounds import ErrorBounds
@@ -20,26 +20,9 @@ from streamsdp._types import Array, PathLike
 
 RESULT_SUFFIXES = (".zarr", ".h5", ".npz")
 _STORED_FIELDS = [
-    "status",
-    "objective",
-    "bound",
-    "gap",
-    "infeasibility",
-    "n",
-    "m",
-    "method",
-    "iterations",
-    "passes",
-    "seconds",
-    "tol",
-    "assumed_trace",
-    "failure_probability",
-    "message",
-    "model",
-    "maximise",
-    "blocks",
-    "fingerprint",
-]
+    "status", "objective", "bound", "gap", "infeasibility", "n", "m", "method", "iterations", "passes", "seconds",
+    "tol", "assumed_trace", "failure_probability", "message", "model", "maximise", "blocks", "fingerprint",
+]  # fmt: skip
 
 
 @dataclass(frozen=True)
@@ -134,11 +117,7 @@ class Result:
     def summary(self) -> dict[str, Any]:
         """The scalar figures, as `--json` prints them."""
         figures = {name: getattr(self, name) for name in _STORED_FIELDS if name != "blocks"}
-        figures |= {
-            "status": str(self.status),
-            "rank": self.rank,
-            "conditional": self.conditional,
-        }
+        figures |= {"status": str(self.status), "rank": self.rank, "conditional": self.conditional}
         figures |= {key: value for key, value in self.answer.items() if not isinstance(value, np.ndarray | Labels)}
         if self.error_bounds:
             figures["error_bounds"] = dataclasses.asdict(self.error_bounds)

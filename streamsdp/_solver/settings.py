@@ -2,11 +2,13 @@
 
 import math
 import numbers
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Any
 
 from streamsdp._errors import InputError
-from streamsdp._names import METHODS, RECOVERIES
+from streamsdp._methods import METHODS
+from streamsdp._recovery import RECOVERIES
+from streamsdp._registry import check_choice
 
 
 def check_number(name: str, value: Any, low: float, *, integer: bool = False, closed: bool = False) -> None:
@@ -19,11 +21,6 @@ def check_number(name: str, value: Any, low: float, *, integer: bool = False, cl
         raise InputError(
             f"{name}: {value!r} is not allowed. Give {kind} {'of at least' if closed or integer else 'above'} {low:g}."
         )
-
-
-def check_choice(name: str, value: Any, choices: tuple[str, ...]) -> None:
-    if value not in choices:
-        raise InputError(f"{name}: {value!r} is not known. Choose one of {', '.join(choices)}.")
 
 
 @dataclass(frozen=True)
@@ -42,6 +39,11 @@ class Settings:
     seed: int = 0
     checkpoint_every: float = 600.0
 
+    @classmethod
+    def among(cls, arguments: dict[str, Any]) -> "Settings":
+        """From those of a function's arguments that are settings."""
+        return cls(**{field.name: arguments[field.name] for field in fields(cls) if field.name in arguments})
+
     def __post_init__(self) -> None:
         for name in ("tol", "gamma", "seed", "checkpoint_every"):
             if getattr(self, name) is None:
@@ -49,9 +51,8 @@ class Settings:
         check_number("tol", self.tol, 1e-14, closed=True)
         if self.tol >= 1:
             raise InputError(f"tol: {self.tol!r} would accept any point. Give a number below 1, such as 1e-4.")
-        check_choice("method", self.method, METHODS)
-        if self.recover is not None:
-            check_choice("recover", self.recover, RECOVERIES)
+        check_choice("method", self.method or "", ("auto", *METHODS))
+        check_choice("recover", self.recover, RECOVERIES)
         check_number("gamma", self.gamma, 1, closed=True)
         for name in ("rank", "max_rank", "threads"):
             check_number(name, getattr(self, name), 1, integer=True)

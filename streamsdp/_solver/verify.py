@@ -6,15 +6,19 @@ from typing import Any
 
 from streamsdp._certificate.certifier import relative_gap
 from streamsdp._certificate.rays import infeasibility_proof, proves_unbounded
-from streamsdp._dual.method import Status
-from streamsdp._dual.rays import ray_near
 from streamsdp._errors import InputError
+from streamsdp._methods.method import Status, Workload
+from streamsdp._methods.rays import ray_near
 from streamsdp._solver.outcome import condition
 from streamsdp._solver.point import Point
-from streamsdp._solver.setting_up import Bench
+from streamsdp._solver.setup import Setup
 
 #: The status of a result whose claims do not hold.
 REFUTED = "refuted"
+
+
+class Verifying(Workload):
+    name = "verify"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -47,12 +51,12 @@ class Verification:
         return asdict(self) | {"conditional": self.conditional}
 
 
-def verify_point(bench: Bench, point: Point) -> Verification:
-    oracle, certifier, claims, tol = bench.oracle, bench.certifier, point.claims, bench.settings.tol
+def verify_point(setup: Setup, point: Point) -> Verification:
+    oracle, certifier, claims, tol = setup.oracle, setup.certifier, point.claims, setup.settings.tol
     factor, y = point.block("factor"), point.y(oracle.share)
     if factor is None:
         raise InputError("result: has no factor, so there is no X to check. Get one with `recover`.")
-    sign, claimed = -1.0 if bench.problem.maximise else 1.0, claims.get("status", Status.OPTIMAL)
+    sign, claimed = -1.0 if setup.problem.maximise else 1.0, claims.get("status", Status.OPTIMAL)
     primal, dual = certifier.primal(factor), None
     seed = [secrets.randbits(64)]  # A fresh start, which y cannot have been fitted to.
     faults: list[str] = []
@@ -90,7 +94,7 @@ def verify_point(bench: Bench, point: Point) -> Verification:
         row = f": a row is violated by {primal.row_error:.1e} of its own scale" * (primal.row_error > tol)
         faults.append(f"the pair is not optimal to the tolerance {tol:g}{row}")
     oracle.verify_data()
-    if faults and claims.get("fingerprint", bench.problem.fingerprint) != bench.problem.fingerprint:
+    if faults and claims.get("fingerprint", setup.problem.fingerprint) != setup.problem.fingerprint:
         faults.append("the result was computed for another problem")
     message = f"Not confirmed: {'; '.join(faults)}." if faults else "Every claim of the result holds."
     if dual and dual.assumed_trace is not None:

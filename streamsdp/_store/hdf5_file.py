@@ -11,16 +11,7 @@ from typing import Any
 import h5py
 import numpy as np
 
-from streamsdp._store.backend import (
-    HEADER_KEY,
-    Damage,
-    Fill,
-    Layout,
-    by_chunks,
-    padded,
-    read_ahead,
-    read_into,
-)
+from streamsdp._store.backend import HEADER_KEY, Damage, Fill, Layout, by_chunks, padded, read_ahead, read_into
 from streamsdp._types import Array
 
 
@@ -66,11 +57,7 @@ class Hdf5Sink:
         rest = layout.shape[1:]
         if index == 0:
             self._file.create_dataset(
-                layout.name,
-                (0, *rest),
-                layout.dtype,
-                maxshape=(None, *rest),
-                chunks=(layout.chunk_rows, *rest),
+                layout.name, (0, *rest), layout.dtype, maxshape=(None, *rest), chunks=(layout.chunk_rows, *rest)
             )
         dataset = self._file[layout.name]
         dataset.resize(layout.shape)

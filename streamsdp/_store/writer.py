@@ -13,13 +13,7 @@ from numpy.typing import DTypeLike
 
 from streamsdp._errors import InputError
 from streamsdp._store.backend import Layout, MemoryFile, Sink, checksum
-from streamsdp._store.container import (
-    CONTAINER_SUFFIXES,
-    FORMAT_VERSION,
-    Container,
-    json_digest,
-    open_container,
-)
+from streamsdp._store.container import CONTAINER_SUFFIXES, FORMAT_VERSION, Container, json_digest, open_container
 from streamsdp._store.staging import Staged, Workspace, scratch_space, writing
 from streamsdp._store.zarr_file import ZarrSink
 from streamsdp._types import Array, PathLike
@@ -51,13 +45,7 @@ class Column:
     """An array that grows along its first axis. Holds at most one chunk."""
 
     def __init__(
-        self,
-        writer: "Writer",
-        name: str,
-        dtype: DTypeLike,
-        row_shape: tuple[int, ...],
-        total: int | None,
-        elide: bool,
+        self, writer: "Writer", name: str, dtype: DTypeLike, row_shape: tuple[int, ...], total: int | None, elide: bool
     ) -> None:
         self._writer, self._name, self._row_shape, self._total = writer, name, row_shape, total
         self._dtype = np.dtype(dtype)

@@ -12,16 +12,7 @@ import weakref
 from pathlib import Path
 from typing import Any
 
-from streamsdp._store.backend import (
-    HEADER_KEY,
-    Damage,
-    Fill,
-    Layout,
-    by_chunks,
-    padded,
-    read_ahead,
-    read_into,
-)
+from streamsdp._store.backend import HEADER_KEY, Damage, Fill, Layout, by_chunks, padded, read_ahead, read_into
 from streamsdp._types import Array
 
 

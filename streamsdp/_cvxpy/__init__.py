@@ -1,0 +1,1 @@
+"""The solver for CVXPY, and the conic forms that it chooses among."""

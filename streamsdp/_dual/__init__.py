@@ -1,1 +1,0 @@
-"""The methods that advance the dual vector y."""

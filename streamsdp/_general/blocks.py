@@ -1,0 +1,78 @@
+"""The block structure of X."""
+
+from typing import Any
+
+import numpy as np
+
+from streamsdp._errors import InputError
+from streamsdp._ingest.arguments import whole_array
+from streamsdp._store.problem_writer import MAX_ORDER
+from streamsdp._types import Array
+
+
+class BlockStructure:
+    """The blocks along the diagonal of X, and which entries lie inside them."""
+
+    def __init__(self, blocks: Any) -> None:
+        self.sizes = np.atleast_1d(whole_array("blocks", blocks))
+        lengths = np.abs(self.sizes)
+        if self.sizes.ndim != 1 or not len(lengths) or not lengths.all() or (np.ndim(blocks) == 0 and blocks < 0):
+            raise InputError(
+                "blocks: is not an order or a list of sizes. Give a positive number, or a list without zeros "
+                "in which a negative size marks a diagonal block."
+            )
+        if np.abs(self.sizes.astype(np.float64)).sum() > MAX_ORDER:
+            raise InputError(f"blocks: add up to an order above the limit of {MAX_ORDER:,}. Check the sizes.")
+        self.starts = np.append(0, np.cumsum(lengths))
+        self.n = int(self.starts[-1])
+
+    def _block_of(self, indices: Array) -> Array:
+        return self.starts.searchsorted(indices, "right") - 1
+
+    def _require_blocks(self, block: Array) -> None:
+        if (unknown := (block < 0) | (block >= len(self.sizes))).any():
+            raise InputError(f"block: X has {len(self.sizes)} blocks, so {block[unknown][0]} is none. Count from 0.")
+
+    def place(
+        self, rows: Array, columns: Array, block: Array | None, name: str = "rows, columns"
+    ) -> tuple[Array, Array]:
+        """The indices in X of entries that count within their `block`, or already within X."""
+        if block is not None:
+            self._require_blocks(block)
+        limits = np.broadcast_to(self.n, len(rows)) if block is None else np.abs(self.sizes[block])
+        for label, indices in (("rows", rows), ("columns", columns)):
+            if (outside := (indices < 0) | (indices >= limits)).any():
+                at = int(outside.argmax())
+                raise InputError(
+                    f"{label}: the index {indices[at]} at position {at} is not from 0 to {limits[at] - 1}. "
+                    "Correct it, or the sizes."
+                )
+        shift = 0 if block is None else self.starts[block]
+        if len(self.sizes) > 1 or self.sizes[0] < 0:
+            home = self._block_of(rows + shift)
+            stray = (home != self._block_of(columns + shift)) | ((self.sizes[home] < 0) & (rows != columns))
+            if stray.any():
+                at = int(stray.argmax())
+                raise InputError(
+                    f"{name}: the entry ({rows[at]}, {columns[at]}) lies outside the blocks of X, or off the "
+                    "diagonal of a diagonal block. Correct it, or the blocks."
+                )
+        return rows + shift, columns + shift
+
+    def place_vectors(self, vectors: Array, block: Any, name: str = "vectors") -> tuple[Array, int]:
+        """Columns that each lie within one block, as rows; and the index in X of their first element."""
+        start, length = 0, self.n
+        if block is not None:
+            number = whole_array("block", block)
+            if number.ndim:
+                raise InputError("block: is an array. Add the vectors of one block at a time.")
+            self._require_blocks(number)
+            start, length = int(self.starts[number]), abs(int(self.sizes[number]))
+        if vectors.ndim not in (1, 2) or len(vectors) != length:
+            raise InputError(f"{name}: has shape {vectors.shape}. Give the shape ({length},) or ({length}, terms).")
+        terms = vectors.reshape(length, -1).T
+        filled = terms != 0
+        first = start + filled.argmax(axis=1)
+        last = np.where(filled.any(axis=1), start + length - 1 - filled[:, ::-1].argmax(axis=1), first)
+        self.place(first, last, None, name)
+        return terms, start

@@ -1,0 +1,126 @@
+"""Writing a problem as an SDPA sparse file, and a solution in the form that CSDP writes."""
+
+import contextlib
+import importlib
+import os
+from collections.abc import Iterator
+from typing import IO, Any
+
+import numpy as np
+
+from streamsdp._errors import InputError
+from streamsdp._formats.write import text_rows
+from streamsdp._general.triangles import Triangles, batches_of, summed
+from streamsdp._ingest.importer import Importer
+from streamsdp._linalg.blocks import aligned_copy, row_products
+from streamsdp._problem.problem import Problem
+from streamsdp._problem.session import Session
+from streamsdp._progress import Meter, log
+from streamsdp._solver.result import Result
+from streamsdp._store.problem_writer import COST
+from streamsdp._store.spool import BATCH_RECORDS, Records
+from streamsdp._store.staging import staged_file
+from streamsdp._types import Array, PathLike
+
+#: The most entries that low-rank terms, or the blocks of a solution, are expanded to.
+MAX_DENSE_ENTRIES = 50_000_000
+_COMPRESSORS = {".gz": "gzip", ".bz2": "bz2", ".xz": "lzma"}
+
+
+def _refuse_dense(entries: int, what: str, remedy: str) -> None:
+    if entries > MAX_DENSE_ENTRIES:
+        raise InputError(f"{what} {entries:,} entries as text; the limit is {MAX_DENSE_ENTRIES:,}. {remedy}")
+
+
+@contextlib.contextmanager
+def _output(path: PathLike, overwrite: bool) -> Iterator[IO[bytes]]:
+    """A file that appears whole or not at all, compressed if its name says so."""
+    module = _COMPRESSORS.get(os.path.splitext(path)[1].lower())
+    opener: Any = importlib.import_module(module).open if module else open
+    with staged_file(path, overwrite) as draft, opener(draft, "wb") as file:
+        yield file
+
+
+def export(problem: Problem, path: PathLike, *, overwrite: bool = False) -> None:
+    """Write a problem as an SDPA sparse file (`.dat-s`, perhaps followed by `.gz`, `.bz2` or `.xz`).
+
+    The file always states a maximisation, of <F0, X> with F0 = -C. For a maximisation its optimal value is
+    the problem's, and for a minimisation the negative of it. The format has no room for a constant in the
+    objective: it is left out, and a comment in the file and a warning give it. Low-rank terms are written
+    out in full, and inequalities get slack variables in a last, diagonal block.
+
+    Raises:
+        InputError: If the problem is matrix-free, has penalty rows, or has low-rank terms that would come
+            to more than 50 million entries.
+        OutputError: If the file exists and `overwrite` is not set, or cannot be written.
+    """
+    data = Triangles(problem)
+    dense = sum(data.count_pairs(np.flatnonzero(vector)) for _, _, vector in data.terms())
+    _refuse_dense(dense, "problem: its low-rank terms would come to", "Share the store itself.")
+    offset = data.arrays.attributes["offset"]
+    relation = "value" if problem.maximise else "-value"
+    if offset:
+        relation += f" + {-offset if problem.maximise else offset!r}"
+        log.warning("%s: the SDPA format has no constant term; the objective is %s", path, relation)
+    with _output(path, overwrite) as file, Importer() as importer:
+        comment = f'"Written by streamsdp. The original objective is {relation}, where value = max <F0, X>.'
+        file.write(f"{comment}\n{problem.m}\n{len(data.sizes)}\n{' '.join(map(str, data.sizes))}\n".encode())
+        for values in batches_of(data.arrays["constraints/rhs"]):
+            file.write(text_rows(values, end=b" "))
+        file.write(b"\n")
+        streams = [data.cost(), data.constraints()]
+        if dense or data.slacks:
+            streams = [summed(data, [*streams, data.slack_entries(), data.term_entries()], importer)]
+        meter = Meter(f"writing {path}", unit="entries")
+        for stream in streams:
+            for owners, rows, columns, values in stream:
+                file.write(data.lines(owners - COST, rows, columns, np.where(owners == COST, -values, values)))
+                meter.advance(len(owners))
+
+
+def _slack_values(data: Triangles, factor: Array) -> Array:
+    """The value of each inequality's slack variable."""
+    factor = aligned_copy(factor)
+    excess = data.problem._oracle(Session()).measure(factor, factor) - data.arrays["constraints/rhs"].load()
+    senses = data.arrays["constraints/sense"].load()
+    return np.maximum(senses * excess, 0)[senses != 0]
+
+
+def export_solution(problem: Problem, result: Result, path: PathLike, *, overwrite: bool = False) -> None:
+    """Write a result as CSDP writes the solution of the file that `export` makes.
+
+    The first line is CSDP's dual vector, which is `-result.y`. Lines `1 block i j value` follow for the
+    upper triangle of Z = C - A'y, and lines `2 block i j value` for that of X.
+
+    Raises:
+        InputError: If the result does not fit the problem, the problem is matrix-free or has penalty rows,
+            or the blocks of X have more than 50 million entries.
+        OutputError: If the file exists and `overwrite` is not set, or cannot be written.
+    """
+    data = Triangles(problem)
+    factor, y = np.asarray(result.factor, np.float64), np.asarray(result.y, np.float64)
+    if factor.ndim != 2 or len(factor) != problem.n or y.shape != (problem.m,):
+        raise InputError(
+            f"result: has a factor of shape {factor.shape} and y of shape {y.shape}, but the problem has "
+            f"n = {problem.n} and m = {problem.m}. Pass the result of this problem."
+        )
+    indices = np.arange(problem.n)
+    _refuse_dense(data.count_pairs(indices), "result: X would come to", "Save the result, which holds a factor.")
+    multipliers = np.append(-y, 1.0)  # The owner COST indexes the last.
+
+    def shares(stream: Iterator[Records]) -> Iterator[Records]:
+        for owners, rows, columns, values in stream:
+            yield np.zeros_like(owners), rows, columns, multipliers[owners] * values
+
+    with _output(path, overwrite) as file, Importer() as importer:
+        for start in range(0, len(y), BATCH_RECORDS):
+            file.write(text_rows(-y[start : start + BATCH_RECORDS], end=b" "))
+        file.write(b"\n")
+        streams = (data.cost(), data.constraints(), data.slack_entries(), data.term_entries())
+        for owners, rows, columns, values in summed(data, map(shares, streams), importer):
+            file.write(data.lines(owners + 1, rows, columns, values))
+        for rows, columns in data.pairs(indices):
+            file.write(data.lines(np.full(len(rows), 2), rows, columns, row_products(factor, rows, columns)))
+        if data.slacks:
+            slacks = problem.n + np.arange(data.slacks)
+            file.write(data.lines(np.full(data.slacks, 2), slacks, slacks, _slack_values(data, factor)))

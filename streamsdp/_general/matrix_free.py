@@ -1,0 +1,100 @@
+"""Problems given as functions, and the check that their adjoint is right."""
+
+import numbers
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from streamsdp._errors import InputError
+from streamsdp._ingest.arguments import real_array
+from streamsdp._problem.callables import CallableProblem, Functions
+from streamsdp._problem.oracle import Sides
+from streamsdp._problem.problem import Problem
+from streamsdp._problem.session import Session
+from streamsdp._solver.settings import check_number
+from streamsdp._types import Array
+
+
+def _cost_function(cost: Any, n: int, sign: float) -> Callable[[Array], Array] | float:
+    if isinstance(cost, numbers.Real):
+        check_number("cost", cost, -np.inf)
+        return sign * float(cost)
+    if hasattr(cost, "shape"):
+        if tuple(cost.shape) != (n, n):
+            raise InputError(f"cost: has shape {tuple(cost.shape)}. Give a matrix of shape ({n}, {n}).")
+        return lambda U: sign * np.asarray(cost @ U)
+    if not callable(cost):
+        raise InputError("cost: is not a function, a matrix, a LinearOperator or a number. Give one of those.")
+    return lambda U: sign * np.asarray(cost(U))
+
+
+def matrix_free(
+    n: int,
+    b: ArrayLike,
+    *,
+    cost: Any,
+    measure: Callable[[Array, Array], Array],
+    adjoint: Callable[[Array, Array], Array],
+    maximise: bool = False,
+) -> Problem:
+    """The problem of minimising <C, X> subject to A(X) = b, from functions of (n, k) blocks.
+
+    Args:
+        n: The order of X.
+        b: The m right-hand sides.
+        cost: `U -> C U`; or C as a matrix or SciPy `LinearOperator`; or a number c for C = c I.
+        measure: `(U, V) -> A((U V' + V U') / 2)`, of length m.
+        adjoint: `(y, U) -> (A'y) U`, of the shape of U.
+        maximise: Maximise <C, X> instead.
+
+    The certificate trusts these functions, so they must pass `check_adjoint`, which is run here.
+    """
+    check_number("n", n, 1, integer=True)
+    if (rhs := real_array("b", b).copy()).ndim != 1:
+        raise InputError(f"b: has shape {rhs.shape}. Give a flat array, one number a constraint.")
+    for name, function in (("measure", measure), ("adjoint", adjoint)):
+        if not callable(function):
+            raise InputError(f"{name}: is not a function. Give one; `help(streamsdp.matrix_free)` has its form.")
+
+    def sides(start: int, stop: int) -> Sides:
+        return Sides(rhs[start:stop], np.zeros(1, np.int8), np.zeros(1))
+
+    cost_function = _cost_function(cost, n, -1.0 if maximise else 1.0)
+    problem = CallableProblem(Functions(int(n), len(rhs), cost_function, measure, adjoint, sides), maximise)
+    check_adjoint(problem)
+    return problem
+
+
+def check_adjoint(problem: Problem, *, tol: float = 1e-9, seed: int = 0) -> float:
+    """Test on random blocks that C and A'y are symmetric, and that <A(X), y> = <X, A'y>.
+
+    Returns the largest relative mismatch. Raises InputError, naming the identity, if one exceeds `tol`.
+    """
+    oracle = problem._oracle(Session())
+    rng = np.random.default_rng(seed)
+    U, V = rng.standard_normal((2, problem.n, 3))
+    y = rng.standard_normal(problem.m)
+    measured, applied = oracle.measure(U, V), oracle.adjoint(y, V)
+    identities = {
+        "cost: is not symmetric: <U, C V> and <V, C U>": ((U, oracle.cost(V)), (V, oracle.cost(U))),
+        "adjoint: is not symmetric: <U, (A'y) V> and <V, (A'y) U>": ((U, applied), (V, oracle.adjoint(y, U))),
+        "measure: is not symmetric in its arguments: y'measure(U, V) and y'measure(V, U)": (
+            (y, measured),
+            (y, oracle.measure(V, U)),
+        ),
+        "adjoint: does not match measure: <U, (A'y) V> and y'measure(U, V)": ((U, applied), (y, measured)),
+    }
+    worst = 0.0
+    for identity, pairs in identities.items():
+        first, second = (float(np.vdot(*pair)) for pair in pairs)
+        # With a random first operand, the product is typically as large as the norm of the second.
+        mismatch = abs(first - second) / (sum(float(np.linalg.norm(pair[1])) for pair in pairs) or 1.0)
+        if not mismatch <= tol:
+            raise InputError(
+                f"{identity} are {first:.9g} and {second:.9g} on random blocks. "
+                "Look for a missing transpose, or a factor 2 off the diagonal."
+            )
+        worst = max(worst, mismatch)
+    return worst

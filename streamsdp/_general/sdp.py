@@ -1,0 +1,175 @@
+"""A problem from a list of matrices, in one call."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from numpy.typing import ArrayLike
+
+from streamsdp._errors import InputError
+from streamsdp._general.blocks import BlockStructure
+from streamsdp._general.builder import Builder
+from streamsdp._ingest.arguments import as_array, real_array
+from streamsdp._ingest.importer import Memory
+from streamsdp._problem.problem import Problem
+from streamsdp._store.spool import Records
+from streamsdp._types import Array, PathLike
+
+
+@dataclass(frozen=True, eq=False)
+class LowRank:
+    """The matrix `sparse + vectors @ diag(weights) @ vectors.T`, for `sdp`. It is never formed.
+
+    Args:
+        vectors: One vector, or several as the columns of a matrix.
+        weights: Of either sign; one for all vectors, or one for each.
+        sparse: A symmetric matrix to add, SciPy sparse or dense.
+    """
+
+    vectors: ArrayLike
+    _: KW_ONLY
+    weights: ArrayLike = 1.0
+    sparse: Any = None
+
+
+def _symmetric_entries(name: str, matrix: Any, size: int) -> Records:
+    """(rows, columns, values) of both triangles. A negative size also admits a diagonal as a vector."""
+    sparse, order = scipy.sparse.issparse(matrix), abs(size)
+    matrix = matrix if sparse else as_array(name, matrix)
+    # Products such as B D B' are symmetric only up to the rounding of their type.
+    rounding = 1e-5 if matrix.dtype == np.float32 else 1e-9
+    if (size < 0 and matrix.shape == (order,)) or (order == 1 and matrix.shape in ((), (1,))):
+        diagonal = real_array(name, matrix.toarray() if sparse else matrix).reshape(order)
+        return np.arange(order), np.arange(order), diagonal
+    if matrix.shape != (order, order):
+        raise InputError(
+            f"{name}: has shape {matrix.shape}, where ({order}, {order}) is needed. Correct it; "
+            "to give a matrix block by block, pass the sizes as blocks=."
+        )
+    if sparse:
+        matrix = matrix.tocoo()
+        rows, columns, values = (
+            matrix.row.astype(np.int64),
+            matrix.col.astype(np.int64),
+            real_array(name, matrix.data),
+        )
+        rows, columns, values = rows[values != 0], columns[values != 0], values[values != 0]
+    else:
+        matrix = real_array(name, matrix)
+        rows, columns = np.nonzero(matrix)
+        values = matrix[rows, columns]
+    pairs, group = np.unique(np.minimum(rows, columns) * order + np.maximum(rows, columns), return_inverse=True)
+    skew = np.abs(np.bincount(group, np.sign(rows - columns) * values))
+    if skew.max(initial=0) > rounding * np.abs(values).max(initial=0):
+        i, j = divmod(int(pairs[skew.argmax()]), order)
+        raise InputError(
+            f"{name}: is not symmetric: the entries ({i}, {j}) and ({j}, {i}) differ by {skew.max():.3g}. "
+            "Give both triangles, or pass (M + M.T) / 2."
+        )
+    return rows, columns, values
+
+
+def _order_of(name: str, matrix: Any) -> int:
+    if isinstance(matrix, LowRank):
+        shape = as_array(f"{name}.vectors", matrix.vectors).shape[:1] * 2
+    elif isinstance(matrix, list | tuple) and any(len(getattr(item, "shape", ())) == 2 for item in matrix):
+        raise InputError(f"{name}: is a list of matrices. Pass the sizes of these blocks as blocks=.")
+    else:
+        shape = matrix.shape if scipy.sparse.issparse(matrix) else as_array(name, matrix).shape
+    if len(shape) != 2 or shape[0] != shape[1] or not shape[0]:
+        raise InputError(f"{name}: has shape {shape}. Give a square matrix with at least one row.")
+    return int(shape[0])
+
+
+def _parts(name: str, matrix: Any, structure: BlockStructure) -> list[tuple[str, Any, int | None]]:
+    """(name, matrix, block) of the whole matrix, or of each item of a list by blocks."""
+    n, count = structure.n, len(structure.sizes)
+    if not isinstance(matrix, list | tuple):
+        return [(name, matrix, None)]
+    flat_rows = (
+        isinstance(row, list | tuple | np.ndarray) and np.ndim(row[:1]) == 1 and len(row) == n for row in matrix
+    )
+    if len(matrix) == n and all(flat_rows):
+        return [(name, matrix, None)]
+    if len(matrix) != count:
+        raise InputError(
+            f"{name}: is a list of {len(matrix)} items. Give a {n} x {n} matrix, or one item for each of "
+            f"the {count} blocks, with None for zeros."
+        )
+    return [(f"{name}[{block}]", part, block) for block, part in enumerate(matrix)]
+
+
+def _add_matrix(builder: Builder, structure: BlockStructure, label: str, matrix: Any, owner: int | None) -> None:
+    for name, part, block in _parts(label, matrix, structure):
+        if isinstance(part, LowRank):
+            try:
+                builder.add_low_rank(part.vectors, weights=part.weights, constraint=owner, block=block)
+            except InputError as error:
+                raise InputError(f"{name}.{error}") from None
+            name, part = f"{name}.sparse", part.sparse
+        if part is None:
+            continue
+        size = structure.n if block is None and len(structure.sizes) > 1 else int(structure.sizes[block or 0])
+        rows, columns, values = _symmetric_entries(name, part, size)
+        homes: Array | None = None if block is None else np.full(len(rows), block)
+        rows, columns = structure.place(rows, columns, homes, name)
+        if owner is None:
+            builder.add_cost(rows, columns, values)
+        else:
+            builder.add_entries(owner, rows, columns, values)
+
+
+def sdp(
+    C: Any,
+    A: Iterable[Any],
+    b: ArrayLike,
+    *,
+    sense: str | ArrayLike = "=",
+    penalty: ArrayLike | None = None,
+    blocks: Sequence[int] | None = None,
+    maximise: bool = False,
+    offset: float = 0.0,
+    store: PathLike | None = None,
+    overwrite: bool = False,
+    memory: Memory = None,
+    scratch: PathLike | None = None,
+) -> Problem:
+    """The problem of minimising <C, X> + offset subject to <A[k], X> = b[k], with X positive semidefinite.
+
+    Each matrix is symmetric: dense, SciPy sparse, a `LowRank`, or None for zero. With `blocks` it may also
+    be a list of those, one for each block, in which a diagonal block may be given as a vector.
+    For very many constraints, `Builder` is faster.
+
+    Args:
+        C: The cost.
+        A: The matrices of the constraints; there may be none.
+        b: Their right-hand sides.
+        sense: "=", "<=" or ">=", for all constraints or for each.
+        penalty: A weight w > 0, for all or for each. The constraint is then not enforced, but costs w / 2
+            times its squared violation. Infinity, or None, leaves it hard.
+        blocks: The sizes of the blocks of X; a negative size marks a diagonal block.
+        maximise: Maximise <C, X> + offset - penalties instead.
+
+    The other arguments are those of `Builder`.
+
+    Raises:
+        InputError: If a matrix has a wrong shape, is complex or asymmetric, holds NaN, or has an entry
+            outside the blocks.
+    """
+    if not isinstance(A, Iterable) or scipy.sparse.issparse(A) or getattr(A, "ndim", 1) in (0, 2):
+        raise InputError("A: is not a list of matrices. Give one matrix for each constraint, as in [A0, A1].")
+    named = [("C", C), *((f"A[{index}]", matrix) for index, matrix in enumerate(A))]
+    if blocks is None:
+        blocks = [_order_of(*next((item for item in named if item[1] is not None), named[0]))]
+    structure = BlockStructure(blocks)
+    with Builder(
+        blocks, maximise=maximise, offset=offset, store=store, overwrite=overwrite, memory=memory, scratch=scratch
+    ) as builder:
+        if (count := as_array("b", b).size) != len(named) - 1:
+            raise InputError(f"b: has {count} numbers, but A has {len(named) - 1} matrices. Give one for each.")
+        owners = [None, *builder.add_constraints(b, sense=sense, penalty=penalty).tolist()]
+        for (name, matrix), owner in zip(named, owners, strict=True):
+            _add_matrix(builder, structure, name, matrix, owner)
+        return builder.finish()

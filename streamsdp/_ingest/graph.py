@@ -1,0 +1,97 @@
+"""A graph as a sorted adjacency matrix, whatever the order and the repeats of its input."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from streamsdp._formats.ahead import ahead
+from streamsdp._formats.triplets import Triplets, ones
+from streamsdp._ingest.importer import Importer
+from streamsdp._ingest.indexed import Indexed, write_labels
+from streamsdp._ingest.repeats import group_starts, merged_values, whole_groups
+from streamsdp._problem.problem import StoredProblem
+from streamsdp._progress import Meter
+from streamsdp._store.problem_writer import ProblemWriter
+from streamsdp._store.spool import Records, is_constant
+from streamsdp._types import Array
+
+
+def _interleaved(first: Array, second: Array) -> Array:
+    both = np.empty(2 * len(first), first.dtype)
+    both[::2], both[1::2] = first, second
+    return both
+
+
+class Graph:
+    """Yields the adjacency matrix as sorted (rows, columns, weights), without loops or repeats.
+
+    With `upper`, only the upper triangle, and all weights are 1.
+    """
+
+    def __init__(self, triplets: Triplets, importer: Importer, upper: bool = False) -> None:
+        self._importer, self._upper = importer, upper
+        self._input = Indexed(triplets, importer, square=True)
+        self.n = self._input.shape[0]
+        self._bits = self.n.bit_length()
+        # Where both directions are required, a key's lowest bit tells which of them a record came from.
+        self._sided = int(triplets.mirrored and importer.duplicates is None)
+        self._sorter = importer.sorter(np.float64)
+        self._records = self._edges = 0
+        for rows, columns, weights in self._input:
+            if (loops := rows == columns).any():
+                importer.count("self_loops_dropped", loops.sum())
+                rows, columns, weights = rows[~loops], columns[~loops], weights[~loops]
+            if len(rows):
+                self._add(rows, columns, weights)
+        self._input.close()
+
+    def _add(self, rows: Array, columns: Array, weights: Array) -> None:
+        self._records += len(rows)
+        forward, backward = rows << self._bits | columns, columns << self._bits | rows
+        if self._sided:
+            forward, backward = forward << 1, backward << 1 | 1
+        if self._upper:
+            self._sorter.append(np.minimum(forward, backward), ones(len(rows)))
+        elif is_constant(weights):
+            self._sorter.append(_interleaved(forward, backward), np.broadcast_to(weights[0], 2 * len(rows)))
+        else:
+            self._sorter.append(_interleaved(forward, backward), _interleaved(weights, weights))
+
+    def _pair(self, key: Any) -> tuple[int, int]:
+        return divmod(int(key), 1 << self._bits)
+
+    def _merged(self, tagged: Array, weights: Array) -> Records:
+        keys = tagged >> 1 if self._sided else tagged
+        if self._sided or (keys[1:] == keys[:-1]).any():
+            starts = group_starts(keys)
+            if self._sided:
+                lone = tagged[starts] == tagged[np.append(starts[1:], len(keys)) - 1]
+                if lone.any():
+                    raise self._input.one_sided(*self._pair(keys[starts[lone.argmax()]]))
+            policy = "first" if self._upper else self._importer.duplicates
+            weights = merged_values(weights, starts, policy, keys, lambda key: self._input.conflict(*self._pair(key)))
+            keys = keys[starts]
+        return keys >> self._bits, keys & (1 << self._bits) - 1, weights
+
+    def __iter__(self) -> Iterator[Records]:
+        meter, entries = Meter("sorting and storing", len(self._sorter), "entries"), 0
+        for keys, weights in ahead(whole_groups(self._sorter, self._sided)):
+            merged = self._merged(keys, weights)
+            entries += len(merged[0])
+            meter.advance(len(keys))
+            yield merged
+        self._sorter.close()
+        self._edges = entries if self._upper else entries // 2
+
+    def commit(self, writer: ProblemWriter, model: str, **attributes: Any) -> StoredProblem:
+        triplets, importer = self._input.triplets, self._importer
+        repeats = self._records - self._edges * (1 + triplets.mirrored)
+        if triplets.doubt and importer.duplicates is None and not repeats:
+            raise triplets.doubt
+        importer.notes.update(vertices=self.n, edges=self._edges)
+        importer.count("repeats_merged", max(repeats, 0))
+        importer.count("one_sided_edges_completed", max(-repeats, 0))
+        write_labels(writer, "labels", self._input.labels[0])
+        parameters = {"edges": self._edges} | self._input.parameters
+        return importer.commit(writer, model=model, parameters=parameters, **attributes)

@@ -1,0 +1,161 @@
+"""The inner problem of the `lagrangian` method: minimising over R with y and sigma fixed."""
+
+import math
+
+import numpy as np
+
+from streamsdp._kernels.rows import precondition_rows
+from streamsdp._linalg.blocks import aligned, aligned_copy
+from streamsdp._linalg.lbfgs import Lbfgs, minimise_quartic, newton_direction
+from streamsdp._problem.oracle import Oracle, Sums
+from streamsdp._types import Array
+
+#: The n x r arrays in use besides the L-BFGS history, and the shortest history.
+WORKING_BLOCKS, MIN_HISTORY = 8, 2
+#: No row's curvature counts as less than this share of the typical one; without stored entries, no column's.
+_ROW_FLOOR, _COLUMN_FLOOR = 0.1, 1e-2
+#: The Wolfe conditions that a unit step must meet, and the share of a value that is rounding.
+_SUFFICIENT_DECREASE, _CURVATURE, _ROUNDING = 1e-4, 0.9, 1e-13
+#: Conjugate gradients cut the residual to this share, in a number of products that adapts between these limits.
+_FORCING, _MIN_PRODUCTS, _MAX_PRODUCTS = 0.1, 20, 2000
+#: A Newton step shorter than this means that the quadratic model misled, and that its products were wasted.
+_SHORT_STEP = 0.3
+_BACKTRACKS = 30
+
+
+class RowPreconditioner:
+    """The inverse of the Hessian's block for each row of R, approximated as diagonal plus rank one.
+
+    With R on its principal axes, the diagonal evens out both the degrees of the rows and the singular values
+    of the columns. The rank-one part is the stiffness of constraints on the diagonal of X.
+    """
+
+    def __init__(self, oracle: Oracle, R: Array, y: Array, sigma: float, cost: float) -> None:
+        self._team = oracle.blocks.team
+        self._radial = np.zeros((0, 0))
+        self._stiff = oracle.stiff.directions if oracle.stiff else None
+        if self._stiff is not None:
+            vectors = aligned_copy(self._stiff.T)
+            stiffness = 2 * np.abs(np.einsum("ij,ij->j", vectors, oracle.slack(y, cost) @ vectors))
+            self._stiffness = np.maximum(stiffness, (oracle.facts.cost_norm or 1.0) / len(R))
+        parts = oracle.curvature(R, y, sigma, cost)
+        if parts is None:
+            squares = np.einsum("ij,ij->j", R, R)
+            self._inverse = np.tile(1 / (squares + _COLUMN_FLOOR * squares.mean() + 1e-300), (len(R), 1))
+            return
+        diagonal, stiffness, slack = parts
+        slack = 2 * np.abs(slack)
+        # Z[i, i] vanishes on rows that are free to move, which must not get an infinite step.
+        typical = diagonal.mean() + stiffness @ np.einsum("ij,ij->i", R, R) / len(R)
+        floor = _ROW_FLOOR * max(slack.mean(), 1e-6 * typical) or 1.0
+        diagonal += (slack + floor)[:, None]
+        self._inverse = np.reciprocal(diagonal, out=diagonal)
+        if stiffness.any():  # By Sherman and Morrison.
+            self._radial = self._inverse * R
+            self._radial *= np.sqrt(stiffness / (1 + stiffness * np.einsum("ij,ij->i", R, self._radial)))[:, None]
+
+    def __call__(self, block: Array) -> None:
+        if self._stiff is None:
+            self._apply_rows(block)
+            return
+        # Along the vectors that R must be orthogonal to, the Hessian is huge and known.
+        along = self._stiff @ block
+        block -= np.dot(self._stiff.T, along)
+        self._apply_rows(block)
+        block += np.dot(self._stiff.T, along / self._stiffness[:, None] - self._stiff @ block)
+
+    def _apply_rows(self, block: Array) -> None:
+        def job(rows: slice) -> None:
+            precondition_rows(self._inverse[rows], self._radial[rows], block[rows])
+
+        self._team.over_rows(job, len(block), 3 * block.size)
+
+
+class Inner:
+    """One inner problem. `R`, `gradient` and `sums` always belong together."""
+
+    def __init__(
+        self, oracle: Oracle, R: Array, y: Array, sigma: float, cost: float, history: int, scale: float | None
+    ) -> None:
+        self._oracle, self._blocks, self._terms = oracle, oracle.blocks, (y, sigma, cost)
+        self.R, self.gradient = R, aligned(*R.shape)
+        self._precondition = RowPreconditioner(oracle, R, *self._terms)
+        self.sums = oracle.gradient(R, *self._terms, self.gradient)
+        self._lbfgs = Lbfgs(self._blocks, history, self._precondition, scale)
+        self._spare: list[Array] = []
+        self.steps = 0
+        #: How much the last step lowered the value.
+        self.decrease = math.inf
+        #: No step lowers the value any more: rounding has the upper hand.
+        self.stuck = False
+        #: A direction along which the value seems to fall for ever.
+        self.ray: Array | None = None
+
+    @property
+    def scale(self) -> float | None:
+        """What the next inner problem can take over, so that even its first step may be a unit step."""
+        return self._lbfgs.scale
+
+    def _block(self) -> Array:
+        return self._spare.pop() if self._spare else aligned(*self.R.shape)
+
+    def lbfgs_step(self) -> None:
+        direction = self._block()
+        slope = self._lbfgs.direction(self.gradient, direction)
+        self._search(direction, slope, try_unit=self._lbfgs.scale is not None)
+
+    def newton_step(self, max_steps: int) -> int:
+        """Take a step of at most so many Hessian products; returns the limit that the next one deserves."""
+
+        def hessian(D: Array, out: Array) -> None:
+            self._oracle.hessian(self.R, D, *self._terms, out)
+
+        direction = self._block()
+        slope, taken = newton_direction(
+            hessian, self._precondition, self.gradient, direction, self._blocks, forcing=_FORCING, max_steps=max_steps
+        )
+        if self._search(direction, slope, try_unit=False) < _SHORT_STEP:
+            return max(_MIN_PRODUCTS, taken // 2)
+        return min(2 * max_steps, _MAX_PRODUCTS) if taken == max_steps else max_steps
+
+    def _search(self, direction: Array, slope: float, try_unit: bool) -> float:
+        """Move along `direction`. The unit step costs one pass; the exact step, where that fails, two more.
+
+        Returns the step.
+        """
+        trial, gradient = self._block(), self._block()
+        value = self.sums.cost + self.sums.value
+        noise = _ROUNDING * (abs(self.sums.cost) + abs(self.sums.value))
+
+        def attempt(step: float) -> tuple[Sums, float]:
+            trial[...] = self.R
+            self._blocks.combine(step, direction, 1.0, trial)
+            sums = self._oracle.gradient(trial, *self._terms, gradient)
+            return sums, sums.cost + sums.value - value
+
+        step, accepted = 1.0, False
+        if try_unit and slope < 0:
+            sums, change = attempt(step)
+            final_slope = self._blocks.dot(gradient, direction)
+            accepted = change <= _SUFFICIENT_DECREASE * slope + noise and abs(final_slope) <= -_CURVATURE * slope
+        if not accepted:
+            step = minimise_quartic(self._oracle.line(self.R, direction, *self._terms))
+            if step == math.inf:
+                self.ray = direction.copy()
+                step = 10 * (self._blocks.norm(self.R) or 1.0) / self._blocks.norm(direction)
+            # The quartic is exact unless inequalities switch on or off along the way.
+            for _ in range(_BACKTRACKS if step else 0):
+                sums, change = attempt(step)
+                if accepted := change <= noise:
+                    break
+                step *= min(0.5, max(0.1, -0.5 * slope * step / (change - slope * step))) if change < math.inf else 0.1
+        self.steps += 1
+        if not accepted:
+            self.stuck = True
+            return 0.0
+        self.decrease = -change if abs(change) > 10 * noise else -0.5 * step * slope
+        self._blocks.combine(0.0, direction, step, direction)
+        self._blocks.combine(1.0, gradient, -1.0, self.gradient)
+        self._spare += [self.R, *(self._lbfgs.remember(direction, self.gradient, self.R) or ())]
+        self.R, self.gradient, self.sums = trial, gradient, sums
+        return step

@@ -1,0 +1,1 @@
+"""A dense interior-point method, for small problems."""

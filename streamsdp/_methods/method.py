@@ -1,0 +1,199 @@
+"""What the driver asks of a method."""
+
+import enum
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from streamsdp._certificate.certifier import Certifier, Dual, Primal
+from streamsdp._problem.oracle import Oracle
+from streamsdp._problem.problem import Problem
+from streamsdp._types import Array
+
+
+class Status(enum.StrEnum):
+    """How a solve ended. Members equal their lower-case names as strings."""
+
+    OPTIMAL = "optimal"
+    INFEASIBLE = "infeasible"
+    UNBOUNDED = "unbounded"
+    TIME_LIMIT = "time_limit"
+    ITERATION_LIMIT = "iteration_limit"
+    RANK_LIMIT = "rank_limit"
+    STALLED = "stalled"
+    INTERRUPTED = "interrupted"
+
+
+def useful_rank(n: int, m: int) -> int:
+    """Some solution has rank r with r (r + 1) / 2 <= m. One column more leaves no spurious minimum."""
+    return min(n, math.isqrt(2 * m) + 2)
+
+
+@dataclass(frozen=True)
+class Context:
+    """The problem and the settings, as a method sees them."""
+
+    oracle: Oracle
+    certifier: Certifier
+    seed: int
+    #: The starting rank, if the user chose one.
+    rank: int | None
+    max_rank: int
+    #: Bytes for the method's own n x r arrays.
+    memory: float
+    #: The cap that the user set, which also binds a method whose factor is no part of its state.
+    user_max_rank: int | None = None
+
+    @property
+    def rank_is_capped(self) -> bool:
+        return self.max_rank < useful_rank(self.oracle.n, self.oracle.m)
+
+    def rng(self, *place: int) -> np.random.Generator:
+        """Random numbers that depend on the seed and the place alone, so that no checkpoint needs to hold them."""
+        return np.random.default_rng([self.seed, *place])
+
+
+@dataclass
+class Report:
+    """The outcome of a stretch of work. Its figures are the method's estimates, for the minimisation form."""
+
+    objective: float | None = None
+    gap: float | None = None
+    infeasibility: float | None = None
+    #: The current pair deserves a check.
+    ready: bool = False
+    #: The method cannot go on. INFEASIBLE and UNBOUNDED have been checked.
+    verdict: Status | None = None
+
+
+@dataclass
+class State:
+    """All that a method needs to go on."""
+
+    numbers: dict[str, Any] = field(default_factory=dict)
+    #: Arrays that are the same on every process.
+    blocks: dict[str, Array] = field(default_factory=dict)
+    #: m-vectors, of which each process holds its slice.
+    vectors: dict[str, Array] = field(default_factory=dict)
+
+    def arrays(self) -> list[Array]:
+        return [*self.blocks.values(), *self.vectors.values()]
+
+
+class Sizes(NamedTuple):
+    """What memory depends on."""
+
+    n: int
+    #: The bytes of this process's share of an m-vector.
+    vector: int
+    #: The n x r arrays that a pass needs for itself.
+    oracle_blocks: int
+
+    def blocks(self, count: int, rank: int) -> int:
+        """The bytes of so many n x rank arrays, beside the oracle's."""
+        return 8 * self.n * rank * (count + self.oracle_blocks)
+
+
+class Workload:
+    """What the memory plan and a result ask of a method, and of the other commands that use an oracle."""
+
+    name: str
+    #: Whether it has a factor of its own; if not, one is recovered from y.
+    has_factor = True
+    #: Whether it gains from copies of the factor: one for each thread that scatters, and one for the best point.
+    uses_copies = True
+    #: The rank for which `info` forecasts its memory.
+    typical_rank = 16
+    stall_message = (
+        "Progress has stopped. Try a looser --tol, a higher --rank or better scaled data; "
+        "a small ill-conditioned problem may need an interior-point solver."
+    )
+    iterations = 0
+    #: A bound on tr X* that the method has searched for and now relies on.
+    searched_trace: float | None = None
+    #: A ray along which the objective falls for ever, with an UNBOUNDED verdict.
+    ray: Array | None = None
+
+    @classmethod
+    def memory(cls, sizes: Sizes, rank: int) -> float:
+        """Its bytes at this rank, beside y and the blocks of a Lanczos run."""
+        return sizes.blocks(int(cls.has_factor), rank)
+
+
+class Method(Workload, ABC):
+    """A way to advance y. Any pass may raise Stop, so the state must make sense between any two passes."""
+
+    #: The method that may take over under `auto`, once this one stalls or `is_slow`.
+    successor: str | None = None
+
+    def __init__(self, context: Context) -> None:
+        self.context, self.oracle, self.blocks = context, context.oracle, context.oracle.blocks
+        #: The share of the tolerance that a pair should meet before it is reported ready.
+        self.tolerance_share = 1.0
+
+    @classmethod
+    def may_apply(cls, problem: Problem, processes: int) -> bool:
+        """A guess from the header alone, so that memory can be planned before the data are read."""
+        return True
+
+    @classmethod
+    def obstacle(cls, context: Context) -> str | None:
+        """Why it does not apply, as the rest of a sentence that starts with its name; None if it does."""
+        return None
+
+    @classmethod
+    def expected_work(cls, context: Context) -> float:
+        """As a successor, it waits until its predecessor has spent so many multiply-adds."""
+        return 0.0
+
+    def is_slow(self) -> bool:
+        return False
+
+    @property
+    @abstractmethod
+    def rank(self) -> int:
+        """The number of columns in use."""
+
+    @abstractmethod
+    def start(self, factor: Array | None, y: Array | None) -> None:
+        """Begin from this point, taking it over, or from scratch."""
+
+    @abstractmethod
+    def advance(self, limit: int) -> Report:
+        """Work for a moment, and for at most `limit` iterations."""
+
+    @abstractmethod
+    def candidate(self) -> tuple[Array | None, Array]:
+        """The current factor and y. They may share memory with the state, until the next `advance`."""
+
+    def refine(self, primal: Primal, dual: Dual | None) -> Status | None:
+        """React to a check that the candidate failed; return a status to give up."""
+        return None
+
+    def take_over(self, iterations: int, factor: Array | None, y: Array | None) -> None:
+        """Start from the point at which another method has left off."""
+        self.iterations = iterations
+        self.start(factor, y)
+
+    def resume(self, iterations: int, tolerance_share: float, state: State) -> None:
+        self.iterations, self.tolerance_share = iterations, tolerance_share
+        self.restore(state)
+
+    def tighten(self, factor: float) -> None:
+        """Ask for a check only once the estimates are so many times smaller."""
+        self.tolerance_share /= factor
+
+    @abstractmethod
+    def state(self) -> State: ...
+
+    @staticmethod
+    @abstractmethod
+    def point_of(state: State) -> tuple[Array | None, Array | None]:
+        """The factor and y in a saved state, from which another method can `start`."""
+
+    @abstractmethod
+    def restore(self, state: State) -> None:
+        """Go on from a saved state, in place of `start`."""

@@ -1,0 +1,253 @@
+"""The paper's dual methods: subgradient steps on g(y) = -b'y + alpha max(-lambda_min(Z(y)), 0).
+
+They hold a few m-vectors and n-vectors, and no factor. The run is cut into epochs of doubling length, each of
+which starts from the last one's average. The driver recovers a primal point at the end of each.
+
+The step sizes need a diameter D, which adapts. An average that has moved by more than D was held back by the
+steps, and one that has moved by much less was circling the solution; so D is steered by that ratio.
+"""
+
+import math
+from dataclasses import asdict, dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from streamsdp._linalg.lanczos import lowest_eigenvector, spectrum_ends
+from streamsdp._methods.method import Context, Method, Report, Sizes, State
+from streamsdp._types import Array
+
+#: The m-vectors held at once, temporaries included.
+_DUAL_VECTORS = 9
+# The eigenvector is a block of this width, of unit Frobenius norm: a mean of several low eigenvectors. On large
+# graphs each of them sits on a few rows, and their mean is a far less noisy subgradient for little more work.
+_WIDTH, _LANCZOS_STEPS = 8, 16
+_VECTORS = ("origin", "leader", "follower", "average")
+#: The penalty alpha is this multiple of a known trace. A guessed one doubles while it is active for more than this
+#: share of the steps: at a solution, that share is tr X* / alpha.
+_TRACE_MARGIN, _TOO_ACTIVE = 1.1, 0.8
+#: The next diameter is this share of the last one's travel, within limits. One that fell much faster would leave y
+#: short of the solution on sharp problems.
+_TRAVEL_SHARE, _LEAST_CHANGE, _MOST_CHANGE = 0.8, 0.6, 2.0
+#: The noise in a warm-started eigenvector, which lets Lanczos see those that the last one was orthogonal to.
+_NOISE = 0.1
+#: AcceleGrad's leader stays within so many diameters of the origin.
+_LEASH = 1.5
+
+
+def _basis_bytes(n: int) -> int:
+    """Lanczos keeps its basis where that is small, and otherwise runs twice."""
+    size = 8 * n * _WIDTH * _LANCZOS_STEPS
+    return size if size <= 128e6 else 0
+
+
+class _Sample(NamedTuple):
+    """g at one point."""
+
+    gradient: Array
+    squared_norm: float
+    value: float
+    #: Whether the penalty is active.
+    active: bool
+
+
+@dataclass
+class _Epoch:
+    alpha: float = 1.0
+    diameter: float = 1.0
+    start: int = 0
+    length: int = 16
+    #: g at the origin.
+    first_value: float = 0.0
+    #: Sums over the steps: what the step size adapts to; the weights; and with those, g and `active`.
+    squares: float = 0.0
+    weights: float = 0.0
+    values: float = 0.0
+    active: float = 0.0
+    #: g at the average, and the least eigenvalue there, once the epoch has ended.
+    outcome: list[float] | None = None
+
+
+class AdaGrad(Method):
+    """AdaGrad with one step size: y -= D g / sqrt(2 sum |g|^2). The other two vary `_step`."""
+
+    name = "adagrad"
+    has_factor = False
+
+    @classmethod
+    def memory(cls, sizes: Sizes, rank: int) -> float:
+        return _DUAL_VECTORS * sizes.vector + 32 * _WIDTH * sizes.n + _basis_bytes(sizes.n) + sizes.blocks(0, rank)
+
+    def __init__(self, context: Context) -> None:
+        super().__init__(context)
+        self._sides = self.oracle.sides()
+        self._origin = self._leader = self._follower = self._average = np.zeros(0)
+        self._vector = context.rng(0).standard_normal((self.oracle.n, _WIDTH))
+        self._vector /= np.linalg.norm(self._vector)
+        self._basis = np.empty((_LANCZOS_STEPS, self._vector.size)) if _basis_bytes(self.oracle.n) else None
+        self._known_trace = self.oracle.facts.trace_bound or context.certifier.given_trace
+        self._epoch = _Epoch()
+
+    @property
+    def rank(self) -> int:
+        return 0
+
+    def _least(self, y: Array, cost: float = 1.0) -> tuple[float, Array]:
+        start = self.context.rng(1, self.iterations).random(self._vector.shape) - 0.5
+        self.blocks.combine(1.0, self._vector, _NOISE / math.sqrt(start.size), start)
+        return lowest_eigenvector(self.oracle.slack(y, cost), start, _LANCZOS_STEPS, self._basis)
+
+    def _value(self, y: Array, least: float, alpha: float) -> float:
+        linear, quadratic, _ = self.oracle.dual_terms(y)
+        return quadratic - linear + alpha * max(-least, 0)
+
+    def start(self, factor: Array | None, y: Array | None) -> None:
+        facts = self.oracle.facts
+        origin = self.oracle.starting_dual() if y is None else y
+        self.oracle.project_signs(origin)
+        trace = self._known_trace or 2 * self._trace_guess()
+        # Moving y this far along b changes the dual value as much as the present eigenvalue can.
+        least = self._least(origin)[0]
+        scale = abs(least) or facts.cost_norm / math.sqrt(self.oracle.n)
+        diameter = scale * trace / (facts.rhs_norm or 1.0) or 1.0
+        self._restart(
+            origin,
+            _Epoch(
+                _TRACE_MARGIN * trace,
+                diameter,
+                self.iterations,
+                first_value=self._value(origin, least, _TRACE_MARGIN * trace),
+            ),
+        )
+
+    def _trace_guess(self) -> float:
+        """A lower bound on tr X*: |b|^2 = <A'b, X*> is at most the top eigenvalue of A'b times tr X*."""
+        top = -self._least(np.array(self._sides.rhs), 0.0)[0]
+        return self.oracle.facts.rhs_norm**2 / top if top > 0 else 1.0
+
+    def _restart(self, origin: Array, epoch: _Epoch) -> None:
+        self._origin, self._leader, self._follower, self._average = (origin.copy() for _ in _VECTORS)
+        self._epoch = epoch
+
+    def _sample(self, y: Array) -> _Sample:
+        least, vector = self._least(y)
+        gradient = self._epoch.alpha * self.oracle.measure(vector, vector) if least < 0 else np.zeros(len(y))
+        gradient -= self._sides.rhs
+        if self.oracle.facts.has_penalties:
+            gradient += self._sides.softness * y
+        self._vector = vector
+        value = self._value(y, least, self._epoch.alpha)
+        return _Sample(gradient, self.oracle.dot(gradient, gradient) or 1e-300, value, least < 0)
+
+    def _move(self, y: Array, step: float, sample: _Sample) -> None:
+        self.blocks.combine(-step, sample.gradient, 1.0, y)
+        if self.oracle.facts.has_inequalities:
+            y[self._sides.sense * y < 0] = 0
+
+    def _record(self, y: Array, weight: float, sample: _Sample) -> None:
+        epoch = self._epoch
+        epoch.weights += weight
+        epoch.values += weight * sample.value
+        epoch.active += weight * sample.active
+        self.blocks.combine(weight / epoch.weights, y, 1 - weight / epoch.weights, self._average)
+
+    def _step(self, t: int) -> None:
+        sample, epoch = self._sample(self._leader), self._epoch
+        epoch.squares += sample.squared_norm
+        self._record(self._leader, t + 1.0, sample)
+        self._move(self._leader, epoch.diameter / math.sqrt(2 * epoch.squares), sample)
+
+    def advance(self, limit: int) -> Report:
+        if self._epoch.outcome:
+            self._next_epoch(*self._epoch.outcome)
+        epoch = self._epoch
+        if self.iterations < epoch.start + epoch.length:
+            self._step(self.iterations - epoch.start)
+            self.iterations += 1
+        if self.iterations == epoch.start + epoch.length:
+            self._end_epoch()
+        return Report(ready=epoch.outcome is not None)
+
+    def _judge(self, y: Array) -> list[float]:
+        """g and the least eigenvalue, more carefully than a step finds them: its warm start misses new ones."""
+        steps = min(_LANCZOS_STEPS + self._epoch.length, 256)
+        cold = spectrum_ends(self.oracle.slack(y), self.context.rng(2, self.iterations), steps)[0]
+        least = min(cold, self._least(y)[0])
+        return [self._value(y, least, self._epoch.alpha), least]
+
+    def _end_epoch(self) -> None:
+        """Move the average along b to the kink of g, where Z is singular. Averaging leaves it inside the cone."""
+        outcome = self._judge(self._average)
+        slope = self.oracle.dot(self.oracle.measure(self._vector, self._vector), self._sides.rhs)
+        if slope > 0:
+            moved = self._average + outcome[1] / slope * self._sides.rhs
+            self.oracle.project_signs(moved)
+            if (other := self._judge(moved))[0] < outcome[0]:
+                self._average, outcome = moved, other
+        self._epoch.outcome = outcome
+
+    def _next_epoch(self, value: float, least: float) -> None:
+        old, offset = self._epoch, self._average - self._origin
+        progress, scatter = old.first_value - value, abs(old.values / old.weights - value)
+        travel = self.oracle.dot(offset, offset) / old.diameter**2
+        del offset
+        change = max(_LEAST_CHANGE, min(_TRAVEL_SHARE * travel, _MOST_CHANGE) if progress > 0 else 0)
+        new = _Epoch(old.alpha, change * old.diameter, self.iterations, 2 * old.length)
+        too_low = self._known_trace is None and old.active > _TOO_ACTIVE * old.weights and old.alpha < 1e30
+        if too_low:
+            new.alpha, new.length = 2 * old.alpha, old.length
+        new.first_value = self._value(self._average, least, new.alpha)
+        self.searched_trace = None if too_low or self._known_trace else new.alpha
+        if progress < -scatter and not too_low:  # The steps were so long that the epoch is best forgotten.
+            self._average, new.first_value = self._origin, old.first_value
+        self._restart(self._average, new)
+
+    def candidate(self) -> tuple[None, Array]:
+        return None, self._average
+
+    def state(self) -> State:
+        numbers = {"epoch": asdict(self._epoch), "searched_trace": self.searched_trace}
+        return State(numbers, {"vector": self._vector}, {name: getattr(self, f"_{name}") for name in _VECTORS})
+
+    @staticmethod
+    def point_of(state: State) -> tuple[None, Array]:
+        return None, state.vectors["average"]
+
+    def restore(self, state: State) -> None:
+        self._epoch, self.searched_trace = _Epoch(**state.numbers["epoch"]), state.numbers["searched_trace"]
+        self._origin, self._leader, self._follower, self._average = (state.vectors[name] for name in _VECTORS)
+        self._vector = state.blocks["vector"]
+
+
+class AdaNgd(AdaGrad):
+    """AdaNGD with k = 1: normalised steps D g / (|g| sqrt(2 t)), averaged with weights 1 / |g|."""
+
+    name = "adangd"
+
+    def _step(self, t: int) -> None:
+        sample = self._sample(self._leader)
+        self._record(self._leader, (t + 1.0) / math.sqrt(sample.squared_norm), sample)
+        self._move(self._leader, self._epoch.diameter / math.sqrt(2 * (t + 1) * sample.squared_norm), sample)
+
+
+class AcceleGrad(AdaGrad):
+    """AcceleGrad: a leader with long steps and a follower with short ones, coupled linearly."""
+
+    name = "accelegrad"
+
+    def _step(self, t: int) -> None:
+        epoch = self._epoch
+        # The warm-started eigenvector lags behind y, and with unbounded momentum that lag makes y oscillate.
+        weight = min(max(1.0, (t + 1) / 4), math.sqrt(epoch.length) / 2)
+        point = self._follower + (self._leader - self._follower) / weight
+        sample = self._sample(point)
+        epoch.squares += weight**2 * sample.squared_norm
+        step = epoch.diameter / math.sqrt(epoch.squares)
+        self._move(self._leader, weight * step, sample)
+        # The leader is projected onto a ball around the origin.
+        offset, radius = self._leader - self._origin, _LEASH * epoch.diameter
+        if (distance := math.sqrt(self.oracle.dot(offset, offset))) > radius:
+            self.blocks.combine(radius / distance - 1, offset, 1.0, self._leader)
+        self._move(point, step, sample)
+        self._follower = point
+        self._record(point, weight, sample)

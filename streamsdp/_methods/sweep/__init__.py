@@ -1,0 +1,1 @@
+"""Row-by-row minimisation, where the constraints allow it."""

@@ -1,0 +1,95 @@
+"""Rounding the Lovasz relaxation: greedy stable sets, in orders that the solution suggests."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from streamsdp._errors import StoreError
+from streamsdp._linalg.blocks import steps
+from streamsdp._models.graphs.cuts import EFFORT, rounds
+from streamsdp._models.graphs.kernels import CHOSEN, EXCLUDED, OPEN, mark_neighbours
+from streamsdp._problem.oracle import Oracle
+from streamsdp._solver.result import Result
+from streamsdp._solver.setup import Setup
+from streamsdp._types import Array
+
+#: The share of chance in the order of each trial of a batch.
+_NOISE = np.array([0.0, 0.1, 0.2, 0.4, 0.7, 1.0, 2.0, 4.0])
+_GUIDED_PASSES = 24
+
+
+def _edges(oracle: Oracle) -> Iterator[tuple[Array, Array]]:
+    """This process's edges, and perhaps the diagonal entries of the trace."""
+    stored = oracle.stored.constraints
+    for piece in stored.pieces:
+        if not stored.is_long(piece):
+            yield stored.entries(piece)[1:3]
+
+
+def _marks(oracle: Oracle, priority: Array, state: Array) -> Array:
+    """In one pass: which vertices have a chosen neighbour, and which an open one of higher priority."""
+    marks = np.zeros((2, *state.shape), bool)
+    with oracle.data_pass():
+        for rows, columns in _edges(oracle):
+            mark_neighbours(rows, columns, priority, state, marks[0], marks[1])
+    flat = marks.reshape(-1)
+    for some in steps(slice(0, flat.size), 1) if oracle.group.size > 1 else ():
+        votes = flat[some].astype(np.float64)
+        oracle.group.add(votes)
+        flat[some] = votes > 0
+    return marks
+
+
+def _greedy(oracle: Oracle, priority: Array, guided: int, rng: np.random.Generator) -> Array:
+    """For each column, the maximal stable set that takes vertices by falling priority.
+
+    An order can need n passes, as along a path. So after `guided` passes the rest is put in random order,
+    which needs O(log n) (Blelloch, Fineman and Shun).
+    """
+    state = np.full(priority.shape, OPEN, np.int8)
+    while (undecided := state == OPEN).any():
+        if guided == 0:
+            rng.random(dtype=np.float32, out=priority)
+        guided -= 1
+        covered, beaten = _marks(oracle, priority, state)
+        state[undecided & ~beaten] = CHOSEN
+        state[undecided & covered] = EXCLUDED
+    return state == CHOSEN
+
+
+def _priorities(factor: Array, rng: np.random.Generator) -> Array:
+    """Each row's component along the sum of all rows, which is high in large stable sets, tilted at random.
+
+    The tilt chooses between the sets that a symmetric solution averages over.
+    """
+    handle, tilts = factor.sum(axis=0), rng.standard_normal((factor.shape[1], len(_NOISE)))
+    directions = handle[:, None] / (np.linalg.norm(handle) or 1.0) + _NOISE * tilts / np.linalg.norm(tilts, axis=0)
+    priority = np.empty((len(factor), len(_NOISE)), np.float32)
+    for rows in steps(slice(0, len(factor)), len(_NOISE)):
+        priority[rows] = factor[rows] @ directions
+    return priority
+
+
+def _verify(oracle: Oracle, members: Array) -> None:
+    """A set is stable and maximal if exactly the vertices outside it have a neighbour in it."""
+    state = np.where(members, CHOSEN, EXCLUDED).astype(np.int8)[:, None]
+    covered = _marks(oracle, np.zeros(state.shape, np.float32), state)[0, :, 0]
+    if (covered == members).any():
+        raise StoreError("problem: its edges changed while a stable set was being rounded. Solve it again.")
+
+
+def answer(setup: Setup, result: Result) -> dict[str, Any]:
+    """`stable_set` holds the indices of the vertices of a maximal stable set, in ascending order."""
+    oracle = setup.oracle
+    rng = np.random.default_rng([setup.settings.seed, 7])
+    hurried = result.status in ("interrupted", "time_limit") or oracle.must_hurry()
+    batches = 1 if hurried else min(max(int(EFFORT / (_GUIDED_PASSES * oracle.facts.constraint_entries)), 1), 32)
+    best = np.zeros(oracle.n, bool)
+    for _ in rounds(oracle, batches):
+        sets = _greedy(oracle, _priorities(result.factor, rng), 6 if hurried else _GUIDED_PASSES, rng)
+        best = max(best, sets[:, sets.sum(axis=0).argmax()].copy(), key=np.count_nonzero)
+        if result.bound is not None and best.sum() + 1 > result.bound:
+            break
+    _verify(oracle, best)
+    return {"stable_set": np.flatnonzero(best), "stable_set_size": int(best.sum())}

@@ -1,0 +1,149 @@
+"""The relaxations of Max-Cut, the largest stable set and minimum bisection."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from streamsdp._errors import InputError
+from streamsdp._formats.triplets import ReadOptions, Triplets, ones
+from streamsdp._ingest.arguments import whole_number
+from streamsdp._ingest.graph import Graph
+from streamsdp._ingest.importer import Importer, Memory
+from streamsdp._problem.problem import Problem, StoredProblem
+from streamsdp._store.problem_writer import AT_MOST, COST, EQUAL, ProblemWriter
+from streamsdp._store.spool import index_batches
+from streamsdp._types import PathLike
+
+
+def fix_diagonal(writer: ProblemWriter) -> None:
+    """The constraints X_ii = 1."""
+    for indices in index_batches(writer.n):
+        writer.add_entries(indices, indices, indices, 1.0)
+        writer.add_rhs(ones(len(indices)))
+
+
+def _write_laplacian(writer: ProblemWriter, graph: Graph, scale: float, name: str) -> None:
+    """C = scale x L."""
+    diagonal = np.zeros(graph.n)
+    for rows, columns, weights in graph:
+        if not weights.all():
+            rows, columns, weights = (part[weights != 0] for part in (rows, columns, weights))
+        scaled = scale * weights
+        writer.add_cost(rows, columns, -scaled)
+        with np.errstate(over="ignore", invalid="ignore"):
+            np.add.at(diagonal, rows, scaled)  # In order, so that the sums do not depend on the batches.
+    if not np.isfinite(diagonal).all():
+        raise InputError(f"{name}: the sum of the weights at a vertex overflows. Scale the weights down.")
+    writer.add_cost_diagonal(diagonal)
+
+
+def build_maxcut(triplets: Triplets, importer: Importer) -> StoredProblem:
+    graph = Graph(triplets, importer)
+    writer = importer.writer(graph.n)
+    _write_laplacian(writer, graph, -0.25, triplets.name)
+    fix_diagonal(writer)
+    return graph.commit(writer, "maxcut", maximise=True)
+
+
+def build_bisection(triplets: Triplets, importer: Importer) -> StoredProblem:
+    graph = Graph(triplets, importer)
+    n, writer = graph.n, importer.writer(graph.n)
+    _write_laplacian(writer, graph, 0.25, triplets.name)
+    fix_diagonal(writer)
+    writer.add_lowrank(np.array([n]), np.ones(1), ones(n)[None])
+    writer.add_rhs(np.array([float(n % 2)]), AT_MOST if n % 2 else EQUAL)
+    return graph.commit(writer, "bisection")
+
+
+def build_theta(triplets: Triplets, importer: Importer) -> StoredProblem:
+    graph = Graph(triplets, importer, upper=True)
+    writer = importer.writer(graph.n)
+    writer.add_lowrank(np.array([COST]), -np.ones(1), ones(graph.n)[None])
+    for indices in index_batches(graph.n):
+        writer.add_entries(np.zeros_like(indices), indices, indices, 1.0)
+    writer.add_rhs(np.ones(1))
+    for rows, columns, _ in graph:
+        writer.add_entries(np.arange(writer.m, writer.m + len(rows)), rows, columns, 1.0)
+        writer.add_rhs(np.zeros(len(rows)))
+    return graph.commit(writer, "theta", maximise=True)
+
+
+def _build(
+    build: Callable[[Triplets, Importer], StoredProblem], graph: Any, n: int | None, importer: Importer
+) -> Problem:
+    from streamsdp._formats.arrays import from_object
+
+    shape = None if n is None else (whole_number("n", n, 1), int(n))
+    with importer:
+        options = ReadOptions(graph=True, reserve=importer.reserve, weighted=build is not build_theta)
+        return build(from_object("graph", graph, options, shape, importer.duplicates), importer)
+
+
+def maxcut(
+    graph: Any,
+    *,
+    n: int | None = None,
+    duplicates: str | None = None,
+    store: PathLike | None = None,
+    overwrite: bool = False,
+    memory: Memory = None,
+    scratch: PathLike | None = None,
+) -> Problem:
+    """The Max-Cut relaxation: maximise <L/4, X> subject to X_ii = 1. Its value bounds the weight of a cut.
+
+    Args:
+        graph: A symmetric adjacency matrix (SciPy sparse or dense), a NetworkX graph, a pandas frame of
+            edges, or a tuple `(rows, columns)` or `(rows, columns, weights)` of arrays with indices from 0.
+            Zarr and h5py arrays are read in batches. Self-loops are dropped.
+        n: The number of vertices, where the last ones have no edges. With it, a frame holds indices, not ids.
+        duplicates: An edge given in both directions, or again with the same weight, is one edge. Other
+            repeats, and an asymmetric matrix, are refused unless this is "first", "last", "sum", "mean",
+            "min" or "max".
+        store: Where to write the problem, ending in `.zarr` or `.h5`. Without it the problem is kept in
+            memory, or in scratch space if it is large.
+        overwrite: Whether an existing store may be replaced.
+        memory: A limit on the resident memory of the process, such as "2GB".
+        scratch: The folder for temporary files; by default the system's.
+
+    Raises:
+        InputError: If the graph has a wrong shape, an index out of range, or weights that are not real,
+            finite and symmetric.
+    """
+    return _build(build_maxcut, graph, n, Importer(store, overwrite, memory, scratch, duplicates))
+
+
+def theta(
+    graph: Any,
+    *,
+    n: int | None = None,
+    duplicates: str | None = None,
+    store: PathLike | None = None,
+    overwrite: bool = False,
+    memory: Memory = None,
+    scratch: PathLike | None = None,
+) -> Problem:
+    """The Lovasz number: maximise <J, X> subject to tr X = 1 and X_ij = 0 on the edges.
+
+    Its value bounds the size of a stable set. Constraint 0 is the trace; the edges i < j follow in sorted
+    order. Weights are ignored. The arguments are those of `maxcut`.
+    """
+    return _build(build_theta, graph, n, Importer(store, overwrite, memory, scratch, duplicates))
+
+
+def bisection(
+    graph: Any,
+    *,
+    n: int | None = None,
+    duplicates: str | None = None,
+    store: PathLike | None = None,
+    overwrite: bool = False,
+    memory: Memory = None,
+    scratch: PathLike | None = None,
+) -> Problem:
+    """The minimum bisection relaxation: minimise <L/4, X> subject to X_ii = 1 and <J, X> = 0.
+
+    Its value is a lower bound on the weight between two halves. Constraint n is the balance; for odd n it
+    is <J, X> <= 1, as the halves differ by one vertex. The arguments are those of `maxcut`.
+    """
+    return _build(build_bisection, graph, n, Importer(store, overwrite, memory, scratch, duplicates))

@@ -1,0 +1,41 @@
+"""What an application declares. Its functions may be `lazy`, so that a declaration imports nothing."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+
+class Generator(NamedTuple):
+    """A kind of test problem for `streamsdp generate`."""
+
+    kind: str
+    function: Callable[..., Any]
+    #: The whole numbers that it takes, with their help texts. The first is its size, and is required.
+    options: Mapping[str, str]
+
+
+@dataclass(frozen=True)
+class Model:
+    name: str
+    #: The kind of `Content` that it takes; None if it opens its own file.
+    reads: str | None
+    #: (content or path, Importer, **options) -> Problem
+    build: Callable[..., Any]
+    #: Whether a file of that kind gets this model unless another is named.
+    default: bool = False
+    #: Whether it reads the values of a graph, or only the edges.
+    weighted: bool = True
+    #: The arguments of `read` that are passed on to `build`.
+    options: tuple[str, ...] = ()
+    #: Container -> Problem, where it has an oracle of its own.
+    problem: Callable[[Any], Any] | None = None
+    #: (Setup) -> a warning before the solve, or None.
+    forewarn: Callable[[Any], str | None] | None = None
+    #: (Setup, Result) -> the entries of `Result.answer`; and a sentence to add to the message, or None.
+    answer: Callable[[Any, Any], dict[str, Any]] | None = None
+    remark: Callable[[Any, Any], str | None] | None = None
+    #: Result -> what `streamsdp answer` writes: columns by name, or one array.
+    output: Callable[[Any], Any] | None = None
+    generator: Generator | None = None
+    #: The largest singular value of A, where the model knows it.
+    map_norm: float | None = None

@@ -1,0 +1,90 @@
+"""From a problem and settings to oracles that are ready for use, within the memory budget."""
+
+import contextlib
+import functools
+import math
+import threading
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from streamsdp._certificate.certifier import Certifier
+from streamsdp._errors import InputError
+from streamsdp._limits import Clock
+from streamsdp._methods.method import Context, Method, Workload
+from streamsdp._problem.group import Group, MpiGroup
+from streamsdp._problem.oracle import Oracle
+from streamsdp._problem.problem import Problem
+from streamsdp._problem.session import Session
+from streamsdp._resources import Budget, default_threads
+from streamsdp._solver.plan import Plan, candidates, make_plan
+from streamsdp._solver.settings import Settings
+from streamsdp._threads import Team, single_threaded_blas
+
+
+@dataclass(frozen=True)
+class Setup:
+    """All that a solve, a recovery or a verification works with."""
+
+    problem: Problem
+    settings: Settings
+    oracle: Oracle
+    certifier: Certifier
+    #: How the budget is shared out for a workload. It raises MemoryBudgetError if that does not fit.
+    plan: Callable[[type[Workload]], Plan]
+
+    def context(self, method: type[Method]) -> Context:
+        settings, plan = self.settings, self.plan(method)
+        rank = settings.rank if method.has_factor and settings.recover is None else None
+        return Context(
+            self.oracle, self.certifier, settings.seed, rank, plan.max_rank, plan.method_bytes, settings.max_rank
+        )
+
+    def start(self, method: type[Method]) -> Method:
+        """An instance, with the oracle's share of the memory set to suit it."""
+        self.oracle.session.limit_scatter(self.plan(method).scatter_threads)
+        return method(self.context(method))
+
+
+def make_group(comm: Any) -> Group:
+    if comm is not None and not hasattr(comm, "Allreduce"):
+        raise InputError("comm: is not an MPI communicator. Pass one from mpi4py, such as MPI.COMM_WORLD.")
+    return Group() if comm is None or comm.Get_size() == 1 else MpiGroup(comm)
+
+
+def check_problem(problem: Any) -> None:
+    if not isinstance(problem, Problem):
+        raise InputError(
+            f"problem: is a {type(problem).__name__}, not a Problem. "
+            "Make one with streamsdp.open, streamsdp.read or a model such as streamsdp.maxcut."
+        )
+
+
+@contextlib.contextmanager
+def set_up(
+    problem: Problem,
+    settings: Settings,
+    group: Group,
+    clock: Clock,
+    interrupt: threading.Event | None = None,
+    workload: type[Workload] | None = None,
+) -> Iterator[Setup]:
+    """Plan the memory, start the threads, and verify the data. The default workload is the likely method."""
+    # Processes that differed in these would round differently, and then disagree on branches.
+    own = Budget.of(settings.memory, group.local_size)
+    budget = Budget(int(-group.largest(-own.total)), int(group.largest(own.reserved)))
+    threads = int(-group.largest(-(settings.threads or default_threads(group.local_size))))
+    identity = int(problem.fingerprint[:12], 16)
+    if group.largest(identity) != -group.largest(-identity):
+        raise InputError("problem: the MPI ranks hold different problems. Open the same store on each.")
+
+    plan_for: Any = functools.cache(lambda kind: make_plan(problem, settings, kind, budget, threads, group.size))
+    plan = plan_for(workload or next(candidates(problem, settings, group.size)))
+    with contextlib.closing(Team(plan.threads)) as team, single_threaded_blas(), np.errstate(all="ignore"):
+        session = Session(team, group, plan.cache_bytes, plan.scatter_threads, clock, interrupt)
+        oracle = problem._oracle(session)
+        if not math.isfinite(oracle.facts.cost_norm * oracle.facts.rhs_norm * oracle.facts.scaled_rhs_norm):
+            raise InputError("problem: its numbers are so large that their squares overflow. Rescale C, A and b.")
+        yield Setup(problem, settings, oracle, Certifier(oracle, settings.tol, settings.trace_bound), plan_for)
