@@ -3,7 +3,7 @@
 python scripts/bench_models.py ratings ratings.csv
 python scripts/bench_models.py phase 256 --tol 1e-3
 python scripts/bench_models.py cube 16 --tol 1e-5
-python scripts/bench_models.py graph G11.txt --model bisection
+python scripts/bench_models.py graph cs4.graph --model bisection --threads 1
 python scripts/bench_models.py builder 10000000 --memory 400MB
 """
 
@@ -15,17 +15,19 @@ import time
 from pathlib import Path
 from typing import Any
 
+import measure
 import numpy as np
 
 import streamsdp
 from streamsdp import Builder, generate_phase_retrieval, noisy_completion, predict
 
+_OPTIONS = ("tol", "time_limit", "memory", "threads", "max_rank")
 _SHOWN = ("status", "objective", "bound", "rank", "passes", "stable_set_size", "cut_weight", "relative_error")
 
 
 def solved(problem: streamsdp.Problem, arguments: argparse.Namespace) -> tuple[streamsdp.Result, dict[str, Any]]:
     started = time.monotonic()
-    result = streamsdp.solve(problem, tol=arguments.tol, time_limit=arguments.time_limit, memory=arguments.memory)
+    result = streamsdp.solve(problem, **{name: getattr(arguments, name) for name in _OPTIONS})
     figures = {name: value for name, value in result.summary().items() if name in _SHOWN}
     rounding = time.monotonic() - started - result.seconds
     return result, figures | {"solve_seconds": round(result.seconds, 1), "answer_seconds": round(rounding, 2)}
@@ -54,11 +56,12 @@ def ratings(arguments: argparse.Namespace, folder: Path) -> dict[str, Any]:
         return round(float(np.sqrt(np.mean((guesses - test.rating) ** 2))), 4)
 
     started = time.monotonic()
-    problem = noisy_completion(train, store=folder / "ratings.zarr", memory=arguments.memory)
+    problem = noisy_completion(train, store=folder / "ratings.zarr", memory=arguments.memory, threads=arguments.threads)
     choosing = round(time.monotonic() - started, 1)
     result, figures = solved(problem, arguments)
     return figures | {
         "weight": result.answer["weight"],
+        "weighting": result.answer["weighting"],
         "import_seconds": choosing,
         "rmse": rmse(predict(result, test.user, test["item"])),
         # The baseline gets the ridge that suits the test set best.
@@ -81,7 +84,13 @@ def cube(arguments: argparse.Namespace, folder: Path) -> dict[str, Any]:
 
 
 def graph(arguments: argparse.Namespace, folder: Path) -> dict[str, Any]:
-    return solved(streamsdp.read(arguments.input, model=arguments.model), arguments)[1]
+    """As a whole process, after one that fills the cache of kernels."""
+    command = ["solve", arguments.input, "--model", arguments.model]
+    for name in _OPTIONS:
+        command += [f"--{name.replace('_', '-')}", value] if (value := getattr(arguments, name)) else []
+    run = [measure.streamsdp(*command) for _ in range(2)][-1]
+    figures = {name: value for name, value in run.json().items() if name in _SHOWN}
+    return figures | {"seconds": round(run.seconds, 1), "peak_MB": run.peak_bytes // 10**6}
 
 
 def builder(arguments: argparse.Namespace, folder: Path) -> dict[str, Any]:
@@ -104,11 +113,13 @@ def main() -> None:
     parser.add_argument("--tol", type=float, default=1e-4)
     parser.add_argument("--time-limit", type=float, default=300)
     parser.add_argument("--memory")
+    parser.add_argument("--threads", type=int)
+    parser.add_argument("--max-rank", type=int)
     parser.add_argument("--seed", type=int, default=0)
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
         figures = cases[arguments.case](arguments, Path(folder))
-    print(json.dumps(figures | {"peak_MB": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 // 10**6}))
+    print(json.dumps({"peak_MB": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 // 10**6} | figures))
 
 
 if __name__ == "__main__":

@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from streamsdp._models.completion.noisy import noisy_completion
     from streamsdp._models.completion.predict import predict, top_k
     from streamsdp._models.graphs.generator import generate_smallworld
+    from streamsdp._models.graphs.qubo import ising, qubo
     from streamsdp._models.graphs.writers import bisection, maxcut, theta
     from streamsdp._models.phase.generator import generate_phase_retrieval
     from streamsdp._models.phase.writer import phase_retrieval
@@ -54,6 +55,7 @@ _HOMES = {
     "_models.phase.writer": ("phase_retrieval",),
     "_models.completion.predict": ("predict", "top_k"),
     "_models.completion.exact": ("completion",),
+    "_models.graphs.qubo": ("ising", "qubo"),
     "_models.read": ("read",),
     "_general.sdp": ("LowRank", "sdp"),
     "_plots": ("plot",),
@@ -66,8 +68,8 @@ __all__ = [
     "Builder", "CvxpySolver", "ErrorBounds", "InputError", "LowRank", "MemoryBudgetError", "OutputError", "Problem",
     "Progress", "Result", "Status", "StoreError", "StreamsdpError", "TimeLimitError", "Verification", "bisection",
     "check_adjoint", "completion", "export", "export_solution", "generate_completion", "generate_phase_retrieval",
-    "generate_smallworld", "load_result", "matrix_free", "maxcut", "noisy_completion", "open", "phase_retrieval",
-    "plot", "predict", "read", "recover", "sdp", "solve", "theta", "top_k", "verify",
+    "generate_smallworld", "ising", "load_result", "matrix_free", "maxcut", "noisy_completion", "open",
+    "phase_retrieval", "plot", "predict", "qubo", "read", "recover", "sdp", "solve", "theta", "top_k", "verify",
 ]  # fmt: skip
 
 

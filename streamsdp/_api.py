@@ -48,6 +48,7 @@ def solve(
     callback: Callback | None = None,
     interrupt: threading.Event | None = None,
     comm: Any = None,
+    scratch: PathLike | None = None,
 ) -> Result:
     """Solve a problem, and certify how well.
 
@@ -70,6 +71,7 @@ def solve(
         callback: Called with a `Progress` many times a second. If it returns true, the solve stops.
         interrupt: Once this is set, the solve stops within a pass or two. So does a KeyboardInterrupt.
         comm: An mpi4py communicator, all of whose ranks make the same call.
+        scratch: The folder in which `sweep` sorts the entries of a large problem by rows; by default the system's.
     """
     settings = Settings.among(locals())
     check_problem(problem)

@@ -142,12 +142,17 @@ class Certifier:
         value, allowance = linear - quadratic + oracle.offset, self.allowance(primal.objective, primal.unit)
         if not (signs_right and math.isfinite(value + primal.objective + primal.trace)):
             return None
-        price, assumed = self.trace_price(linear, primal.trace)
+        # Shrinking y by 1 - d costs d (linear - 2 quadratic) + d^2 quadratic.
+        price, assumed = self.trace_price(
+            max(linear - 2 * quadratic, 0) + math.sqrt(quadratic * allowance), primal.trace
+        )
+        shrinks = assumed is None and price != facts.trace_bound
         # Where the dual value overshoots the objective, that error may not cancel the eigenvalue's.
         room = allowance - abs(primal.objective - value) if aim is None else value - aim
         # A bound that falls short needs to be no sharper than the distance by which it does.
         blur = min(0.05 * abs(primal.objective - value), 1e-4 * abs(value)) + 0.1 * self.allowance(value)
         Z, rate = oracle.slack(y), max(price, 1e-300)
+        Z = Z.congruent(oracle.cost_scales, 0.0) if shrinks and oracle.cost_scales is not None else Z
         # Eight columns save a further third of the steps, which pays where reading the data is the cost.
         width, rng = 8 if Z.entries > 64 * Z.n else 4, np.random.default_rng(seed)
         target, resolution = -max(room, 0.0) / rate, blur / rate if persist else None
@@ -156,7 +161,7 @@ class Certifier:
         if not math.isfinite(bracket.lower):
             return None
         deficit = max(-bracket.lower, 0.0)
-        if assumed is None and price != facts.trace_bound and facts.cost_floor:
+        if shrinks and facts.cost_floor:
             shrink = facts.cost_floor / (facts.cost_floor + deficit)
             return Dual(shrink * linear - shrink**2 * quadratic + oracle.offset, shrink, None, bracket)
         if assumed is not None and facts.trace_bound is not None and facts.trace_bound * deficit <= room:

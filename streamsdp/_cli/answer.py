@@ -8,7 +8,7 @@ from streamsdp._cli.tables import write_table
 from streamsdp._errors import InputError
 from streamsdp._models import MODELS
 
-HELP = "write the cut, partition or stable set of a result as CSV, or its signal as .npy"
+HELP = "write the cut, partition, stable set or bits of a result as CSV, or its signal as .npy"
 EXAMPLES = ("answer result.zarr", "answer result.zarr --out cut.csv", "answer result.zarr --out signal.npy")
 
 
@@ -41,12 +41,12 @@ def run(arguments: argparse.Namespace) -> int:
     model = MODELS.get(result.model or "")
     if not (model and model.output and result.objective is not None):
         remedy = "Use `streamsdp predict`." if "shape" in result.answer else "Its factor is in the file."
-        raise InputError(f"{arguments.result}: has no cut, partition, stable set or signal. {remedy}")
+        raise InputError(f"{arguments.result}: has no cut, partition, stable set, bits or signal. {remedy}")
     if not isinstance(table := model.output(result), dict):
         _write_signal(table, arguments)
         return 0
     if (arguments.out or "").lower().endswith(".npy"):
-        raise InputError(f"{arguments.out}: vertices are written as CSV, not as an array. End the name in .csv.")
+        raise InputError(f"{arguments.out}: this answer is written as CSV, not as an array. End the name in .csv.")
     cuts = range(BATCH_RECORDS, len(next(iter(table.values()))), BATCH_RECORDS)
     batches = zip(*(np.split(column, cuts) for column in table.values()), strict=True)
     write_table(list(table), batches, arguments.out, arguments.overwrite)

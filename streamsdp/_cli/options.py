@@ -2,6 +2,7 @@
 
 import argparse
 import os
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 from streamsdp._errors import InputError, StoreError
@@ -13,7 +14,20 @@ from streamsdp._recovery import RECOVERIES
 if TYPE_CHECKING:
     from streamsdp._problem.problem import Problem
 
-_READING = ("model", "format", "duplicates", "columns", "header", "separator", "decimal", "encoding", "weight")
+_READING = (
+    "model",
+    "format",
+    "duplicates",
+    "columns",
+    "header",
+    "separator",
+    "decimal",
+    "encoding",
+    "weight",
+    "weighting",
+    "bias_sweeps",
+    "vertex_weights",
+)
 
 
 def count(text: str) -> int:
@@ -34,6 +48,9 @@ def add_input(
     models = (model.name + f" (the default for {model.reads})" * model.default for model in MODELS.values())
     group.add_argument("--model", help=f"{', '.join(models)}; an SDPA file needs none")
     group.add_argument("--weight", type=float, help="of the trace, for noisy data (default for ratings: by validation)")
+    group.add_argument("--weighting", type=float, metavar="POWER", help="of the trace by the counts of ratings, 0 to 1")
+    group.add_argument("--bias-sweeps", type=count, metavar="K", help="that fit the biases of ratings jointly")
+    group.add_argument("--vertex-weights", action="store_const", const=True, help="theta: use those of the file")
     group.add_argument("--format", choices=FORMATS, help="default: by content and name")
     group.add_argument("--duplicates", choices=DUPLICATES, help="what becomes of an entry given twice")
     group.add_argument("--columns", metavar="A,B[,VALUE]", help="a table's columns, by name or position from 1")
@@ -103,7 +120,7 @@ def is_ours(arguments: argparse.Namespace) -> bool:
         return False
 
 
-def _earlier_choices(arguments: argparse.Namespace) -> dict[str, Any]:
+def _earlier_choices(arguments: argparse.Namespace, read: Callable[..., "Problem"]) -> dict[str, Any]:
     """What validation chose for the checkpoint or result at hand. A new search might choose otherwise."""
     from streamsdp._store.container import open_container
 
@@ -115,14 +132,19 @@ def _earlier_choices(arguments: argparse.Namespace) -> dict[str, Any]:
     except StoreError:  # Where it matters, the command itself says what is wrong with the file.
         return {}
     chosen = attributes.get("parameters") or attributes.get("answer", {}).get("values", {})
-    return {name: chosen[name] for name in MODELS[arguments.model].options if name in chosen}
+    model = MODELS[arguments.model]
+    # A checkpoint without choices costs a second reading of the input, which a pipe does not allow.
+    if not chosen and model.recall and "numbers" in attributes and os.path.isfile(arguments.input):
+        return model.recall(read, attributes["fingerprint"])
+    return {name: chosen[name] for name in model.options if name in chosen}
 
 
 def read_input(arguments: argparse.Namespace, **more: Any) -> "Problem":
     from streamsdp._models.read import read
 
-    options = picked(arguments, *_READING, "memory", "scratch", "seed", "threads")
-    return read(arguments.input, **options, **_earlier_choices(arguments), **more)
+    options = picked(arguments, *_READING, "memory", "scratch", "seed", "threads") | more
+    choices = _earlier_choices(arguments, lambda **given: read(arguments.input, **options | given))
+    return read(arguments.input, **choices | options)
 
 
 def open_input(arguments: argparse.Namespace, time_limit: float | None = None) -> "Problem":
@@ -134,7 +156,7 @@ def open_input(arguments: argparse.Namespace, time_limit: float | None = None) -
     for name, value in picked(arguments, *_READING).items():
         if (name, value) != ("model", problem.model):
             raise InputError(
-                f"{arguments.input}: is a store, whose problem was fixed when it was imported, so --{name} "
-                "cannot apply. Leave it out, or import the original file again."
+                f"{arguments.input}: is a store, whose problem was fixed when it was imported, so "
+                f"--{name.replace('_', '-')} cannot apply. Leave it out, or import the original file again."
             )
     return problem

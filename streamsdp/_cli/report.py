@@ -22,7 +22,7 @@ def _lines(figures: dict[str, Any], hidden: Iterable[str]) -> Iterable[tuple[str
         if isinstance(value, dict):
             yield from _lines(value, hidden)
         elif value is not None and key not in hidden:
-            digits = ".10g" if key in ("objective", "bound", "cut_weight") else ".4g"
+            digits = ".10g" if key in ("objective", "bound", "cut_weight", "energy", "stable_set_weight") else ".4g"
             yield key.replace("_", " "), format(value, digits) if isinstance(value, float) else str(value)
 
 

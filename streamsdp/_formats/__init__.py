@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from streamsdp._registry import lazy
 
 #: The kinds of content that models take. A format may name others.
-GRAPH, RATINGS = "a graph", "ratings"
+GRAPH, RATINGS, QUBO = "a graph", "ratings", "a QUBO"
 
 
 class Content(NamedTuple):
@@ -20,7 +20,7 @@ class Content(NamedTuple):
 
     @classmethod
     def matrix(cls, graph: bool, read: Callable[[Any], Any]) -> "Content":
-        return cls((GRAPH, RATINGS) if graph else (RATINGS, GRAPH), read)
+        return cls((GRAPH, RATINGS, QUBO) if graph else (RATINGS, GRAPH, QUBO), read)
 
 
 @dataclass(frozen=True)
@@ -43,6 +43,7 @@ def _in(module: str, suffixes: tuple[str, ...] = (), magic: bytes | None = None,
 FORMATS = {
     "mtx": _in("numbered", (".mtx",), open="open_matrix_market", sign="is_matrix_market"),
     "dimacs": _in("numbered", (".col", ".clq"), open="open_dimacs", sign="is_dimacs"),
+    "qubo": _in("qubo", (".qubo",), open="open_qubo", sign="is_qubo"),
     "sdpa": _in("sdpa", (".dat-s", ".sdpa"), open="open_sdpa", sign="is_sdpa"),
     "metis": _in("counted", open="open_metis", guess="is_metis"),
     "gset": _in("counted", open="open_gset", guess="is_gset"),

@@ -10,6 +10,7 @@ from streamsdp._formats.numbered import check_count, first_numeric_row, header_n
 from streamsdp._formats.numbers import Numbers
 from streamsdp._formats.tokens import Dialect, blocks
 from streamsdp._formats.triplets import Batch, ReadOptions, Triplets, ones
+from streamsdp._types import Array
 
 _CODES = (0, 1, 10, 11, 100, 101, 110, 111)
 
@@ -20,6 +21,8 @@ class Header(NamedTuple):
     #: The fields before the neighbours (a vertex's size and weights), and the fields for each neighbour.
     lead: int
     step: int
+    #: The field of a vertex's weight; the first, if it has several.
+    weight: int | None
 
     @classmethod
     def of(cls, numbers: list[int]) -> "Header | None":
@@ -28,7 +31,13 @@ class Header(NamedTuple):
         n, m, code, weights = (*numbers, 0, 0)[:4]
         if code not in _CODES:
             return None
-        return cls(n, m, code // 100 + code // 10 % 10 * max(weights, 1), 1 + code % 10)
+        return cls(
+            n,
+            m,
+            code // 100 + code // 10 % 10 * max(weights, 1),
+            1 + code % 10,
+            code // 100 if code // 10 % 10 else None,
+        )
 
 
 def dialect(head: Head) -> Dialect:
@@ -54,7 +63,7 @@ def read_metis(head: Head, options: ReadOptions) -> Triplets:
     assert row is not None
     if header is None:
         raise source.error(row.line, "the third field is not a METIS weight code, such as 1 or 011. Correct it.")
-    n, m, lead, step = header
+    n, m, lead, step, weight = header
 
     def batches() -> Iterator[Batch]:
         numbers = Numbers("weight", options.decimal)
@@ -106,5 +115,14 @@ def read_metis(head: Head, options: ReadOptions) -> Triplets:
             )
         numbers.finish(source)
 
+    def vertex_weights() -> Array:
+        parts, numbers, goes_on = [], Numbers("weight", options.decimal), False
+        for block in blocks(source, dialect(head), row.line):
+            lines, goes_on = block.rows(slice(int(goes_on), None)).filled(), block.open_ended
+            lines.require_width(lead, 2**31 - 1, "weights neighbours")
+            parts.append(np.array(numbers.read(lines, lines.firsts + weight)))
+        return np.concatenate(parts)
+
     pairs = Triplets(source.name, batches, (n, n), first_label=1, mirrored=True)
+    pairs.vertex_weights = None if weight is None else vertex_weights
     return pairs

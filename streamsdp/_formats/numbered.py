@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from streamsdp._formats.tokens import Block, Dialect, blocks, shown
 from streamsdp._formats.triplets import Batch, ReadOptions, Triplets, ones
 from streamsdp._progress import log
 from streamsdp._store.problem_writer import MAX_CONSTRAINTS, MAX_ORDER
+from streamsdp._types import Array
 
 _DIMACS_HEADER = re.compile(r"\s*p[\s,;]+[a-z_-]+[\s,;]+\d+[\s,;]+\d+[\s,;]*", re.IGNORECASE)
 _MATRIX_MARKET_BANNER = re.compile(r'[\s"]*%+\s*MatrixMarket\b(.*)', re.IGNORECASE)
@@ -47,7 +48,7 @@ def check_count(source: Source, line: int, promised: int, found: int, what: str)
 
 
 @dataclass(frozen=True)
-class _Lines:
+class Lines:
     """Lines of the form `row column [value]`, after `offset` other fields."""
 
     shape: tuple[int, int]
@@ -88,7 +89,7 @@ def read_gset(head: Head, options: ReadOptions) -> Triplets:
     valued = head.usual_width(edges) != 2 or len(edges[0].fields) == 3
     vertices = {field for row in edges for field in row.fields[:2]}
     first = 0 if "0" in vertices and str(n) not in vertices else 1
-    lines = _Lines((n, n), valued, "vertex vertex weight" if valued else "vertex vertex", first=first)
+    lines = Lines((n, n), valued, "vertex vertex weight" if valued else "vertex vertex", first=first)
     return Triplets(
         head.source.name, lambda: lines.batches(head, options, header.line, m, "edges"), (n, n), first_label=first
     )
@@ -117,7 +118,7 @@ def _read_dimacs(head: Head, options: ReadOptions) -> Triplets:
             if bad.any():
                 raise block.refuse(tags, bad, "starts with {}, where an edge starts with `e`. Correct the line.")
             valued = bool(block.widths[0] > 3)
-            lines = lines or _Lines((n, n), valued, "e vertex vertex" + " weight" * valued, offset=1)
+            lines = lines or Lines((n, n), valued, "e vertex vertex" + " weight" * valued, offset=1)
             batch = lines.batch(block, numbers)
             count, ascending = count + len(block), ascending + int((batch.rows < batch.columns).sum())
             yield batch
@@ -128,7 +129,21 @@ def _read_dimacs(head: Head, options: ReadOptions) -> Triplets:
             check_count(source, header.line, m, count, "edges")
         numbers.finish(source)
 
-    return Triplets(source.name, batches, (n, n), first_label=1)
+    def vertex_weights() -> Array:
+        """A vertex without a line `n vertex weight` has the weight 1."""
+        weights, numbers = np.ones(n), Numbers("weight", options.decimal)
+        for block in blocks(source, replace(dialect, comments=b"cCeEaAvVdDxX%"), header.line):
+            (block := block.filled()).require_width(3, 3, "n vertex weight")
+            vertices = block.integers(block.column(1), 1, n, "vertex", "that the header sets")
+            weights[vertices - 1] = numbers.read(block, block.column(2))
+        return weights
+
+    triplets = Triplets(source.name, batches, (n, n), first_label=1)
+    if any(
+        re.search(rb"(?im)^[ \t]*n[ \t]", b"\n" + piece) for piece in source.text() if b"n" in piece or b"N" in piece
+    ):
+        triplets.vertex_weights = vertex_weights
+    return triplets
 
 
 def _dense_batches(
@@ -191,7 +206,7 @@ def _read_matrix_market(head: Head, options: ReadOptions) -> Triplets:
     valued = "pattern" not in words and (bool(words) or head.usual_width() != 2)
     if not valued and not options.graph:
         raise source.error(line, "a pattern has no values to complete. Use a model for graphs.")
-    lines = _Lines(shape, valued, "row column" + " value" * valued, "index")
+    lines = Lines(shape, valued, "row column" + " value" * valued, "index")
 
     def batches() -> Iterator[Batch]:
         if dense:

@@ -48,6 +48,8 @@ class Triplets:
     unit: str | None = "line"
     #: A fault to report unless one-sided or repeated edges, which have a place and a remedy, explain it.
     doubt: InputError | None = None
+    #: Reads the weights of the vertices, where the file has any.
+    vertex_weights: Callable[[], Array] | None = None
     notes: dict[str, Any] = field(default_factory=dict)
 
 

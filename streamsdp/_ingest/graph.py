@@ -32,7 +32,7 @@ class Graph:
     def __init__(self, triplets: Triplets, importer: Importer, upper: bool = False) -> None:
         self._importer, self._upper = importer, upper
         self._input = Indexed(triplets, importer, square=True)
-        self.n = self._input.shape[0]
+        self.n, self.labels = self._input.shape[0], self._input.labels[0]
         self._bits = self.n.bit_length()
         # Where both directions are required, a key's lowest bit tells which of them a record came from.
         self._sided = int(triplets.mirrored and importer.duplicates is None)
@@ -92,6 +92,6 @@ class Graph:
         importer.notes.update(vertices=self.n, edges=self._edges)
         importer.count("repeats_merged", max(repeats, 0))
         importer.count("one_sided_edges_completed", max(-repeats, 0))
-        write_labels(writer, "labels", self._input.labels[0])
+        write_labels(writer, "labels", self.labels)
         parameters = {"edges": self._edges} | self._input.parameters
         return importer.commit(writer, model=model, parameters=parameters, **attributes)

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from streamsdp._jit import numeric_kernel
+from streamsdp._kernels.simd import at, load, store, total, zeros
 from streamsdp._types import Array
 
 
@@ -55,3 +56,21 @@ def precondition_rows(inverse: Array, radial: Array, block: Array) -> None:
             along += direction[column] * row[column]
         for column in range(row.size):
             row[column] = row[column] * scales[column] - along * direction[column]
+
+
+@numeric_kernel
+def add_outer(vector: Array, weight: float, U: Array, out: Array) -> float:
+    """out += weight v v' U, for a width that is a multiple of 4; returns <U, that>."""
+    width, inner = U.shape[1], 0.0
+    for column in range(0, width, 4):
+        even = odd = zeros(U, 4)  # Two sums, so that each addition need not wait for the last.
+        for i in range(0, vector.size - 1, 2):
+            even = even + at(vector, i) * load(U, i * width + column, 4)
+            odd = odd + at(vector, i + 1) * load(U, (i + 1) * width + column, 4)
+        if vector.size % 2:
+            even = even + at(vector, vector.size - 1) * load(U, (vector.size - 1) * width + column, 4)
+        along = weight * (even + odd)
+        inner += total(along * (even + odd))
+        for i in range(vector.size):
+            store(out, i * width + column, load(out, i * width + column, 4) + at(vector, i) * along)
+    return inner

@@ -146,6 +146,7 @@ def _define_operator(function: Callable[[Any, Any], Any], instruction: str) -> N
 _define_operator(operator.add, "fadd")
 _define_operator(operator.sub, "fsub")
 _define_operator(operator.mul, "fmul")
+_define_operator(operator.truediv, "fdiv")
 
 
 @intrinsic(prefer_literal=True)

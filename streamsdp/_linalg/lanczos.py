@@ -26,6 +26,8 @@ from streamsdp._types import Array
 #: The chance, over the random start, that a lower bound from one Lanczos run is false.
 FAILURE_PROBABILITY = 1e-9
 _EPSILON = float(np.finfo(np.float64).eps)
+#: Times that a run is lengthened by an eighth, to make up for the allowance for rounding.
+_RETRIES = 6
 
 
 class Bracket(NamedTuple):
@@ -139,7 +141,7 @@ def _lanczos_bracket(
     alphas: list[float] = []
     betas: list[float] = []
     pivot = square = squares = 1.0
-    review, persist = 8, resolution is not None
+    review, retry, retries, persist = 8, 0, 0, resolution is not None
     steps = _recurrence(Z, start)
     while True:
         try:
@@ -158,8 +160,13 @@ def _lanczos_bracket(
             squares += square
         alphas.append(alpha)
         betas.append(beta)
-        if len(alphas) >= max_steps or (squares >= growth if pivot > 0 else not persist):
+        if len(alphas) >= max_steps or not (pivot > 0 or persist):
             break
+        if pivot > 0 and squares >= growth and len(alphas) >= retry:
+            # The allowance for rounding may still put the bracket below the target. Then some more steps pay.
+            bracket, retry = _bracket(alphas, betas, growth, Z.n), len(alphas) * 9 // 8 + 1
+            if bracket.lower >= target or (retries := retries + 1) > _RETRIES:
+                return bracket
         if resolution is not None and len(alphas) >= review and (pivot <= 0 or target == 0):
             bracket, review = _bracket(alphas, betas, growth, Z.n), len(alphas) * 9 // 8 + 1
             if bracket.upper - bracket.lower <= max(resolution, 0.05 * abs(bracket.upper)):
@@ -194,6 +201,13 @@ def finds_eigenvalue_below(Z: Operator, threshold: float, rng: np.random.Generat
     if Z.n <= DENSE_ORDER:
         return least_eigenvalue(Z, threshold, rng, steps).upper < threshold
     return _lanczos_bracket(Z, threshold, rng, steps, 1, None).upper < threshold
+
+
+def estimate_least_eigenvalue(Z: Operator, rng: np.random.Generator, steps: int) -> float:
+    """From above: the least Ritz value of a short run."""
+    alphas, betas = map(np.array, _coefficients(Z, rng, steps))
+    size = float(np.abs(alphas).max() + 2 * betas.max())
+    return spectral_edge(alphas, betas, 0.0, -size, size)
 
 
 def _tridiagonal(alphas: list[float], betas: list[float]) -> Array:

@@ -78,6 +78,8 @@ class State:
     blocks: dict[str, Array] = field(default_factory=dict)
     #: m-vectors, of which each process holds its slice.
     vectors: dict[str, Array] = field(default_factory=dict)
+    #: The first version of the checkpoint format that has this meaning.
+    format_version: int = 1
 
     def arrays(self) -> list[Array]:
         return [*self.blocks.values(), *self.vectors.values()]
@@ -126,6 +128,8 @@ class Workload:
 class Method(Workload, ABC):
     """A way to advance y. Any pass may raise Stop, so the state must make sense between any two passes."""
 
+    #: Whether it applies to every problem, so that `auto` looks no further.
+    is_general = False
     #: The method that may take over under `auto`, once this one stalls or `is_slow`.
     successor: str | None = None
 

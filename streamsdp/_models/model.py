@@ -27,6 +27,8 @@ class Model:
     weighted: bool = True
     #: The arguments of `read` that are passed on to `build`.
     options: tuple[str, ...] = ()
+    #: (a function that reads the input with given options, a fingerprint) -> the options that lead to it.
+    recall: Callable[[Any, str], dict[str, Any]] | None = None
     #: Container -> Problem, where it has an oracle of its own.
     problem: Callable[[Any], Any] | None = None
     #: (Setup) -> a warning before the solve, or None.

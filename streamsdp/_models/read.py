@@ -39,16 +39,20 @@ def read(
     seed: int = 0,
     threads: int | None = None,
     time_limit: float | None = None,
+    weighting: float | None = None,
+    bias_sweeps: int | None = None,
+    vertex_weights: Any = None,
 ) -> Problem:
     """Read an SDPA file, a graph or ratings, in bounded memory. docs/formats.md describes the formats.
 
     Args:
         source: A path, "-" for standard input, or a binary file; plain, gzip, bzip2, xz or ZIP.
         model: "maxcut" (the default for a graph), "theta", "bisection", "completion" (the default for
-            ratings), "noisy-completion", or "phase-retrieval" for an .npz, HDF5 or Zarr file with the
-            arrays `masks` and `measurements`. An SDPA file takes none.
+            ratings), "noisy-completion", "qubo" (the default for a .qubo file), or "phase-retrieval" for an .npz,
+            HDF5 or Zarr file with the arrays `masks` and `measurements`. An SDPA file takes none.
         weight: That of `noisy_completion` or `phase_retrieval`.
-        format: "sdpa", "gset", "metis", "dimacs", "mtx", "edges", "ratings", "npz" or "parquet". By default
+        format: "sdpa", "gset", "metis", "dimacs", "mtx", "edges", "ratings", "qubo", "npz" or "parquet".
+            By default
             the content and the name tell.
         duplicates: Equal repeats of an edge or entry count once. Others are refused unless this is "first",
             "last", "sum", "mean", "min" or "max".
@@ -66,6 +70,8 @@ def read(
         seed: That of `noisy_completion`.
         threads: By default, all the cores that the process may use.
         time_limit: Seconds for this call. A search for the weight takes at most half of what reading leaves.
+        weighting, bias_sweeps: Those of `noisy_completion`.
+        vertex_weights: Those of `theta`; or True for the ones in a METIS or DIMACS file.
 
     Raises:
         InputError: If the file is malformed or ambiguous. The message gives the line and a remedy.
@@ -75,7 +81,10 @@ def read(
     """
     check_choice("model", model, MODELS)
     check_choice("format", format, FORMATS)
-    chosen, own = MODELS.get(model or ""), {"weight": weight}
+    chosen, own = (
+        MODELS.get(model or ""),
+        {"weight": weight, "weighting": weighting, "bias_sweeps": bias_sweeps, "vertex_weights": vertex_weights},
+    )
     for name, value in own.items():
         if value is not None and not (chosen and name in chosen.options):
             takers = " and ".join(each.name for each in MODELS.values() if name in each.options)

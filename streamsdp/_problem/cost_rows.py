@@ -100,10 +100,10 @@ class CostRows:
 
         return sum(self._team.run(work, parts))
 
-    def survey(self) -> tuple[float, float, float]:
-        """Of our rows: the squared norm, Gershgorin's lower bound, and the largest off-diagonal row sum."""
+    def survey(self) -> tuple[float, float, float, float]:
+        """Of our rows: the squared norm, Gershgorin's lower bound, and the largest and total off-diagonal row sum."""
         diagonal = np.broadcast_to(self.diagonal, self.stream.container.attributes["n"])
-        squares, floor, radius = 0.0, np.inf, 0.0
+        squares, floor, radius, total = 0.0, np.inf, 0.0, 0.0
         for piece in self.pieces(1, PIECE_ENTRIES):
             offsets = self.offsets[piece.first - self.rows.start : piece.stop + 1 - self.rows.start] - piece.start
             sizes = np.abs(self.stream.get("cost/values", piece.start, piece.end, self.buffers[0]))
@@ -111,7 +111,8 @@ class CostRows:
             own = diagonal[piece.first : piece.stop]
             squares += float(own @ own + sizes @ sizes * (1 if len(sizes) > 1 else offsets[-1]))
             floor, radius = min(floor, (own - sums * (1 + 1e-9)).min()), max(radius, sums.max())
-        return squares, float(floor), float(radius)
+            total += float(sums.sum())
+        return squares, float(floor), float(radius), total
 
 
 def segment_reduce(operation: np.ufunc, values: Array, offsets: Array) -> Array:

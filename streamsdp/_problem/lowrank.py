@@ -5,11 +5,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from streamsdp._kernels.rows import add_outer
 from streamsdp._problem.inspection import finite
 from streamsdp._problem.session import Session
 from streamsdp._store.container import damaged
 from streamsdp._store.problem_writer import COST
-from streamsdp._store.stream import Buffers, ChunkStream
+from streamsdp._store.stream import Buffers, ChunkStream, frozen
 from streamsdp._types import Array
 
 # Elements in the temporary of one update.
@@ -64,6 +65,9 @@ class Terms:
         weights, inner = self.weights * multipliers, 0.0
         step = max(1, _BLOCK_ELEMENTS // U.shape[1])
         for place, vectors in self._vectors():
+            if len(vectors) == 1 and U.shape[1] in (4, 8):  # A Lanczos step, for which BLAS is several times slower.
+                inner += add_outer(frozen(vectors[0]), weights[place][0], U, out)
+                continue
             projected = vectors @ U
             weighted = weights[place, None] * projected
             inner += float(np.vdot(projected, weighted))

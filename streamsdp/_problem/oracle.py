@@ -23,7 +23,7 @@ from streamsdp._types import Array
 if TYPE_CHECKING:
     from streamsdp._problem.stiff import Stiff
     from streamsdp._problem.streamed import Entries
-    from streamsdp._problem.survey import FixedDiagonal
+    from streamsdp._problem.structure import FixedDiagonal, Orthogonality, PenalisedEntries
 
 
 @dataclass(frozen=True)
@@ -135,8 +135,12 @@ class Oracle(ABC):
     # What an oracle may have or not have.
     #: The stored entries themselves.
     entries: "Entries | None" = None
-    #: How the constraints fix the diagonal of X, where they do that and nothing else.
+    #: The form that the whole problem has, if it is one of these.
     fixed_diagonal: "FixedDiagonal | None" = None
+    orthogonality: "Orthogonality | None" = None
+    penalised_entries: "PenalisedEntries | None" = None
+    #: Where C is diagonal, positive and uneven: the diagonal of the S with S C S = facts.cost_floor I.
+    cost_scales: Array | None = None
     #: Vectors along which Z(y) is far stiffer than elsewhere.
     stiff: "Stiff | None" = None
 

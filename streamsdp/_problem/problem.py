@@ -1,8 +1,9 @@
 """The public handle on a problem."""
 
+import copy
 import html
 from abc import ABC, abstractmethod
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 from streamsdp._problem.pieces import PIECE_ENTRIES
 from streamsdp._store.container import Container
@@ -29,6 +30,8 @@ class Problem(ABC):
     _container: Container | None = None
     #: The n x r arrays that a pass needs for itself.
     _oracle_blocks = 0
+    #: A factor that was fitted while the problem was made, from which a solve starts.
+    _start: Array | None = None
 
     def __init__(self, attributes: dict[str, Any], fingerprint: str) -> None:
         self._attributes, self._fingerprint = attributes, fingerprint
@@ -66,6 +69,11 @@ class Problem(ABC):
     @abstractmethod
     def _oracle(self, session: "Session") -> "Oracle":
         """The oracles for one solve."""
+
+    def _starting_from(self, factor: Array) -> Self:
+        problem = copy.copy(self)
+        problem._start = factor
+        return problem
 
     def _buffer_bytes(self, vector: int) -> tuple[int, int]:
         """What the oracle holds, given the bytes of an m-vector: once, and for each thread."""

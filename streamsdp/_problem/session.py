@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from streamsdp._limits import Clock
 from streamsdp._problem.group import Group
 from streamsdp._threads import Team
+from streamsdp._types import PathLike
 
 #: Reasons to stop, the more urgent later; processes agree on the largest.
 CARRY_ON, TIME_LIMIT, INTERRUPTED = range(3)
@@ -22,6 +23,7 @@ class Session:
     scatter_threads: int = 8
     clock: Clock = field(default_factory=Clock)
     interrupt: threading.Event | None = None
+    scratch: PathLike | None = None
     _stoppable: bool = False
 
     def limit_scatter(self, threads: int) -> None:

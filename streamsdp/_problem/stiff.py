@@ -12,7 +12,7 @@ from streamsdp._store.problem_writer import COST
 from streamsdp._types import Array
 
 # Each vector is kept in memory, on every process.
-_MAX_TERMS = 8
+MAX_TERMS = 8
 
 
 class Stiff(NamedTuple):
@@ -45,7 +45,7 @@ def _is_vanishing_row(container: Container, row: int, size: float) -> bool:
 def find_stiff(container: Container, sparse_size: float) -> Stiff | None:
     """`sparse_size` is the scale of the sparse part of C."""
     vectors, rows, sizes = [], [], []
-    if len(container["lowrank/owners"]) <= _MAX_TERMS:
+    if len(container["lowrank/owners"]) <= MAX_TERMS:
         owners, weights = container["lowrank/owners"].load().tolist(), container["lowrank/weights"].load()
         for position, owner in enumerate(owners):
             vector = container["lowrank/vectors"].load(position, position + 1)[0]

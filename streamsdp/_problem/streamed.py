@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +17,8 @@ from streamsdp._problem.magnitudes import StoredBatch
 from streamsdp._problem.oracle import Facts, Operands, Oracle, RowBatch, Sides
 from streamsdp._problem.session import Session
 from streamsdp._problem.stiff import find_stiff
-from streamsdp._problem.survey import Survey, fixed_diagonal
+from streamsdp._problem.structure import fixed_diagonal, orthogonality, penalised_entries
+from streamsdp._problem.survey import Survey
 from streamsdp._store.container import Container
 from streamsdp._store.stream import ChunkStream, frozen
 from streamsdp._types import Array
@@ -28,8 +30,9 @@ class Entries(NamedTuple):
     container: Container
     cost: CostRows
     constraints: ConstraintRows
-    #: The largest sum of absolute values off the diagonal, among these rows of C.
+    #: The largest and the mean sum of absolute values off the diagonal, among these rows of C.
     cost_radius: float
+    mean_cost_radius: float
 
 
 class StreamedOracle(Oracle):
@@ -48,9 +51,9 @@ class StreamedOracle(Oracle):
             self._cost_terms, self._row_terms = load_terms(self._stream, session, self.share)
             term_norms = self._row_terms.squared_norms()
             survey = Survey(self.n, self._rows, self._row_terms.owners, term_norms)
-            cost_squares, floor, radius = self._cost_rows.survey()
+            cost_squares, floor, radius, radii = self._cost_rows.survey()
             cost_squares += float(self._cost_terms.squared_norms().sum())
-        self.passes, self.entries = 1, Entries(container, self._cost_rows, self._rows, radius)
+        self.passes, self.entries = 1, Entries(container, self._cost_rows, self._rows, radius, radii / self.n)
 
         # Constraints with parts that the fused kernel cannot see: low-rank terms, and entries beyond a piece.
         long = np.array([piece.first for piece in self._rows.long], np.int64)
@@ -67,20 +70,15 @@ class StreamedOracle(Oracle):
 
         implied = survey.merge(self.group)
         lowrank = len(container["lowrank/owners"])
-        self._diagonal_only = not (survey.has_off_diagonal or lowrank)
-        if self._diagonal_only and self.group.size == 1 and not (survey.has_inequalities or survey.has_penalties):
-            self.fixed_diagonal = fixed_diagonal(self.n, self._rows)
+        self._diagonal_only = not (survey.has_off_diagonal or self.group.largest(len(long)))
         floor = -self.group.largest(math.inf if (self._cost_terms.weights < 0).any() else -floor)
         bounds = [bound for bound in (implied, attributes["trace_bound"]) if bound is not None]
-        map_norm = None if lowrank else math.sqrt(survey.norm_sum)
-        if self.fixed_diagonal:  # Rows on distinct entries are orthogonal, so the largest one gives the norm of A.
-            map_norm = float(np.abs(self.fixed_diagonal.coefficients).max())
         self.facts = Facts(
             cost_norm=math.sqrt(self.group.total(cost_squares)),
             **survey.rhs_sizes.merge(self.group),
             cost_floor=floor if floor > 0 else None,
             trace_bound=min(bounds, default=None),
-            map_norm=map_norm,
+            map_norm=None if lowrank else math.sqrt(survey.norm_sum),
             exact_cost_norm=not lowrank,
             has_inequalities=survey.has_inequalities,
             has_penalties=survey.has_penalties,
@@ -88,9 +86,27 @@ class StreamedOracle(Oracle):
             cost_entries=len(container["cost/columns"]) + self.n * (1 + lowrank),
             constraint_entries=len(container["constraints/rows"]),
         )
+        if self.group.size == 1:
+            self._find_form(container)
+        diagonal = self._cost_rows.diagonal
+        if self.facts.cost_floor and len(diagonal) > 1 and not (len(container["cost/columns"]) or lowrank):
+            self.cost_scales = np.sqrt(self.facts.cost_floor / diagonal)
+
+    def _find_form(self, container: Container) -> None:
+        facts = self.facts
+        if facts.has_penalties:
+            if facts.entrywise and facts.cost_floor and not facts.has_inequalities:
+                self.penalised_entries = penalised_entries(container)
+            return
+        if self._diagonal_only:
+            self.fixed_diagonal = fixed_diagonal(container, self._rows)
+        if not facts.has_inequalities:
+            self.orthogonality = orthogonality(container, self._rows)
+        if (fixed := self.fixed_diagonal) and self._rows.unit:  # Rows on distinct entries are orthogonal.
+            self.facts = replace(facts, map_norm=float(np.abs(fixed.coefficients).max()))
 
     def starting_dual(self) -> Array:
-        if not self._diagonal_only or not self._rows.unit:
+        if not self._diagonal_only or not self._rows.unit or len(self.stored.container["lowrank/owners"]):
             return super().starting_dual()
         # Row k is v X[i, i], and A(diag(w) 1 1') = v w[i]; so this is C[i, i] / v.
         ones = np.ones((self.n, 1))
@@ -117,12 +133,17 @@ class StreamedOracle(Oracle):
     def slack(self, y: Array, cost: float = 1.0) -> Operator:
         if not self._diagonal_only or cost != 1:
             return super().slack(y, cost)
-        # A'y is diagonal: fold it into the diagonal of C, and a product is one gather.
-        diagonal = frozen(self._cost_rows.diagonal - self.adjoint(y, np.ones((self.n, 1)))[:, 0])
+        # The sparse part of A'y is diagonal: fold it into the diagonal of C, and a product is one gather.
+        sparse = self._operands(rowwise.ADJOINT, y, 1.0, np.ones((self.n, 1)), G=aligned(self.n, 1))
+        with self.data_pass(sparse.G):
+            self._rows.run(sparse, self._special, self._table)
+        diagonal = frozen(self._cost_rows.diagonal - sparse.G[:, 0])
+        terms = ((self._cost_terms, 1.0), (self._row_terms, -y[self._row_terms.owners - self.share.start]))
 
         def apply(U: Array, out: Array, scale: float, shift: float, keep: float) -> float:
             with self.data_pass(out):
                 inner = self._cost_rows.product(U, out, diagonal, scale, shift, keep)
+                inner += sum(some.add_product(scale * weights, U, out) for some, weights in terms if some)
             return self.group.total(inner)
 
         return Operator(self.n, apply, self.blocks, self.facts.cost_entries, diagonal)

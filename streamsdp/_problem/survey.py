@@ -1,4 +1,4 @@
-"""One reading of the constraints that finds their scale, their structure and the trace bound they imply."""
+"""One reading of the constraints that finds their scale and the trace bound they imply."""
 
 import math
 from collections.abc import Iterable
@@ -13,20 +13,6 @@ from streamsdp._problem.oracle import Sides
 from streamsdp._problem.pieces import Piece
 from streamsdp._problem.rhs_sizes import RhsSizes
 from streamsdp._types import Array
-
-
-class FixedDiagonal(NamedTuple):
-    """Constraint k reads coefficients[k] * X[i, i] = b[k] with i = rows[k], and each i occurs once."""
-
-    rows: Array
-    coefficients: Array
-    #: By row: the value of X[i, i].
-    values: Array
-
-    def feasible_factor(self, factor: Array) -> Array | None:
-        """An exactly feasible point near `factor`."""
-        squares = np.einsum("ij,ij->i", factor, factor)
-        return factor * np.sqrt(self.values / squares)[:, None] if squares.all() else None
 
 
 class _Summary(NamedTuple):
@@ -77,6 +63,7 @@ class Survey:
             long = rows.is_long(piece)
             entries = None if long else rows.entries(piece)
             summary = _summarise(entries) if entries else _summarise_long(rows, piece)
+            self.has_off_diagonal |= bool(summary.off_diagonal.any())
             self.long_norms += summary.squared_norm.tolist() if long else []
             ours = (term_owners >= piece.first) & (term_owners < piece.stop)
             if ours.any():
@@ -95,7 +82,6 @@ class Survey:
         self.norm_sum += float(summary.squared_norm.sum()) * (count // len(summary.squared_norm))
         self.has_inequalities |= bool(sides.sense.any())
         self.has_penalties |= bool(sides.softness.any())
-        self.has_off_diagonal |= bool(summary.off_diagonal.any())
 
     def _add_limits(self, piece: Piece, sides: Sides, summary: _Summary, parts: Iterable[EntryArrays]) -> None:
         count = piece.stop - piece.first
@@ -124,18 +110,3 @@ class Survey:
         least_cover = float(self._cover.min())
         bound = min(float(self._caps.sum()), cover_total / least_cover if least_cover > 0 else math.inf)
         return max(bound, 0.0) if bound < math.inf else None
-
-
-def fixed_diagonal(n: int, rows: ConstraintRows) -> FixedDiagonal | None:
-    """For n equalities on the diagonal alone: how they fix it, if each fixes its own entry at a positive value."""
-    if not rows.unit or len(rows.share) != n:
-        return None
-    fixed = FixedDiagonal(np.empty(n, np.int32), np.empty(n), np.zeros(n))
-    for piece in rows.pieces:
-        _, indices, _, coefficients = rows.entries(piece)
-        if not coefficients.all():
-            return None
-        fixed.rows[piece.first : piece.stop] = indices
-        fixed.coefficients[piece.first : piece.stop] = coefficients
-        fixed.values[indices] = rows.sides(piece).rhs / coefficients
-    return fixed if fixed.values.min() > 0 else None

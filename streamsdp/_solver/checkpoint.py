@@ -116,7 +116,7 @@ class Checkpoint:
                 if writer:
                     for name, block in state.blocks.items():
                         writer.put(f"blocks/{name}", block)
-                    writer.commit("checkpoint", attributes)
+                    writer.commit("checkpoint", attributes, version=state.format_version)
 
     def close(self) -> None:
         if self._lock is not None:

@@ -3,6 +3,7 @@
 import contextlib
 import math
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -84,8 +85,9 @@ class Driver:
         if self._checkpoint and self._checkpoint.saved:
             return self._restore(self._checkpoint.load(self._oracle.share))
         with self._oracle.group.together():
-            point = (warm_start.block("factor"), warm_start.y(self._oracle.share)) if warm_start else (None, None)
-        self._method.start(*point)
+            factor = warm_start.block("factor") if warm_start else self._setup.problem._start
+            y = warm_start.y(self._oracle.share) if warm_start else None
+        self._method.start(factor, y)
 
     def run(self) -> Result:
         oracle, monitor = self._oracle, self._monitor
@@ -153,13 +155,11 @@ class Driver:
             method, state = self._method, self._method.state()
             numbers = {"method": method.name, "iterations": method.iterations, "caution": method.tolerance_share}
             numbers |= {"state": state.numbers, "passes": self._oracle.passes, "monitor": self._monitor.state()}
-            self._checkpoint.save(State(numbers | self._checker.state(), state.blocks, state.vectors))
+            self._checkpoint.save(replace(state, numbers=numbers | self._checker.state()))
 
     def _restore(self, saved: State) -> None:
         numbers = saved.numbers
-        self._method = self._handover.resume(
-            self._method, numbers, State(numbers["state"], saved.blocks, saved.vectors)
-        )
+        self._method = self._handover.resume(self._method, numbers, replace(saved, numbers=numbers["state"]))
         self._oracle.count_passes(numbers["passes"])
         self._checker.restore(numbers)
         self._monitor.restore(numbers["monitor"])

@@ -6,12 +6,12 @@ from typing import Any
 from streamsdp._errors import InputError, MemoryBudgetError
 from streamsdp._methods import method_named
 from streamsdp._methods.method import Method, State, Status
-from streamsdp._solver.plan import candidates
+from streamsdp._solver.plan import affordable, candidates
 from streamsdp._solver.setup import Setup
 
 
 def first_method(setup: Setup) -> Method:
-    for method in candidates(setup.problem, setup.settings, setup.oracle.group.size):
+    for method in affordable(candidates(setup.problem, setup.settings, setup.oracle.group.size), setup.plan):
         if (obstacle := method.obstacle(setup.context(method))) is None:
             return setup.start(method)
     raise InputError(f"method: {setup.settings.method} {obstacle}. Use auto.")

@@ -1,9 +1,10 @@
 """The memory plan: what a solve will hold, and how a budget is shared out."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from streamsdp._errors import MemoryBudgetError
 from streamsdp._methods import METHODS, method_named
 from streamsdp._methods.method import Method, Sizes, Workload, useful_rank
 from streamsdp._problem.problem import Problem
@@ -33,6 +34,22 @@ def candidates(problem: Problem, settings: Settings, processes: int) -> Iterator
     if settings.method != "auto":
         return iter([method_named(settings.method)])
     return (method for method in map(method_named, METHODS) if method.may_apply(problem, processes))
+
+
+def affordable(methods: Iterator[type[Method]], plan: Callable[[type[Workload]], Plan]) -> Iterator[type[Method]]:
+    """Those that fit in the budget, up to one that always applies. If that does not fit, the first refusal."""
+    refusal = None
+    for method in methods:
+        try:
+            plan(method)
+        except MemoryBudgetError as error:
+            refusal = refusal or error
+            if method.is_general:
+                break
+        else:
+            yield method
+    if refusal:
+        raise refusal
 
 
 class Needs:

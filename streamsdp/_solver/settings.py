@@ -9,6 +9,7 @@ from streamsdp._errors import InputError
 from streamsdp._methods import METHODS
 from streamsdp._recovery import RECOVERIES
 from streamsdp._registry import check_choice
+from streamsdp._types import PathLike
 
 
 def check_number(name: str, value: Any, low: float, *, integer: bool = False, closed: bool = False) -> None:
@@ -38,6 +39,7 @@ class Settings:
     max_iterations: int | None = None
     seed: int = 0
     checkpoint_every: float = 600.0
+    scratch: PathLike | None = None
 
     @classmethod
     def among(cls, arguments: dict[str, Any]) -> "Settings":

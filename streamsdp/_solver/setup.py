@@ -19,7 +19,7 @@ from streamsdp._problem.oracle import Oracle
 from streamsdp._problem.problem import Problem
 from streamsdp._problem.session import Session
 from streamsdp._resources import Budget, default_threads
-from streamsdp._solver.plan import Plan, candidates, make_plan
+from streamsdp._solver.plan import Plan, affordable, candidates, make_plan
 from streamsdp._solver.settings import Settings
 from streamsdp._threads import Team, single_threaded_blas
 
@@ -81,9 +81,9 @@ def set_up(
         raise InputError("problem: the MPI ranks hold different problems. Open the same store on each.")
 
     plan_for: Any = functools.cache(lambda kind: make_plan(problem, settings, kind, budget, threads, group.size))
-    plan = plan_for(workload or next(candidates(problem, settings, group.size)))
+    plan = plan_for(workload or next(affordable(candidates(problem, settings, group.size), plan_for)))
     with contextlib.closing(Team(plan.threads)) as team, single_threaded_blas(), np.errstate(all="ignore"):
-        session = Session(team, group, plan.cache_bytes, plan.scatter_threads, clock, interrupt)
+        session = Session(team, group, plan.cache_bytes, plan.scatter_threads, clock, interrupt, settings.scratch)
         oracle = problem._oracle(session)
         if not math.isfinite(oracle.facts.cost_norm * oracle.facts.rhs_norm * oracle.facts.scaled_rhs_norm):
             raise InputError("problem: its numbers are so large that their squares overflow. Rescale C, A and b.")

@@ -16,7 +16,8 @@ from streamsdp._store.backend import Damage, Fill, Layout, MemoryFile, Source, c
 from streamsdp._store.staging import leftovers
 from streamsdp._types import Array, PathLike
 
-FORMAT_VERSION = 1
+#: The newest that can be read. A file states the oldest that can hold it, so that older releases read what they can.
+FORMAT_VERSION = 2
 
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _ZIP_SIGNATURE = b"PK\x03\x04"
@@ -29,6 +30,15 @@ def json_digest(value: Any) -> str:
 
 def damaged(name: str, cause: object) -> StoreError:
     return StoreError(f"{name}: damaged: {cause}. Restore it from a copy, or write it again.")
+
+
+def fingerprint_of(attributes: dict[str, Any], entries: dict[str, Any]) -> str:
+    """From the attributes without `notes`, and the header's entry for each array."""
+    content = {
+        name: [entry["dtype"], entry["shape"], entry.get("digest", entry.get("constant"))]
+        for name, entry in entries.items()
+    }
+    return json_digest([attributes, content])
 
 
 class StoredArray:

@@ -13,7 +13,7 @@ from numpy.typing import DTypeLike
 
 from streamsdp._errors import InputError
 from streamsdp._store.backend import Layout, MemoryFile, Sink, checksum
-from streamsdp._store.container import CONTAINER_SUFFIXES, FORMAT_VERSION, Container, json_digest, open_container
+from streamsdp._store.container import CONTAINER_SUFFIXES, Container, fingerprint_of, json_digest, open_container
 from streamsdp._store.staging import Staged, Workspace, scratch_space, writing
 from streamsdp._store.zarr_file import ZarrSink
 from streamsdp._types import Array, PathLike
@@ -191,20 +191,18 @@ class Writer:
                 for index, chunk in enumerate(chunks):
                     self._sink.write(self._columns[name].layout, index, chunk)
 
-    def commit(self, kind: str, attributes: dict[str, Any], notes: dict[str, Any] | None = None) -> Container:
+    def commit(
+        self, kind: str, attributes: dict[str, Any], notes: dict[str, Any] | None = None, version: int = 1
+    ) -> Container:
         """Write the header, publish, and open the outcome. `notes` do not enter the fingerprint."""
         for column in self._columns.values():
             column.close()
         entries = {name: column.entry() for name, column in self._columns.items()}
-        content = {
-            name: [entry["dtype"], entry["shape"], entry.get("digest", entry.get("constant"))]
-            for name, entry in entries.items()
-        }
         header = {
-            "format_version": FORMAT_VERSION,
+            "format_version": version,
             "kind": kind,
             "complete": True,
-            "fingerprint": json_digest([attributes, content]),
+            "fingerprint": fingerprint_of(attributes, entries),
             "attributes": attributes | ({"notes": notes} if notes else {}),
             "arrays": entries,
         }

@@ -8,7 +8,8 @@ from streamsdp import _threads
 from streamsdp._errors import StoreError
 from streamsdp._linalg.blocks import aligned
 from streamsdp._methods.sweep import sweeper
-from streamsdp._methods.sweep.sweeper import Sweeper
+from streamsdp._methods.sweep.kernels import SPHERE
+from streamsdp._methods.sweep.sweeper import Sweeper, Terms
 from streamsdp._problem.problem import StoredProblem
 from streamsdp._problem.session import Session
 from streamsdp._store.problem_writer import ProblemWriter
@@ -29,7 +30,12 @@ def sweeper_of(graph, squares, threads, chunk, store=None):
         writer.add_cost(*np.nonzero(graph), graph[np.nonzero(graph)])
         writer.add_entries(np.arange(n), np.arange(n), np.arange(n), 2.0)
         writer.add_rhs(2 * squares)
-        return Sweeper(StoredProblem(writer.commit())._oracle(Session(Team(threads), cache_bytes=0)))
+        oracle = StoredProblem(writer.commit())._oracle(Session(Team(threads), cache_bytes=0))
+    return Sweeper(oracle, oracle.stored.cost, SPHERE)
+
+
+def radii(squares):
+    return Terms(np.sqrt(squares), np.zeros((0, 0)), aligned(0, 8))
 
 
 @pytest.mark.parametrize(
@@ -72,7 +78,7 @@ def test_a_sweep_is_gauss_seidel_in_the_planned_order(n, degree, chunk, shared, 
         if pull.any():
             new = expected[i] + 1.5 * (np.sqrt(squares[i]) * pull / np.linalg.norm(pull) - expected[i])
             expected[i] = np.sqrt(squares[i]) * new / np.linalg.norm(new)
-    sweeps.sweep(R, 1.5, 2)
+    sweeps.sweep(R, radii(squares), (1.0, 1.5), 2)
     np.testing.assert_allclose(R, expected, atol=1e-9)
 
 
@@ -82,4 +88,4 @@ def test_a_thread_that_cannot_read_its_part_ends_the_sweep_for_all(lost, tmp_pat
     sweeps = sweeper_of(random_graph(1, 900, 300, signed=True).toarray(), np.ones(900), 3, 50_000, store)
     (store / "cost" / "columns" / "c" / str(lost)).unlink()
     with pytest.raises(StoreError, match=f"chunk {lost} of cost/columns is missing"):
-        sweeps.sweep(aligned(900, 8) + 1, 1.5, 1)
+        sweeps.sweep(aligned(900, 8) + 1, radii(np.ones(1)), (1.0, 1.5), 1)

@@ -72,7 +72,8 @@ def test_the_chosen_weight_denoises_and_ids_survive_a_file(noisy, tmp_path):
     guesses = predict(streamsdp.load_result(tmp_path / "result.npz"), users, items)
     assert rmse(guesses - truth) < 0.25
     assert predict(result, "u3", "993") == predict(result, ["u3"], [993.0])[0] == guesses[3, 1]
-    assert noisy_completion(named(sample + 3), weight=result.answer["weight"]).fingerprint == problem.fingerprint
+    chosen = {name: result.answer[name] for name in ("weight", "weighting", "bias_sweeps")}
+    assert noisy_completion(named(sample + 3), **chosen).fingerprint == problem.fingerprint
 
 
 def test_unknown_ids_fall_back_on_the_biases(noisy, caplog):
@@ -198,3 +199,17 @@ def test_movielens_beats_regularised_means():
     assert (
         rmse(predict(result, test.userId, test.movieId) - test.rating) < rmse(means.clip(0.5, 5) - test.rating) - 0.01
     )
+
+
+def test_the_choices_make_the_same_problem_on_any_threads():
+    rng = np.random.default_rng(0)
+    data = np.where(rng.random((700, 500)) < 0.3, rng.integers(1, 6, (700, 500)), np.nan)
+    options = {"weight": 20, "weighting": 0.5, "bias_sweeps": 4}
+    one, two = (noisy_completion(data, threads=threads, **options) for threads in (1, 2))
+    assert one.fingerprint == two.fingerprint != noisy_completion(data, weight=20, weighting=0.5).fingerprint
+
+
+@pytest.mark.parametrize("option", [{"weighting": 1.5}, {"weighting": -1}, {"bias_sweeps": 0.5}])
+def test_a_bad_choice_is_named(option):
+    with pytest.raises(streamsdp.InputError, match=next(iter(option))):
+        noisy_completion(np.eye(3), weight=1, **option)

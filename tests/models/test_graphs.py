@@ -120,3 +120,33 @@ def test_answers_under_mpi(tmp_path):
     assert_maximal_stable(adjacency, first)
     assert_balanced(adjacency, first)
     assert "not low-rank" in str(first["message"])
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_small_weighted_stable_sets_are_heaviest(seed):
+    adjacency, weights = random_graph(14, 0.3, seed), np.random.default_rng(seed).uniform(0.1, 9, 14)
+    subsets = np.arange(1 << 14)[:, None] >> np.arange(14) & 1
+    heaviest = (subsets[((subsets @ adjacency) * subsets).sum(axis=1) == 0] @ weights).max()
+    result = streamsdp.solve(streamsdp.theta(adjacency, vertex_weights=weights))
+    assert_maximal_stable(adjacency, result.answer)
+    assert result.answer["stable_set_weight"] == pytest.approx(heaviest)
+    assert heaviest <= result.bound
+
+
+@pytest.mark.parametrize(
+    ("name", "text"),
+    [("path.graph", "3 2 10\n1 2\n5 1 3\n2 2\n"), ("path.col", "p edge 3 2\nn 2 5\nn 3 2\ne 1 2\ne 2 3\n")],
+)
+def test_vertex_weights_of_a_file_count_only_when_asked_for(name, text, tmp_path, caplog):
+    (path := tmp_path / name).write_text(text)
+    assert streamsdp.solve(streamsdp.read(path, model="theta")).answer["stable_set_size"] == 2
+    assert "vertex weights are ignored" in caplog.text
+    problem = streamsdp.read(path, model="theta", vertex_weights=True)
+    assert streamsdp.solve(problem).answer["stable_set_weight"] == 5
+    assert problem.fingerprint == streamsdp.read(path, model="theta", vertex_weights={3: 2, 1: 1, 2: 5}).fingerprint
+
+
+@pytest.mark.parametrize("weights", [[1, 2], [1, 0, 2], [1, np.nan, 2], {0: 1, 1: 1}, {}, True, "abc"])
+def test_bad_vertex_weights_are_refused(weights):
+    with pytest.raises(streamsdp.InputError, match=r"vertex.weights"):
+        streamsdp.theta(([0, 1], [1, 2]), vertex_weights=weights)

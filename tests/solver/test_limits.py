@@ -77,7 +77,7 @@ def test_a_resumed_command_keeps_the_weight_that_its_first_run_chose(tmp_path):
 def test_rounding_hurries_once_the_time_is_up(model, monkeypatch):
     from streamsdp import _api
 
-    problem, with_answer, passes = getattr(streamsdp, model)(random_graph(0, 60, 20)), _api.with_answer, []
+    problem, with_answer, passes = getattr(streamsdp, model)(random_graph(0, 100, 20)), _api.with_answer, []
 
     def counted(setup, result):
         monkeypatch.setattr(setup.oracle.session.clock, "expired", lambda: bool(passes))

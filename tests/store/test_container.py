@@ -10,18 +10,17 @@ import h5py
 import numpy as np
 import pytest
 import zarr
-from reference import ROOT, cycle, mixed, run
+from reference import ROOT, cycle, mixed, run, run_json
 
 import streamsdp
 from streamsdp._problem.session import Session
-from streamsdp._store import writer as writer_module
-from streamsdp._store.container import open_container
+from streamsdp._store.container import FORMAT_VERSION, open_container
 from streamsdp._store.problem_writer import ProblemWriter
 from streamsdp._store.staging import Workspace
 from streamsdp._store.writer import Writer
 
 BOTH = pytest.mark.parametrize("suffix", [".zarr", ".h5"])
-RELEASED = sorted((ROOT / "tests" / "released").glob("*/"))
+RELEASED = ROOT / "tests" / "released"
 
 
 def foreign_open(path):
@@ -105,7 +104,7 @@ DAMAGE = {
     "array constraints/rhs is missing": lambda path: shutil.rmtree(path / "constraints/rhs"),
     "header fails its checksum": lambda path: edit_header(path, lambda header: header["attributes"].update(offset=1)),
     "is unfinished": lambda path: edit_header(path, lambda header: header.update(complete=False)),
-    "format version 2, newer": lambda path: edit_header(path, lambda header: header.update(format_version=2)),
+    "format version 99, newer": lambda path: edit_header(path, lambda header: header.update(format_version=99)),
     "is not valid JSON": lambda path: os.truncate(path / "zarr.json", 100),
     "was not written by streamsdp": lambda path: zarr.open_group(path, mode="w"),
 }
@@ -212,9 +211,9 @@ def test_a_large_container_in_memory_moves_to_scratch(tmp_path):
     assert not list(tmp_path.iterdir())
 
 
-@pytest.mark.parametrize("folder", RELEASED, ids=lambda folder: folder.name)
-def test_files_of_every_released_format_version_open_whole(folder, tmp_path):
+def test_files_of_format_version_1_open_whole(tmp_path):
     """The files in tests/released were written once, and must never be written again."""
+    folder = RELEASED / "format-1"
     for store in ("problem.zarr", "problem.h5"):
         problem = streamsdp.open(folder / store)
         assert streamsdp.solve(problem, tol=1e-7).objective == pytest.approx(mixed(0).clarabel()[0], rel=1e-5)
@@ -229,5 +228,24 @@ def test_files_of_every_released_format_version_open_whole(folder, tmp_path):
         assert (result.status, result.iterations >= 3) == ("optimal", True)
 
 
-def test_the_present_format_version_has_released_files():
-    assert {open_container(folder / "graph.h5").format_version for folder in RELEASED} >= {writer_module.FORMAT_VERSION}
+def test_a_released_checkpoint_of_a_validated_weight_resumes(tmp_path):
+    checkpoint = shutil.copy(RELEASED / "format-1" / "ratings" / "noisy.ckpt", tmp_path)
+    summary = run_json(
+        "solve", ROOT / "data" / "ratings.csv", "--model", "noisy-completion", "--checkpoint", checkpoint
+    )
+    assert (summary["status"], summary["weight"], summary["method"]) == ("optimal", 2.21, "lagrangian")
+
+
+@pytest.mark.parametrize("model", ["bisection", "theta"])
+def test_checkpoints_of_format_version_2_resume(model, tmp_path):
+    checkpoint, graph = (
+        shutil.copy(RELEASED / "format-2" / f"{model}.ckpt", tmp_path),
+        getattr(streamsdp, model)(cycle(9)),
+    )
+    assert streamsdp.solve(graph, checkpoint=checkpoint, max_iterations=1).iterations >= 8
+    assert streamsdp.solve(graph, checkpoint=checkpoint).status == "optimal"
+
+
+def test_every_format_version_has_released_files():
+    versions = {open_container(path).format_version for path in RELEASED.glob("*/*.ckpt")}
+    assert versions == set(range(1, FORMAT_VERSION + 1))

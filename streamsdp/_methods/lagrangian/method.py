@@ -99,7 +99,7 @@ class _Parameters:
 
 
 class Lagrangian(Method):
-    name, successor = "lagrangian", "interior"
+    name, is_general, successor = "lagrangian", True, "interior"
 
     @classmethod
     def memory(cls, sizes: Sizes, rank: int) -> float:

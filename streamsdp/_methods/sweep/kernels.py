@@ -1,4 +1,4 @@
-"""Over-relaxed Gauss-Seidel sweeps over the rows of a factor whose row norms are fixed.
+"""Over-relaxed Gauss-Seidel sweeps over the rows of a factor. One loop serves all rules for moving a row.
 
 Threads share a sweep without races. `schedule` sorts the rows of a piece into tasks, numbered by phase and
 part, so that no edge joins two tasks of one phase. The outcome is that of one sequential order, whichever
@@ -27,6 +27,14 @@ _AHEAD = 640
 _WINDOW = 64
 # The same in rows, for the later phases, whose rows lie far apart.
 _ROWS_AHEAD = 6
+#: The rules: a row on a sphere; the same with linear side constraints; the Lovasz form; a ridge regression.
+SPHERE, BALANCED, ORTHOGONAL, RIDGE = range(4)
+#: Rows in the table of noise, a power of two.
+NOISE_ROWS = 64
+# Above this degree, the sum of the neighbours' squares overstates the curvature enough to pay for a second look.
+_LOW_DEGREE = 12
+# Conjugate gradient steps for a ridge regression. The row starts near its solution, and will soon move again.
+_RIDGE_STEPS = 2
 
 
 def schedule(first_row: int, offsets: Array, columns: Array, parts: int) -> Array:
@@ -106,18 +114,105 @@ def _gather(pull: Any, source: tuple[Array, Array, Array, float], low: int, high
     return pull
 
 
+@inlined
+def _curvature(direction: Any, source: tuple[Array, Array, Array, float], low: int, high: int, lanes: int) -> Any:
+    """The sum of x x' direction over the neighbours x. They are in the cache by now."""
+    columns, _, R, _ = source
+    product = zeros(R, lanes)
+    for entry in range(low, high):
+        other = load(R, index_at(columns, entry, R.shape[0] - 1) * lanes, lanes)
+        product = product + total(direction * other) * other
+    return product
+
+
+@inlined
+def _orthogonal_step(row: int, old: Any, source: Any, span: Any, terms: Any, omega: float, lanes: int) -> Any:
+    """A projected gradient step for -w u'e + sum of Y u'x + sigma (u'x)^2 / 2, on the sphere |2 u - e| = 1."""
+    columns, multipliers, R, sigma = source
+    low, high, ahead = span
+    roots, radial, shared = terms
+    last, final_entry, root_step = R.shape[0] - 1, columns.size - 1, int(roots.size > 1)
+    e, root = load(shared, 0, lanes), at(roots, row * root_step)
+    gradient, squares = -root * root * e, zeros(R, lanes)
+    for entry in range(low, high):
+        prefetch(R, index_at(columns, min(entry + ahead, final_entry), last) * lanes, lanes)
+        column = index_at(columns, entry, last)
+        other, penalty = load(R, column * lanes, lanes), sigma * root * at(roots, column * root_step)
+        gradient = gradient + (at(multipliers, entry) + penalty * total(old * other)) * other
+        squares = squares + penalty * other * other
+    normal = old + old - e
+    radial[0, row] = multiplier = -total(normal * gradient)
+    tangent, curvature = gradient + multiplier * normal, total(squares)
+    if high - low > _LOW_DEGREE and not root_step:
+        along = (
+            sigma * total(tangent * _curvature(tangent, source, low, high, lanes)) / (total(tangent * tangent) + 1e-30)
+        )
+        curvature = min(curvature, 1.5 * along)
+    normal = normal - (2 * omega / (curvature + max(2 * multiplier, root * root))) * tangent
+    return 0.5 * e + (0.5 / math.sqrt(total(normal * normal))) * normal
+
+
+@inlined
+def _ridge_step(row: int, old: Any, source: Any, span: Any, terms: Any, lanes: int) -> Any:
+    """Toward the least of u' diag(ridge) u + sum of (u'x - value)^2. Returns the move, and by how much that falls."""
+    columns, values, R, unit = source
+    low, high, ahead = span
+    ridges, sides, shared = terms
+    last, final_entry, value_step = R.shape[0] - 1, columns.size - 1, int(values.size > 1)
+    side = 3 * lanes * int(row >= sides[0, 0])
+    ridge = at(ridges, row * int(ridges.size > 1)) * load(shared, side, lanes) + load(shared, side + lanes, lanes)
+    residual, diagonal = zeros(R, lanes) - ridge * old, ridge
+    for entry in range(low, high):
+        prefetch(R, index_at(columns, min(entry + ahead, final_entry), last) * lanes, lanes)
+        other = load(R, index_at(columns, entry, last) * lanes, lanes)
+        residual = residual + (unit * at(values, entry * value_step) - total(old * other)) * other
+        diagonal = diagonal + other * other
+    inverse = load(shared, side + 2 * lanes, lanes) / diagonal
+    move, direction, decrease = zeros(R, lanes), inverse * residual, 0.0
+    size = total(residual * direction)
+    for _ in range(_RIDGE_STEPS):
+        if not size > 1e-30:
+            break
+        product = ridge * direction + _curvature(direction, source, low, high, lanes)
+        length = size / total(direction * product)
+        move, residual, decrease = move + length * direction, residual - length * product, decrease + length * size
+        earlier, size = size, total(residual * inverse * residual)
+        direction = inverse * residual + (size / earlier) * direction
+    return move, decrease
+
+
 @functools.cache
-def sweep_kernel(lanes: int, precision: str, dense: bool) -> Any:
-    """The sweep for one width and dtype name. With the width a constant, a row stays in registers."""
+def multiplier_kernel(lanes: int, precision: str) -> Any:
+    def update(first_row: int, matrix: Any, R: Array, roots: Array, sigma: float, mean: Array, share: float) -> None:
+        """Y += sigma u'x for each entry of a piece, and mean += share (Y - mean). Both ends of an edge agree."""
+        offsets, columns, multipliers = matrix
+        last, final_entry, root_step, base = R.shape[0] - 1, columns.size - 1, int(roots.size > 1), at(offsets, 0)
+        for local in range(offsets.size - 1):
+            own, root = load(R, (first_row + local) * lanes, lanes), at(roots, (first_row + local) * root_step)
+            for entry in range(at(offsets, local) - base, at(offsets, local + 1) - base):
+                prefetch(R, index_at(columns, min(entry + 64, final_entry), last) * lanes, lanes)
+                column = index_at(columns, entry, last)
+                penalty = sigma * (root * at(roots, column * root_step))
+                multipliers[entry] += penalty * total(own * load(R, column * lanes, lanes))
+                mean[entry] += share * (multipliers[entry] - mean[entry])
+
+    update.__qualname__ += f"_{precision}x{lanes}"
+    return numeric_kernel(update)
+
+
+@functools.cache
+def sweep_kernel(rule: int, lanes: int, precision: str, dense: bool) -> Any:
+    """The sweep for one rule, width and dtype name. With the width a constant, a row stays in registers."""
     real = np.dtype(precision).type
+    balanced, orthogonal, ridge = rule == BALANCED, rule == ORTHOGONAL, rule == RIDGE
 
     def sweep(
         first_row: int,
         matrix: tuple[Array, Array, Array, int],
         plan: tuple[Array, Array, int, int],
-        state: tuple[Array, Array, Array],
-        unit: float,
-        omega: float,
+        state: tuple[Array, Array],
+        terms: tuple[Array, Array, Array],
+        numbers: tuple[float, float],
         gains: Array,
         counters: Array,
         worker: int,
@@ -128,15 +223,18 @@ def sweep_kernel(lanes: int, precision: str, dense: bool) -> Any:
         matrix: (the piece's offsets, columns, values, the offset of columns[0]). It needs the entries of this
             worker's part only, unless the worker `helps` with the tasks of those that are late.
         plan: (rows in order, task boundaries in that order, parts, tasks of earlier pieces).
-        state: (R, the norms of its rows, room for the sums of a dense piece).
+        state: (R, room for the sums of a dense piece; or for the last two rules a table of noise).
+        terms: the rule's `Terms`. numbers: (its unit, omega).
 
-        The entries of C are multiplied by `unit`, which keeps them in the range of float32. gains[sweep, part] is
-        increased by a measure of the decrease that unrelaxed steps would have made, and by half the true decrease.
+        gains[sweep, part] is increased by a measure of the decrease that unrelaxed steps would have made, and by
+        one of the true decrease.
         """
         offsets, columns, values, base = matrix
         order, tasks, parts, earlier = plan
-        R, radii, sums = state
-        source = (columns, values, R, unit)
+        R, spare = state
+        radii, vectors, shared = terms
+        unit, omega = numbers
+        source = (columns, values, R, real(unit))
         phases, radius_step = (tasks.size - 1) // parts, int(radii.size > 1)
         for step in range(gains.shape[0] * phases):
             if not _await(counters, earlier + step * parts):
@@ -146,38 +244,54 @@ def sweep_kernel(lanes: int, precision: str, dense: bool) -> Any:
                 if helps and not simd.atomic_claim(counters, CLAIMS + part * STRIDE, step):
                     continue
                 gain, drop, stop = zeros(R, lanes), zeros(R, lanes), at(tasks, phase * parts + part + 1)
+                decrease, forces = 0.0, part * vectors.shape[0] * lanes
                 for position in range(at(tasks, phase * parts + part), stop):
                     local = at(order, position)
                     pull, low, high = zeros(R, lanes), at(offsets, local) - base, at(offsets, local + 1) - base
-                    ahead = _AHEAD
+                    ahead, row = _AHEAD, first_row + local
                     if dense:
                         inner = _first_from(columns, low, high, first_row)
                         outer = _first_from(columns, inner, high, first_row + offsets.size - 1)
                         if phase == 0:
                             pull = _gather(pull, source, low, inner, ahead, lanes)
-                            store(sums, local * lanes, _gather(pull, source, outer, high, ahead, lanes))
+                            store(spare, local * lanes, _gather(pull, source, outer, high, ahead, lanes))
                             continue
-                        pull, low, high = load(sums, local * lanes, lanes), inner, outer
+                        pull, low, high = load(spare, local * lanes, lanes), inner, outer
                     elif phase:
                         later = at(order, min(position + 2 * _ROWS_AHEAD, stop - 1))
                         prefetch(columns, at(offsets, later) - base, 32)
                         ahead = at(offsets, at(order, min(position + _ROWS_AHEAD, stop - 1))) - base - low
                     else:  # The look-ahead must not itself wait for memory.
                         prefetch(columns, min(low + 3 * _AHEAD, columns.size - 1), 16)
-                    pull = _gather(pull, source, low, high, ahead, lanes)
-                    square = total(pull * pull)
-                    if square > real(1e-30):
-                        row = first_row + local
-                        radius, old = real(at(radii, row * radius_step)), load(R, row * lanes, lanes)
-                        length = math.sqrt(square)
-                        move = (radius / length) * pull - old
-                        new = old + omega * move
-                        new = (radius / math.sqrt(total(new * new))) * new
-                        store(R, row * lanes, new)
-                        gain, drop = gain + length * move * move, drop + pull * (new - old)
-                gains[step // phases, part, 0] += total(gain)
-                gains[step // phases, part, 1] += total(drop)
+                    old = load(R, row * lanes, lanes)
+                    if orthogonal:
+                        new = _orthogonal_step(row, old, source, (low, high, ahead), terms, real(omega), lanes)
+                        store(R, row * lanes, new + load(spare, (row & NOISE_ROWS - 1) * lanes, lanes))
+                    elif ridge:
+                        move, fall = _ridge_step(row, old, source, (low, high, ahead // 32), terms, lanes)
+                        store(R, row * lanes, old + omega * move + load(spare, (row & NOISE_ROWS - 1) * lanes, lanes))
+                        decrease += fall
+                    else:
+                        pull = _gather(pull, source, low, high, ahead, lanes)
+                        if balanced:  # Less the row's own share in each force, which is constant on its sphere.
+                            for k in range(vectors.shape[0]):
+                                v = real(vectors[k, row])
+                                pull = pull - v * (load(shared, forces + k * lanes, lanes) - v * old)
+                        square = total(pull * pull)
+                        if square > real(1e-30):
+                            radius, length = real(at(radii, row * radius_step)), math.sqrt(square)
+                            move = (radius / length) * pull - old
+                            new = old + omega * move
+                            new = (radius / math.sqrt(total(new * new))) * new
+                            store(R, row * lanes, new)
+                            gain, drop = gain + length * move * move, drop + pull * (new - old)
+                            if balanced:
+                                for k in range(vectors.shape[0]):
+                                    here = forces + k * lanes
+                                    store(shared, here, load(shared, here, lanes) + vectors[k, row] * (new - old))
+                gains[step // phases, part, 0] += total(gain) + decrease
+                gains[step // phases, part, 1] += 2 * total(drop) + omega * (2 - omega) * decrease
                 simd.atomic_increment(counters, DONE)
 
-    sweep.__qualname__ += f"_{precision}x{lanes}_{dense}"  # One cache file each: concurrent jobs cannot mix them up.
+    sweep.__qualname__ += f"_{rule}_{precision}x{lanes}_{dense}"  # One cache file each: jobs cannot mix them up.
     return numeric_kernel(sweep)

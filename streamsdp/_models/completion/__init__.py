@@ -20,7 +20,8 @@ MODELS = (
         "noisy-completion",
         RATINGS,
         lazy("_models.completion.noisy:build_noisy_completion"),
-        options=("weight", "seed"),
+        options=("weight", "weighting", "bias_sweeps", "seed"),
         answer=lazy("_models.completion.noisy:answer"),
+        recall=lazy("_models.completion.upgrade:recall"),
     ),
 )

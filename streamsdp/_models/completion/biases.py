@@ -23,6 +23,8 @@ class Biases(NamedTuple):
     #: The range of the values, to which predictions are clipped.
     lowest: float
     highest: float
+    #: For the rows and for the columns: the variance of the noise over that of the biases.
+    ridges: list[float]
 
     def at(self, rows: Array, columns: Array) -> Array:
         return np.asarray(self.mean + self.rows[rows] + self.columns[columns])
@@ -44,8 +46,10 @@ def fit_biases(entries: Entries, shape: tuple[int, int]) -> Biases:
     number = counts[0].sum()
     if not number:
         raise InputError("data: has no entries, so there is nothing to fit. Check it.")
-    biases = Biases(float(total / number), np.zeros(shape[0]), np.zeros(shape[1]), float(lowest), float(highest))
     ridges, meter = [5.0, 5.0], Meter("fitting the biases", 2 * _SWEEPS * number, "entries")
+    biases = Biases(
+        float(total / number), np.zeros(shape[0]), np.zeros(shape[1]), float(lowest), float(highest), ridges
+    )
     for side in (1, 0) * _SWEEPS:
         own, count = (biases.rows, biases.columns)[side], counts[side]
         sums, squares = count * own, 0.0

@@ -1,8 +1,8 @@
-"""Max-Cut, the Lovasz number and bisection."""
+"""Max-Cut, the Lovasz number, bisection and QUBO."""
 
 from typing import Any
 
-from streamsdp._formats import GRAPH
+from streamsdp._formats import GRAPH, QUBO
 from streamsdp._models.model import Generator, Model
 from streamsdp._registry import lazy
 
@@ -17,6 +17,14 @@ _SIZES = {"n": "the number of vertices", "degree": "the mean degree (default: 10
 _SMALLWORLD = Generator("smallworld", lazy("_models.graphs.generator:generate_smallworld"), _SIZES)
 MODELS = (
     _model("maxcut", "cuts", default=True, generator=_SMALLWORLD, map_norm=1.0),
-    _model("theta", "stable_sets", weighted=False),
+    _model("theta", "stable_sets", weighted=False, options=("vertex_weights",)),
     _model("bisection", "partitions"),
+    Model(
+        "qubo",
+        QUBO,
+        lazy("_models.graphs.qubo:build_qubo"),
+        default=True,
+        answer=lazy("_models.graphs.qubo:answer"),
+        output=lazy("_models.graphs.qubo:variable_table"),
+    ),
 )

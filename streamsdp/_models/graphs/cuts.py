@@ -63,8 +63,8 @@ def _improve(oracle: Oracle, signs: Array, sideways: bool) -> float:
     return oracle.group.total(float(sum(flips)))
 
 
-def answer(setup: Setup, result: Result) -> dict[str, Any]:
-    """`cut` is +1 or -1 for each vertex; `cut_ratio` is its weight over the bound."""
+def best_signs(setup: Setup, result: Result) -> tuple[Array, float]:
+    """Signs x with a low x'Cx, and that value."""
     oracle = setup.oracle
     hurried = result.status in ("interrupted", "time_limit") or oracle.must_hurry()
     passes = int(EFFORT / oracle.facts.cost_entries)
@@ -75,11 +75,11 @@ def answer(setup: Setup, result: Result) -> dict[str, Any]:
     for _ in rounds(oracle, sweeps * (1 + min(passes, 4))):
         if _improve(oracle, signs, sideways=False) <= 1e-6 * abs(result.objective or 0) * (passes < 1):
             break
-    weights = -quadratic_forms(oracle, signs.astype(np.float64))
-    best = int(weights.argmax())
-    weight = float(weights[best]) + 0.0
-    return {
-        "cut": signs[:, best].copy(),
-        "cut_weight": weight,
-        "cut_ratio": weight / result.bound if result.bound else None,
-    }
+    forms = quadratic_forms(oracle, signs.astype(np.float64))
+    return signs[:, forms.argmin()].copy(), float(forms.min())
+
+
+def answer(setup: Setup, result: Result) -> dict[str, Any]:
+    """`cut` is +1 or -1 for each vertex; `cut_ratio` is its weight over the bound."""
+    cut, form = best_signs(setup, result)
+    return {"cut": cut, "cut_weight": 0.0 - form, "cut_ratio": (0.0 - form) / result.bound if result.bound else None}

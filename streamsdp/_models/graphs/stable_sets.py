@@ -58,16 +58,16 @@ def _greedy(oracle: Oracle, priority: Array, guided: int, rng: np.random.Generat
     return state == CHOSEN
 
 
-def _priorities(factor: Array, rng: np.random.Generator) -> Array:
+def _priorities(factor: Array, roots: Array, rng: np.random.Generator) -> Array:
     """Each row's component along the sum of all rows, which is high in large stable sets, tilted at random.
 
     The tilt chooses between the sets that a symmetric solution averages over.
     """
-    handle, tilts = factor.sum(axis=0), rng.standard_normal((factor.shape[1], len(_NOISE)))
+    handle, tilts = roots @ factor, rng.standard_normal((factor.shape[1], len(_NOISE)))
     directions = handle[:, None] / (np.linalg.norm(handle) or 1.0) + _NOISE * tilts / np.linalg.norm(tilts, axis=0)
     priority = np.empty((len(factor), len(_NOISE)), np.float32)
     for rows in steps(slice(0, len(factor)), len(_NOISE)):
-        priority[rows] = factor[rows] @ directions
+        priority[rows] = factor[rows] @ directions / roots[rows, None]
     return priority
 
 
@@ -85,11 +85,16 @@ def answer(setup: Setup, result: Result) -> dict[str, Any]:
     rng = np.random.default_rng([setup.settings.seed, 7])
     hurried = result.status in ("interrupted", "time_limit") or oracle.must_hurry()
     batches = 1 if hurried else min(max(int(EFFORT / (_GUIDED_PASSES * oracle.facts.constraint_entries)), 1), 32)
-    best = np.zeros(oracle.n, bool)
+    with oracle.group.together():
+        given = setup.problem._model_arrays(("vertex_weights",)).get("vertex_weights")
+    best, weights = np.zeros(oracle.n, bool), np.ones(oracle.n) if given is None else given
+    # A better set would gain at least this.
+    step = 1.0 if (weights % 1 == 0).all() else result.tol * (result.bound or 0.0)
     for _ in rounds(oracle, batches):
-        sets = _greedy(oracle, _priorities(result.factor, rng), 6 if hurried else _GUIDED_PASSES, rng)
-        best = max(best, sets[:, sets.sum(axis=0).argmax()].copy(), key=np.count_nonzero)
-        if result.bound is not None and best.sum() + 1 > result.bound:
+        sets = _greedy(oracle, _priorities(result.factor, np.sqrt(weights), rng), 6 if hurried else _GUIDED_PASSES, rng)
+        best = max(best, *sets.T, key=lambda members: weights.sum(where=members)).copy()
+        if result.bound is not None and weights.sum(where=best) + step > result.bound:
             break
     _verify(oracle, best)
-    return {"stable_set": np.flatnonzero(best), "stable_set_size": int(best.sum())}
+    weight = {} if given is None else {"stable_set_weight": float(given[best].sum())}
+    return {"stable_set": np.flatnonzero(best), "stable_set_size": int(best.sum())} | weight

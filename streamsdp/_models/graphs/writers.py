@@ -1,19 +1,21 @@
 """The relaxations of Max-Cut, the largest stable set and minimum bisection."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
 from streamsdp._errors import InputError
 from streamsdp._formats.triplets import ReadOptions, Triplets, ones
-from streamsdp._ingest.arguments import whole_number
+from streamsdp._ingest.arguments import real_array, whole_number
+from streamsdp._ingest.axis import Axis
 from streamsdp._ingest.graph import Graph
 from streamsdp._ingest.importer import Importer, Memory
 from streamsdp._problem.problem import Problem, StoredProblem
+from streamsdp._progress import log
 from streamsdp._store.problem_writer import AT_MOST, COST, EQUAL, ProblemWriter
 from streamsdp._store.spool import index_batches
-from streamsdp._types import PathLike
+from streamsdp._types import Array, PathLike
 
 
 def fix_diagonal(writer: ProblemWriter) -> None:
@@ -56,10 +58,38 @@ def build_bisection(triplets: Triplets, importer: Importer) -> StoredProblem:
     return graph.commit(writer, "bisection")
 
 
-def build_theta(triplets: Triplets, importer: Importer) -> StoredProblem:
+def _vertex_weights(triplets: Triplets, graph: Graph, given: Any) -> Array | None:
+    if given is None or given is False:
+        if triplets.vertex_weights:
+            log.warning("%s: its vertex weights are ignored; to use them, pass --vertex-weights", triplets.name)
+        return None
+    if given is True and triplets.vertex_weights is None:
+        raise InputError(
+            f"{triplets.name}: has no vertex weights, as METIS and DIMACS files may. Give them as an array."
+        )
+    if isinstance(given, Mapping) or hasattr(given, "items"):  # A pandas series too.
+        axis = Axis(graph.n, graph.labels, triplets.first_label)
+        ids, values = zip(*given.items(), strict=True) if len(given) else ((), ())
+        places, given = axis.find(np.fromiter(ids, object, len(ids))), np.full(graph.n + 1, np.nan)
+        given[places] = real_array("vertex_weights", values)
+        if (missing := np.isnan(given := given[:-1])).any():
+            raise InputError(
+                f"vertex_weights: has none for the vertex {axis.ids[missing].tolist()[0]!r}. Give one for each."
+            )
+    weights = real_array(
+        "vertex_weights", triplets.vertex_weights() if given is True and triplets.vertex_weights else given
+    )
+    if weights.shape != (graph.n,) or weights.min() <= 0:
+        raise InputError(f"vertex_weights: must be {graph.n} positive numbers, one for each vertex. Check them.")
+    return weights
+
+
+def build_theta(triplets: Triplets, importer: Importer, vertex_weights: Any = None) -> StoredProblem:
     graph = Graph(triplets, importer, upper=True)
     writer = importer.writer(graph.n)
-    writer.add_lowrank(np.array([COST]), -np.ones(1), ones(graph.n)[None])
+    if (weights := _vertex_weights(triplets, graph, vertex_weights)) is not None:
+        writer.model_column("vertex_weights", np.float64).append(weights)
+    writer.add_lowrank(np.array([COST]), -np.ones(1), (ones(graph.n) if weights is None else np.sqrt(weights))[None])
     for indices in index_batches(graph.n):
         writer.add_entries(np.zeros_like(indices), indices, indices, 1.0)
     writer.add_rhs(np.ones(1))
@@ -69,15 +99,13 @@ def build_theta(triplets: Triplets, importer: Importer) -> StoredProblem:
     return graph.commit(writer, "theta", maximise=True)
 
 
-def _build(
-    build: Callable[[Triplets, Importer], StoredProblem], graph: Any, n: int | None, importer: Importer
-) -> Problem:
+def _build(build: Callable[..., StoredProblem], graph: Any, n: int | None, importer: Importer, **own: Any) -> Problem:
     from streamsdp._formats.arrays import from_object
 
     shape = None if n is None else (whole_number("n", n, 1), int(n))
     with importer:
         options = ReadOptions(graph=True, reserve=importer.reserve, weighted=build is not build_theta)
-        return build(from_object("graph", graph, options, shape, importer.duplicates), importer)
+        return build(from_object("graph", graph, options, shape, importer.duplicates), importer, **own)
 
 
 def maxcut(
@@ -122,13 +150,22 @@ def theta(
     overwrite: bool = False,
     memory: Memory = None,
     scratch: PathLike | None = None,
+    vertex_weights: Any = None,
 ) -> Problem:
     """The Lovasz number: maximise <J, X> subject to tr X = 1 and X_ij = 0 on the edges.
 
     Its value bounds the size of a stable set. Constraint 0 is the trace; the edges i < j follow in sorted
-    order. Weights are ignored. The arguments are those of `maxcut`.
+    order. The weights of edges are ignored.
+
+    Args:
+        vertex_weights: Positive numbers w: an array by index, or a mapping from the graph's ids. J is then
+            sqrt(w) sqrt(w)', and the value bounds the weight of a stable set.
+
+    The other arguments are those of `maxcut`.
     """
-    return _build(build_theta, graph, n, Importer(store, overwrite, memory, scratch, duplicates))
+    return _build(
+        build_theta, graph, n, Importer(store, overwrite, memory, scratch, duplicates), vertex_weights=vertex_weights
+    )
 
 
 def bisection(

@@ -1,0 +1,44 @@
+"""Constraints on single entries, sorted into the rows of a symmetric matrix so that they can be swept."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from streamsdp._problem.cost_rows import CostRows
+from streamsdp._problem.oracle import Oracle
+from streamsdp._problem.structure import entries_of
+from streamsdp._progress import Meter
+from streamsdp._store.problem_writer import ProblemWriter
+from streamsdp._store.sort import Sorter
+from streamsdp._store.stream import ChunkStream
+from streamsdp._types import Array
+
+
+def working_bytes(vector: int) -> int:
+    """For the sort, and then for the matrix in memory or its buffers, given the bytes of an m-vector."""
+    return min(8 * vector + 1_000_000, 64_000_000)
+
+
+def by_rows(oracle: Oracle, value: Callable[[Array, Array], Array]) -> CostRows:
+    """Both triangles of the entries off the diagonal, with value(constraints, right-hand sides).
+
+    They are written as the C of a problem of their own, in scratch space unless they are few.
+    """
+    memory, scratch, bits = working_bytes(8 * oracle.m), oracle.session.scratch, oracle.n.bit_length()
+    sorter, meter = Sorter([np.float64], memory // 2, scratch), Meter("sorting by rows", 3 * oracle.m, "entries")
+    try:
+        with oracle.data_pass():
+            for owners, i, j, _, rhs in entries_of(oracle.stored.constraints):
+                off = i != j
+                i, j, values = i[off].astype(np.int64), j[off].astype(np.int64), value(owners[off], rhs[off])
+                sorter.append(i << bits | j, values)
+                sorter.append(j << bits | i, values)
+                meter.advance(len(i))
+        with ProblemWriter(oracle.n, scratch=scratch, spill_bytes=memory // 2) as writer:
+            for keys, values in sorter:
+                writer.add_cost(keys >> bits, keys & (1 << bits) - 1, values)
+                meter.advance(len(keys))
+            container = writer.commit()
+    finally:
+        sorter.close()
+    return CostRows(ChunkStream(container, memory // 2), oracle.session)

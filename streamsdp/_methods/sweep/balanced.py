@@ -1,0 +1,170 @@
+"""Rows on spheres with linear side constraints, as in bisection.
+
+A balance <v v', X> = 0 is taken as the linear constraint s = R'v = 0, in an augmented Lagrangian
+2 l's + rho |s - z|^2. The target z is 0, or for an inequality the nearest point of a ball. s is kept up to date as
+the rows move, and l after each sweep. With P threads, each counts its own moves P times, which bounds their sum.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from streamsdp._linalg.blocks import aligned, aligned_copy, steps
+from streamsdp._linalg.operator import Operator
+from streamsdp._methods.method import Context
+from streamsdp._methods.sweep.kernels import BALANCED
+from streamsdp._methods.sweep.rule import Assessment, Look
+from streamsdp._methods.sweep.spheres import Spheres
+from streamsdp._methods.sweep.sweeper import Terms
+from streamsdp._problem.oracle import Oracle
+from streamsdp._types import Array
+
+#: The penalty must outweigh how far Z bends down along v, by this factor. Beyond that it only damps the smooth modes.
+#: So it adds no more than over-relaxation damps them by: the mean row sum of C, times this over the sweeps so far.
+_SAFETY, _DAMPING = 5.0, 12
+#: That factor grows by this one if s runs off, or the objective worsens from one look to the next.
+_SETBACK, _UNKNOWN = 2.0, 1e300
+#: Over-relaxed rows swing, and l feeds the swing if its step exceeds this multiple of 2 - omega.
+_REACH, _SAFE_OMEGA = 2.5, 1.3
+#: Sweeps after which s is summed afresh, which removes the rounding of its updates.
+_RECOUNT = 16
+#: A balance has no optimal multiplier. It gets one so large that at most this share of the tolerance is lost.
+_LOSS = 0.1
+#: Rows that are all parallel leave a force along them open. This share of its full stiffness then holds it.
+_REGULARISATION = 1e-6
+#: Newton steps that put a copy of R onto the balances. They move no row by more than this share of its norm.
+_NEWTON_STEPS, _MAX_MOVE = 3, 0.2
+
+
+class BalancedSpheres(Spheres):
+    """The v are of unit norm here, and forces are in the units of the kernel.
+
+    `Terms`: the norms; each v times sqrt(P rho); and each thread's view of the forces l + rho (s - z), over that root.
+    """
+
+    successor = "lagrangian"
+
+    @staticmethod
+    def applies(oracle: Oracle) -> bool:
+        return oracle.fixed_diagonal is not None
+
+    def __init__(self, context: Context) -> None:
+        super().__init__(context, BALANCED)
+        self._balances = balances = self._fixed.balances
+        self._lengths = np.linalg.norm(balances.vectors, axis=1)
+        self._vectors, self._limits = balances.vectors / self._lengths[:, None], balances.limits / self._lengths
+        self._mean_radius = self.oracle.stored.mean_cost_radius or 1.0
+        #: A bound on that bend, from the last look.
+        self._bend = self._mean_radius / _SAFETY
+        self._safety, self._objective = _SAFETY, _UNKNOWN
+        self._sums = self._multipliers = np.zeros((len(self._lengths), 0))
+
+    def _measure(self, R: Array) -> Array:
+        return np.sum([self._vectors[:, rows] @ R[rows] for rows in steps(slice(0, len(R)), R.shape[1])], axis=0)
+
+    def project(self, R: Array) -> None:
+        super().project(R)
+        self._sums, self._multipliers = self._measure(R), aligned_copy(self._multipliers[:, : R.shape[1]], R.shape[1])
+
+    def _forces(self, rho: float) -> Array:
+        """l + rho (s - z)."""
+        free = self._multipliers + rho * self._sums
+        reach = rho * self._limits / self.scale / np.maximum(np.linalg.norm(free, axis=1), 1e-300)
+        return np.asarray(free * np.maximum(1 - reach, 0)[:, None])
+
+    def sweep(self, R: Array, rank: int, omega: float, count: int, done: int) -> tuple[Array, float]:
+        workers, gains = self.sweeper.workers, np.zeros(min(count, _RECOUNT - done % _RECOUNT))
+        needed = self._safety * self._bend / self._mean_radius
+        share = needed + _DAMPING / (done + _RECOUNT)
+        omega = min(omega, max(2 - needed / _REACH, _SAFE_OMEGA))
+        rho = share * self._unit * self._mean_radius
+        root, shared = math.sqrt(workers * rho), aligned(workers * len(self._vectors), R.shape[1], R.dtype)
+        terms, views = Terms(self.radii, root * self._vectors, shared), shared.reshape(workers, len(self._vectors), -1)
+        for turn in range(len(gains)):
+            views[...] = before = (self._forces(rho) / root).astype(R.dtype)
+            gains[turn] = self.sweeper.sweep(R, terms, (self._unit, omega), 1)[0, 0]
+            self._sums = self._sums + (views - before).sum(axis=0) / root
+            # l follows no faster than s can follow l, which takes one sweep where rho is as large as a row's pull.
+            self._multipliers += min(share, 1.0) * (self._forces(rho) - self._multipliers)
+        if (done + len(gains)) % _RECOUNT == 0:
+            self._sums = self._measure(R)
+        return gains, math.nan
+
+    def _stiffness(self, factor: Array) -> Array:
+        """The matrix that takes forces f to the change of the sums, if each row moves by the tangent part of V'f."""
+        size = len(self._vectors) * factor.shape[1]
+        matrix = np.kron(self._vectors @ self._vectors.T, np.eye(factor.shape[1])) + _REGULARISATION * np.eye(size)
+        for rows in steps(slice(0, len(factor)), size):
+            weights = self._vectors[:, rows].T / np.sqrt(self._fixed.values[rows, None])
+            radial = (weights[:, :, None] * factor[rows, None, :]).reshape(-1, size)
+            matrix -= radial.T @ radial
+        return matrix
+
+    def _balance(self, factor: Array, stiffness: Array, targets: Array) -> None:
+        radii = np.sqrt(self._fixed.values)
+        for _ in range(_NEWTON_STEPS):
+            forces = np.linalg.solve(stiffness, (targets - self._measure(factor)).ravel()).reshape(targets.shape)
+            if (np.linalg.norm(forces, axis=1) @ np.abs(self._vectors) > _MAX_MOVE * radii).any():
+                return
+            for rows in steps(slice(0, len(factor)), factor.shape[1]):
+                move, block = np.dot(self._vectors[:, rows].T, forces), factor[rows]
+                block += move - block * (np.einsum("ij,ij->i", move, block) / self._fixed.values[rows])[:, None]
+            self._normalise(factor, factor, self.scale)
+
+    def look(self, R: Array, rank: int) -> Look:
+        """The sums of R ripple. So the factor is put on its balances, and the forces are those that suit it best."""
+        factor, balances, limits = self._factor(R, rank), self._balances, self._limits
+        stiffness, guess = self._stiffness(factor), self._multipliers[:, :rank] * self.scale / self._unit
+
+        def pulls(rows: slice, product: Array) -> Array:
+            along = np.einsum("ij,ij->i", product, factor[rows]) / self._fixed.values[rows]
+            return np.asarray(self._vectors[:, rows] @ (along[:, None] * factor[rows] - product))
+
+        wanted = self._reduce(factor, pulls) + _REGULARISATION * guess
+        forces = np.linalg.solve(stiffness, wanted.ravel()).reshape(guess.shape)
+        sizes = np.maximum(np.linalg.norm(forces, axis=1), 1e-300)
+        self._balance(factor, stiffness, forces * ((1 - 1e-9) * limits / sizes)[:, None])
+        _, y, value, _, compressed = self._stationary(factor, lambda rows: np.dot(self._vectors[:, rows].T, forces))
+        sums = self._measure(factor)
+        objective = value - float(np.vdot(forces, sums))
+        # Z couples each v to the other directions. With stiffness k along v, that lowers them by coupling^2 / k.
+        couplings = np.linalg.norm(self.oracle.slack(y) @ aligned_copy(self._vectors.T), axis=0)
+        allowed = self.context.certifier.allowance(objective) / float(self._fixed.values.sum())
+        large = 2 * couplings + np.maximum(couplings**2 * len(couplings) / (_LOSS * allowed), self._mean_radius)
+        # An inequality charges for its multiplier, which is then the force over the limit.
+        chosen, units = np.minimum(large, sizes / limits), balances.weights * self._lengths**2
+        y[balances.constraints] = -chosen / units
+        violations = units * np.maximum(np.einsum("ij,ij->i", sums, sums) - limits**2, 0)
+        infeasibility = float(np.linalg.norm(violations)) / (1 + self.oracle.facts.rhs_norm)
+        slackness = abs(objective - value + float(chosen @ limits**2))
+        return Look(
+            factor, y, objective, infeasibility, ((compressed + compressed.T) / 2, slackness, float(couplings.max()))
+        )
+
+    def _slack(self, y: Array) -> Operator:
+        """With mild multipliers for the balances: one that is all but infinite would cripple the eigensolvers."""
+        balances, y = self._balances, y.copy()
+        mild = 4 * self._mean_radius / (self._lengths**2 * np.abs(balances.weights))
+        y[balances.constraints] = np.clip(y[balances.constraints], -mild, mild)
+        return self.oracle.slack(y)
+
+    def assess(self, look: Look, R: Array, done: int, saturation: float) -> Assessment:
+        (compressed, slackness, coupling), certifier = look.notes, self.context.certifier
+        if look.infeasibility > 1 or look.objective > self._objective + certifier.allowance(look.objective):
+            self._safety *= _SETBACK
+        self._bend, self._objective = coupling, look.objective if look.infeasibility < certifier.tol else _UNKNOWN
+        found = super().assess(look._replace(notes=compressed), R, done, saturation)
+        excess = found.excess + slackness / certifier.allowance(look.objective)
+        return found._replace(excess=max(excess, look.infeasibility / certifier.tol))
+
+    def state(self) -> tuple[dict[str, Any], dict[str, Array]]:
+        numbers = {"bend": self._bend, "safety": self._safety, "objective": self._objective}
+        return numbers, {"sums": self._sums, "multipliers": self._multipliers}
+
+    def restore(self, R: Array, numbers: dict[str, Any], blocks: dict[str, Array]) -> None:
+        self._bend, self._safety, self._objective = (numbers[name] for name in ("bend", "safety", "objective"))
+        width = R.shape[1]
+        self._sums, self._multipliers = (
+            aligned_copy(blocks[name][:, :width], width) for name in ("sums", "multipliers")
+        )

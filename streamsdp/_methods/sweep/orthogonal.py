@@ -1,0 +1,187 @@
+"""The Lovasz number, in its form of order n + 1:
+
+    maximise sum w_i |u_i|^2   subject to   u_i'e = |u_i|^2,   and u_i'u_j = 0 on the edges.
+
+Each row lies on the sphere |2 u - e| = 1, so its own constraint is exact and all rows have one scale. The edges
+are in an augmented Lagrangian with multipliers Y. With mu those of the spheres, K = diag(mu) + Y / 2 and
+c = w + mu, the dual asks for K >= c c' / (4 t). Scaling that by 2 sqrt(t w) / c gives the problem's own form,
+since 4 mu w <= c^2: its factor is sqrt(w) u, normalised, and an edge has Z[i, j] = 2 t Y sqrt(w_i w_j) / (c_i c_j).
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+
+from streamsdp._linalg.blocks import aligned, steps
+from streamsdp._linalg.lanczos import estimate_least_eigenvalue
+from streamsdp._methods.method import Context
+from streamsdp._methods.sweep.adjacency import by_rows
+from streamsdp._methods.sweep.kernels import ORTHOGONAL, multiplier_kernel
+from streamsdp._methods.sweep.rule import READY, Assessment, Look, Rule, noise_table
+from streamsdp._methods.sweep.sweeper import Sweeper, Terms
+from streamsdp._problem.oracle import Oracle
+from streamsdp._problem.pieces import PIECE_ENTRIES
+from streamsdp._problem.structure import entries_of
+from streamsdp._types import Array
+
+#: The gap grows with the penalty and the infeasibility falls. Where one is so many times the other, the penalty
+#: moves by a factor, within limits.
+_LOPSIDED, _PENALTY_STEP, _MIN_PENALTY, _MAX_PENALTY = 2.0, 1.6, 0.5, 100.0
+#: While the infeasibility falls to this share from look to look, the penalty stays, and the gap need not be known.
+_BRISK = 0.2
+#: Y oscillates, and its mean is a far better dual point. The mean forgets within this share of the sweeps so far.
+_MEMORY = 0.1
+#: An infeasibility that grows so much between looks means that Y moves before the rows have followed.
+_UNSTABLE, _MAX_INTERVAL = 1.5, 16
+#: The rank is too low if the gap keeps this share of its size while X is so many times nearer to feasible,
+#: or while the penalty can go no lower.
+_STAGNANT, _SETTLED = 0.6, 8.0
+#: On a small, dense graph the general method finds the last digits sooner. It takes over after this many sweeps for
+#: each vertex, divided by the edges for each vertex; but not before the second number.
+_MANY_SWEEPS, _MIN_SWEEPS = 10, 700
+
+
+@dataclass
+class _Parameters:
+    penalty: float = 2.0
+    #: Sweeps between two updates of Y.
+    interval: int = 4
+    #: At the last look, as multiples of the tolerance.
+    gap: float = 1e300
+    infeasibility: float = 1e300
+
+
+class Orthogonal(Rule):
+    """The rows of R are the u_i, and e is the first unit vector. `Terms`: sqrt(w); room for mu; e."""
+
+    omega, start_rank = 1.8, 24
+    radii = np.full(1, 0.5)
+
+    @staticmethod
+    def applies(oracle: Oracle) -> bool:
+        return oracle.orthogonality is not None
+
+    def __init__(self, context: Context) -> None:
+        super().__init__(context)
+        assert self.oracle.orthogonality
+        self._form, self._parameters, n = self.oracle.orthogonality, _Parameters(), self.oracle.n
+        self._weight = float(self._form.vector @ self._form.vector) / n
+        self._vector = self._form.vector / math.sqrt(self._weight)
+        roots = np.abs(self._vector)
+        self._roots = np.ones(1) if roots.min() == roots.max() else roots
+        self.sweeper = Sweeper(self.oracle, by_rows(self.oracle, lambda owners, _: owners.astype(float)), ORTHOGONAL)
+        self._Y = self._mean_Y = np.zeros(0)
+        self._mu, self._mean_mu = np.zeros((1, n)), np.broadcast_to(self._roots**2, n).copy()
+
+    def _by_constraint(self) -> Iterator[tuple[slice, Array]]:
+        """Runs of the matrix's entries, with the constraint of each."""
+        rows = self.sweeper.rows
+        for piece in rows.pieces(1, PIECE_ENTRIES):
+            owners = rows.stream.get("cost/values", piece.start, piece.end, rows.buffers[0]).astype(np.int64)
+            yield slice(piece.start, piece.end), np.broadcast_to(owners, piece.end - piece.start)
+
+    def _convert(self, y: Array, t: float, power: int) -> None:
+        """In place, from each edge's Y to its multiplier in the problem's own form; or back, with `power` -1."""
+        scales = self._vector / (self._vector**2 + np.maximum(self._mean_mu, 0))
+        with self.oracle.data_pass():
+            for owners, i, j, values, _ in entries_of(self.oracle.stored.constraints):
+                off = i != j
+                y[owners[off]] *= (-4 * t * scales[i[off]] * scales[j[off]] / values[off]) ** power
+
+    def start(self, R: Array, rank: int, warm: bool, y: Array | None) -> None:
+        self._Y, form = np.zeros(int(self.sweeper.rows.offsets[-1]), R.dtype), self._form
+        if warm:  # Reflect the sum of the rows onto e, and scale each row onto its sphere.
+            mirror = self._vector @ R
+            mirror /= np.linalg.norm(mirror) or 1.0
+            mirror[0] -= 1
+            for rows in steps(slice(0, len(R)), R.shape[1]):
+                block = R[rows] - np.outer(R[rows] @ mirror, 2 * mirror / (mirror @ mirror or 1.0))
+                R[rows] = block * (block[:, 0] / np.einsum("ij,ij->i", block, block))[:, None]
+        else:
+            R[:, 0] += 0.5
+        if y is not None and (t := form.shift - y[form.constraint] * form.coefficient) > 0:
+            self._convert(y, t, -1)
+            for place, owners in self._by_constraint():
+                self._Y[place] = y[owners]
+        self._mean_Y = self._Y.copy()
+        self.project(R)
+
+    def project(self, R: Array) -> None:
+        R[:, 0] -= 0.5
+        R *= 0.5 / np.maximum(np.sqrt(np.einsum("ij,ij->i", R, R)), 1e-30)[:, None]
+        R[:, 0] += 0.5
+        self._Y, self._mean_Y = self._Y.astype(R.dtype, copy=False), self._mean_Y.astype(R.dtype, copy=False)
+
+    def sweep(self, R: Array, rank: int, omega: float, count: int, done: int) -> tuple[Array, float]:
+        penalty, interval = self._parameters.penalty, self._parameters.interval
+        count, e = min(count, interval - done % interval), np.eye(1, R.shape[1], dtype=R.dtype)
+        noise = noise_table(R, rank, 1e-3 * self.context.certifier.tol)
+        terms = Terms(self._roots.astype(R.dtype), self._mu, e)
+        self.sweeper.sweep(R, terms, (penalty, omega), count, noise, self._Y)
+        if (done + count) % interval == 0:
+            self._update(R, terms.by_row, min(1.0, interval / (_MEMORY * (done + count))))
+        return np.zeros(count), math.nan
+
+    def _update(self, R: Array, roots: Array, share: float) -> None:
+        rows, team, update = self.sweeper.rows, self.blocks.team, multiplier_kernel(R.shape[1], R.dtype.name)
+        parts = team.parts_for(rows.weight * R.shape[1])
+        pieces = rows.pieces(parts, PIECE_ENTRIES)
+
+        def work(part: int) -> None:
+            for first, stop, start, end in pieces[part::parts]:
+                columns = rows.stream.get("cost/columns", start, end, rows.buffers[part])
+                matrix = (rows.offsets[first : stop + 1], columns, self._Y[start:end])
+                update(first, matrix, R, roots, self._parameters.penalty, self._mean_Y[start:end], share)
+
+        with self.oracle.data_pass():
+            team.run(work, parts)
+        self._mean_mu += share * (self._mu[0] - self._mean_mu)
+
+    def look(self, R: Array, rank: int) -> Look:
+        form, factor, y = self._form, aligned(len(R), rank), np.zeros(self.oracle.m)
+        np.multiply(R[:, :rank], self._vector[:, None], out=factor)
+        factor *= math.sqrt(form.trace / (self.blocks.dot(factor, factor) or 1.0))
+        primal = self.context.certifier.estimate(factor)
+        t = form.shift - (primal.objective - self.oracle.offset) / form.trace
+        for place, owners in self._by_constraint():
+            y[owners] = self._mean_Y[place]
+        self._convert(y, t, 1)
+        y[form.constraint] = (form.shift - t) / form.coefficient
+        return Look(factor, y, primal.objective, primal.infeasibility, primal.error)
+
+    def assess(self, look: Look, R: Array, done: int, saturation: float) -> Assessment:
+        """The low eigenvectors of Z sit on a few rows each, out of the range of R, so it takes Lanczos to see them."""
+        certifier, parameters = self.context.certifier, self._parameters
+        infeasibility = look.notes / certifier.tol
+        brisk = infeasibility < _BRISK * parameters.infeasibility
+        if brisk and infeasibility > 1:
+            gap = READY * infeasibility
+        else:
+            Z, rng = self.oracle.slack(look.y), self.context.rng(1, done)
+            deficit = max(0.0, -estimate_least_eigenvalue(Z, rng, min(20 + done // 4, 400)))
+            gap = deficit * self._form.trace / certifier.allowance(look.objective)
+        squares = self.blocks.principal_axes(look.factor)[0]
+        now = float(squares[-1] / squares[min(1, len(squares) - 1) :].mean())
+        settled = gap > _SETTLED * infeasibility or parameters.penalty == _MIN_PENALTY
+        stagnant = settled and not brisk and gap > max(_STAGNANT * parameters.gap, READY) and now > 0.02
+        if infeasibility > _UNSTABLE * parameters.infeasibility and infeasibility > 1:
+            parameters.interval = min(parameters.interval * 3 // 2, _MAX_INTERVAL)
+        if gap / READY > _LOPSIDED * infeasibility:
+            parameters.penalty = max(parameters.penalty / _PENALTY_STEP, _MIN_PENALTY)
+        elif infeasibility > _LOPSIDED * gap / READY and not brisk:
+            parameters.penalty = min(parameters.penalty * _PENALTY_STEP, _MAX_PENALTY)
+        parameters.gap, parameters.infeasibility = (1e300, 1e300) if stagnant else (gap, infeasibility)
+        return Assessment(max(gap, READY * infeasibility), now, False, lambda: stagnant)
+
+    def is_slow(self, done: int) -> bool:
+        return done >= max(_MIN_SWEEPS, _MANY_SWEEPS * self.oracle.n**2 / self.oracle.m)
+
+    def state(self) -> tuple[dict[str, Any], dict[str, Array]]:
+        return asdict(self._parameters), {"Y": self._Y, "mean_Y": self._mean_Y, "mean_mu": self._mean_mu}
+
+    def restore(self, R: Array, numbers: dict[str, Any], blocks: dict[str, Array]) -> None:
+        self._parameters, self._mean_mu = _Parameters(**numbers), blocks["mean_mu"]
+        self._Y, self._mean_Y = (blocks[name].astype(R.dtype, copy=False) for name in ("Y", "mean_Y"))

@@ -1,0 +1,107 @@
+"""Penalised entries, as in noisy completion: with the other rows fixed, a row is a ridge regression.
+
+Each takes a few steps of conjugate gradients, at O(r) for each of its entries. With R on its principal axes,
+the diagonal is a good preconditioner. y is the residual.
+"""
+
+import math
+
+import numpy as np
+
+from streamsdp._linalg.blocks import Blocks, aligned, aligned_copy
+from streamsdp._linalg.lanczos import estimate_least_eigenvalue
+from streamsdp._methods.method import Context
+from streamsdp._methods.sweep.adjacency import by_rows
+from streamsdp._methods.sweep.kernels import RIDGE
+from streamsdp._methods.sweep.rule import Assessment, Look, Rule, lowest_in_range, noise_table
+from streamsdp._methods.sweep.sweeper import Sweeper, Terms
+from streamsdp._problem.oracle import Oracle
+from streamsdp._types import Array
+
+#: Sweeps between two turns of R to its principal axes.
+_TURN_EVERY = 4
+#: An eigenvalue so many times lower than those in the range of R lies outside it, and calls for more columns.
+_OUTSIDE = 4.0
+#: A column below this share of the trace, times the tolerance, is left out of the factor.
+_DEAD = 1e-3
+#: Real ratings take a fraction of this many sweeps. With a tiny weight they crawl, and the general method does not.
+_MANY_SWEEPS = 600
+
+
+def turn_to_axes(blocks: Blocks, R: Array, columns: int) -> Array:
+    """Rotate the first columns of R in place; returns their squared norms."""
+    squares, axes = blocks.principal_axes(R[:, :columns])
+    blocks.times(R[:, :columns], axes.astype(R.dtype), R[:, :columns])
+    return squares
+
+
+def plain_terms(ridges: Array, R: Array) -> Terms:
+    """The ridge of each row; the first row of the second kind; and for each kind of row, three rows by columns:
+    the weight of its ridge, a further ridge, and 1 where it may move."""
+    shared = aligned(6, R.shape[1], R.dtype)
+    shared[[0, 2, 3, 5]] = 1
+    return Terms(ridges.astype(R.dtype), np.zeros((1, 1)), shared)
+
+
+class Ridge(Rule):
+    """R is scaled so that the entries have a root mean square of 1."""
+
+    omega, approximates = 1.85, True
+    #: The error falls geometrically, and a look costs only a few sweeps.
+    max_growth = 1.3
+
+    @staticmethod
+    def applies(oracle: Oracle) -> bool:
+        return oracle.penalised_entries is not None
+
+    def __init__(self, context: Context) -> None:
+        super().__init__(context)
+        assert self.oracle.penalised_entries
+        oracle, (coefficient, self._softness) = self.oracle, self.oracle.penalised_entries
+        self.scale = math.sqrt(oracle.facts.rhs_norm / abs(coefficient) / math.sqrt(oracle.m)) or 1.0
+        self._unit = 1 / (coefficient * self.scale**2)
+        # The objective is this times the sum of ridge |R_i|^2 and of the squared errors.
+        self._size = 1 / (2 * self._softness * self._unit**2)
+        self._ridges = oracle.stored.cost.diagonal * self.scale**2 / self._size
+        self.sweeper = Sweeper(oracle, by_rows(oracle, lambda _, rhs: rhs), RIDGE)
+
+    def start(self, R: Array, rank: int, warm: bool, y: Array | None) -> None:
+        if not warm:
+            R /= math.sqrt(rank)
+
+    def sweep(self, R: Array, rank: int, omega: float, count: int, done: int) -> tuple[Array, float]:
+        if done % _TURN_EVERY == 0:
+            turn_to_axes(self.blocks, R, rank)
+        count, terms = min(count, _TURN_EVERY - done % _TURN_EVERY), plain_terms(self._ridges, R)
+        gains, drops = self.sweeper.sweep(R, terms, (self._unit, omega), count, noise_table(R, rank, 1e-9)).T
+        return gains, self._size * float(drops.sum())
+
+    def look(self, R: Array, rank: int) -> Look:
+        """The notes are the term of the trace in the objective."""
+        squares, axes = self.blocks.principal_axes(factor := aligned_copy(R[:, :rank]))
+        living = max(1, int((squares > _DEAD * self.context.certifier.tol * squares.sum()).sum()))
+        factor = self.blocks.times(factor, self.scale * axes[:, :living])
+        y = self.oracle.measure(factor, factor)
+        for place, sides in self.oracle.side_batches():
+            y[place] = (sides.rhs - y[place]) / self._softness
+        cost = float((np.einsum("ij,ij->i", factor, factor) * self.oracle.stored.cost.diagonal).sum())
+        return Look(
+            factor, y, cost + self._softness * float(y @ y) / 2 + self.oracle.offset, 0.0, (cost, living < rank)
+        )
+
+    def assess(self, look: Look, R: Array, done: int, saturation: float) -> Assessment:
+        oracle, (cost, spare) = self.oracle, look.notes
+        floor, allowance = oracle.facts.cost_floor or 1.0, self.context.certifier.allowance(look.objective)
+        Z, scales = oracle.slack(look.y), oracle.cost_scales
+        compressed = self.blocks.gram(look.factor, Z @ look.factor)
+        squares, axes = self.blocks.principal_axes(look.factor if scales is None else look.factor / scales[:, None])
+        inside = -lowest_in_range(compressed, squares, axes, R.dtype) / floor
+        Z = Z if scales is None else Z.congruent(scales, 0.0)
+        # The share by which y must shrink, and what that costs.
+        shrink = max(inside, -estimate_least_eigenvalue(Z, self.context.rng(1, done), min(12 + done // 4, 60)) / floor)
+        loss = abs(float(compressed.trace())) + shrink * cost + shrink**2 * (look.objective - oracle.offset - cost)
+        outside = shrink > _OUTSIDE * inside and not spare
+        return Assessment(loss / allowance, float(squares[-1] / (squares.mean() or 1.0)), False, lambda: outside)
+
+    def is_slow(self, done: int) -> bool:
+        return done >= _MANY_SWEEPS

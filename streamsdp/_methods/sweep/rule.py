@@ -1,0 +1,115 @@
+"""What the `sweep` method asks of a rule for moving a row."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from streamsdp._linalg.blocks import aligned
+from streamsdp._methods.method import Context
+from streamsdp._methods.sweep.kernels import NOISE_ROWS
+from streamsdp._methods.sweep.sweeper import Sweeper
+from streamsdp._problem.oracle import Oracle
+from streamsdp._types import Array
+
+
+class Look(NamedTuple):
+    """The point that R stands for, in the problem's own form."""
+
+    factor: Array
+    y: Array
+    objective: float
+    infeasibility: float
+    #: What the rule found on the way, and needs for `assess`.
+    notes: Any
+
+
+class Assessment(NamedTuple):
+    #: The estimated error over what the tolerance allows. A check is due at READY.
+    excess: float
+    #: The weight of the weakest column of R over the mean, and whether that has been rising.
+    saturation: float
+    crowding: bool
+    #: Whether the rank is too low. It may cost passes, so it is asked only when the answer matters.
+    wants_columns: Callable[[], bool]
+
+
+#: Lanczos needs the rest of the tolerance as its margin.
+READY = 0.5
+
+
+class Rule(ABC):
+    """R is the array that is swept: of a padded width, of which `rank` columns are in use."""
+
+    sweeper: Sweeper
+    #: Spare columns speed up convergence, and cost little: a sweep waits for rows, more than it works on them.
+    start_rank = 32
+    #: The factor is about R times this.
+    scale: float = 1.0
+    #: The norms of the rows of R, or their order of magnitude; one for all, or one for each.
+    radii: Array = np.ones(1)
+    #: The over-relaxation, if the theory of SOR cannot find it.
+    omega: float | None = None
+    #: The next look comes after at most so many times the sweeps so far.
+    max_growth = 2.2
+    #: Whether a point of too low a rank is of use, so that a run may end as soon as that point has settled.
+    approximates = False
+    #: The method that takes over once this one stalls or `is_slow`.
+    successor: str | None = "lagrangian"
+
+    def __init__(self, context: Context) -> None:
+        self.context, self.oracle, self.blocks = context, context.oracle, context.oracle.blocks
+
+    @staticmethod
+    @abstractmethod
+    def applies(oracle: Oracle) -> bool: ...
+
+    def start(self, R: Array, rank: int, warm: bool, y: Array | None) -> None:
+        """R holds noise, or if `warm` a factor over `scale`."""
+        self.project(R)
+
+    def project(self, R: Array) -> None:  # noqa: B027
+        """Move each row of R to where it may lie, after columns have come or gone."""
+
+    @abstractmethod
+    def sweep(self, R: Array, rank: int, omega: float, count: int, done: int) -> tuple[Array, float]:
+        """Up to `count` sweeps, after `done`. Returns what each gained, and the objective's fall or NaN."""
+
+    @abstractmethod
+    def look(self, R: Array, rank: int) -> Look: ...
+
+    @abstractmethod
+    def assess(self, look: Look, R: Array, done: int, saturation: float) -> Assessment:
+        """`saturation` is that of the last assessment."""
+
+    def next_rank(self, rank: int) -> int:
+        return 2 * rank
+
+    def new_columns(self, y: Array, count: int, done: int, rng: np.random.Generator) -> Array | None:
+        """Unit vectors to put in them, where noise will not do."""
+        return None
+
+    def is_slow(self, done: int) -> bool:
+        return False
+
+    def state(self) -> tuple[dict[str, Any], dict[str, Array]]:
+        return {}, {}
+
+    def restore(self, R: Array, numbers: dict[str, Any], blocks: dict[str, Array]) -> None:  # noqa: B027
+        """Go on from `state`."""
+
+
+def noise_table(R: Array, rank: int, size: float) -> Array:
+    """Added to rows as they move. It keeps those that die from slow subnormal numbers, and lets them come back."""
+    table = aligned(NOISE_ROWS, R.shape[1], R.dtype)
+    table[:, :rank] = size / math.sqrt(rank) * np.random.default_rng(0).standard_normal((NOISE_ROWS, rank))
+    return table
+
+
+def lowest_in_range(compressed: Array, squares: Array, axes: Array, precision: Any) -> float:
+    """The least eigenvalue of Z on the range of a factor, from factor' Z factor and the factor's principal axes."""
+    visible = squares > (1e6 * np.finfo(precision).eps ** 2 + 1e-13) * squares.sum()
+    basis = axes[:, visible] / np.sqrt(squares[visible])
+    return float(np.linalg.eigvalsh(basis.T @ compressed @ basis).min(initial=0))

@@ -1,0 +1,119 @@
+"""Rows on spheres: a fixed diagonal, as in Max-Cut. A row moves to its exact minimiser, and y follows from R."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from streamsdp._kernels.rows import normalise_rows, remove_radial
+from streamsdp._linalg.blocks import aligned
+from streamsdp._linalg.lanczos import finds_eigenvalue_below
+from streamsdp._linalg.operator import Operator
+from streamsdp._linalg.subspace import lowest_eigenpairs
+from streamsdp._methods.method import Context
+from streamsdp._methods.sweep.kernels import SPHERE
+from streamsdp._methods.sweep.rule import Assessment, Look, Rule, lowest_in_range
+from streamsdp._methods.sweep.sweeper import Sweeper, Terms
+from streamsdp._problem.oracle import Oracle
+from streamsdp._store.stream import frozen
+from streamsdp._types import Array
+
+#: The weakest column is crowded above this share of the mean weight if it has gained by the first factor since the
+#: last look, and starved by the second. Below _SPARE there is no need to probe for a missing one.
+_CROWDED, _CROWDING, _STARVING, _SPARE = 0.1, 1.02, 1.1, 0.02
+
+
+class Spheres(Rule):
+    """R is scaled so that its longest row has norm 1. Of `Terms` it uses only the norms."""
+
+    successor: str | None = None
+
+    @staticmethod
+    def applies(oracle: Oracle) -> bool:
+        return oracle.fixed_diagonal is not None and not len(oracle.fixed_diagonal.balances.limits)
+
+    def __init__(self, context: Context, kernel: int = SPHERE) -> None:
+        super().__init__(context)
+        assert self.oracle.fixed_diagonal
+        self._fixed, self._cost = self.oracle.fixed_diagonal, self.oracle.stored.cost
+        radii = np.sqrt(self._fixed.values)
+        self.scale = float(radii.max())
+        self.radii = radii[:1] / self.scale if radii.min() == self.scale else radii / self.scale
+        # The entries of C are multiplied by this, which keeps them in the range of float32.
+        self._unit = 1 / (self.oracle.stored.cost_radius or 1.0)
+        self.sweeper = Sweeper(self.oracle, self._cost, kernel)
+
+    def _normalise(self, R: Array, out: Array, scale: float) -> None:
+        radii = np.broadcast_to(self.radii, len(R))
+        self.blocks.team.over_rows(
+            lambda rows: normalise_rows(R[rows], scale * radii[rows], out[rows]), len(R), 2 * out.size
+        )
+
+    def project(self, R: Array) -> None:
+        self._normalise(R, R, 1.0)
+
+    def sweep(self, R: Array, rank: int, omega: float, count: int, done: int) -> tuple[Array, float]:
+        terms = Terms(self.radii, np.zeros((0, 0)), aligned(0, R.shape[1], R.dtype))
+        gains, drops = self.sweeper.sweep(R, terms, (self._unit, omega), count).T
+        return gains, float(drops.sum()) * self.scale**2 / self._unit
+
+    def _factor(self, R: Array, rank: int) -> Array:
+        self._normalise(R, factor := aligned(len(R), rank), self.scale)
+        return factor
+
+    def _stationary(self, factor: Array, forces: Callable[[slice], Array] | None = None) -> Look:
+        """With the y that makes the diagonal of Z(y) X vanish. The notes are factor' Z(y) factor.
+
+        `forces` gives the rows that other constraints add to C R.
+        """
+        diagonal, fixed = np.empty(len(factor)), self._fixed
+
+        def visit(rows: slice, product: Array) -> Array:
+            if forces:
+                product += forces(rows)
+            remove_radial(factor[rows], fixed.values[rows], product, diagonal[rows])
+            return factor[rows].T @ product
+
+        compressed = self._reduce(factor, visit)
+        diagonal += self._cost.diagonal
+        y = np.zeros(self.oracle.m)
+        y[fixed.constraints] = diagonal / fixed.coefficients
+        return Look(factor, y, float(diagonal @ fixed.values) + self.oracle.offset, 0.0, compressed)
+
+    def _reduce(self, factor: Array, visit: Callable[[slice, Array], Array]) -> Any:
+        """Over the rows of C R. The diagonal of C cancels in Z(y), and would only add rounding errors."""
+        with self.oracle.data_pass():
+            return self._cost.reduce_product(factor, frozen(np.zeros(1)), visit)
+
+    def look(self, R: Array, rank: int) -> Look:
+        return self._stationary(self._factor(R, rank))
+
+    def _slack(self, y: Array) -> Operator:
+        return self.oracle.slack(y)
+
+    def assess(self, look: Look, R: Array, done: int, saturation: float) -> Assessment:
+        """Estimate the gap from Z(y) on the range of R, which holds its low eigenvectors if rank is to spare."""
+        squares, axes = self.blocks.principal_axes(look.factor)
+        now = float(squares[-1] / squares.mean())
+        allowed = self.context.certifier.allowance(look.objective) / float(squares.sum())
+        # The more evenly R fills its columns, the more low eigenvectors lie outside its range.
+        deficit = -lowest_in_range(look.notes, squares, axes, R.dtype) * (1 + 8 * now + 10 * now**4)
+        # As R converges, columns that are to spare fade. If the weakest gains instead, all are wanted.
+        crowding = now > max(_CROWDED, _CROWDING * saturation) and done >= 32
+        starved, y = crowding and now > _STARVING * saturation and deficit > allowed, look.y
+
+        def probe() -> bool:
+            return finds_eigenvalue_below(
+                self._slack(y), -max(2 * deficit, allowed), self.context.rng(1, done), 6 + done // 8
+            )
+
+        return Assessment(deficit / allowed, now, crowding, lambda: starved or (now >= _SPARE and probe()))
+
+    def next_rank(self, rank: int) -> int:
+        return 2 * rank if rank < 64 else rank * 4 // 3
+
+    def new_columns(self, y: Array, count: int, done: int, rng: np.random.Generator) -> Array:
+        """The low eigenvectors of Z(y): the directions in which X can still improve."""
+        return lowest_eigenpairs(
+            self._slack(y), count, rng, tolerance=0.3, max_products=min(8 + done // 16, 40)
+        ).vectors

@@ -1,0 +1,172 @@
+"""QUBO and Ising problems, as Max-Cut with one more spin.
+
+A bit is x_i = (1 + s_i) / 2. The last spin, s_n, is a reference that carries the linear terms: with it each energy
+is a quadratic form s'C s plus a constant, and X stands for s s'.
+"""
+
+import itertools
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from streamsdp._errors import InputError
+from streamsdp._formats.triplets import Batch, ReadOptions, Triplets
+from streamsdp._ingest.arguments import real_array, whole_number
+from streamsdp._ingest.axis import Axis
+from streamsdp._ingest.importer import Importer, Memory
+from streamsdp._ingest.indexed import Indexed, write_labels
+from streamsdp._ingest.repeats import finite_sums, summed_runs
+from streamsdp._models.graphs.cuts import best_signs
+from streamsdp._models.graphs.writers import fix_diagonal
+from streamsdp._problem.problem import Problem, StoredProblem
+from streamsdp._progress import Meter
+from streamsdp._solver.result import Result
+from streamsdp._solver.settings import check_number
+from streamsdp._solver.setup import Setup
+from streamsdp._store.spool import BATCH_RECORDS
+from streamsdp._types import Array, PathLike
+
+
+def build_qubo(triplets: Triplets, importer: Importer, offset: float = 0.0, spins: bool = False) -> StoredProblem:
+    """Each record is a term value x_i x_j, and terms add up. With `spins`, a record (i, i) is a field."""
+    if importer.duplicates not in (None, "sum"):
+        raise InputError("duplicates: the terms of a QUBO always add up. Leave the option out.")
+    terms = Indexed(triplets, importer, square=True)
+    n, sorter = terms.shape[0], importer.sorter(np.float64)
+    bits, fields = (n + 1).bit_length(), np.zeros(n)
+    with np.errstate(over="ignore", invalid="ignore"):
+        for i, j, values in terms:
+            if not spins:  # x_i x_j = (1 + s_i + s_j + s_i s_j) / 4
+                values = values / 4
+                np.add.at(fields, np.concatenate([i, j]), np.tile(values, 2))
+                offset += float(values.sum() + values[i == j].sum())
+            else:
+                np.add.at(fields, i[i == j], values[i == j])
+            i, j, halves = i[i != j], j[i != j], values[i != j] / 2
+            sorter.append(np.concatenate([i << bits | j, j << bits | i]), np.tile(halves, 2))
+    i, fields = np.arange(n), finite_sums(np.append(fields, offset))[:-1]
+    sorter.append(np.concatenate([i << bits | n, n << bits | i]), np.tile(fields / 2, 2))
+    writer, meter = importer.writer(n + 1), Meter("sorting and storing", len(sorter), "entries")
+    for keys, values in summed_runs(sorter):
+        writer.add_cost(keys >> bits, keys & (1 << bits) - 1, values)
+        meter.advance(len(keys))
+    fix_diagonal(writer)
+    write_labels(writer, "labels", terms.labels[0])
+    importer.notes["variables"] = n
+    return importer.commit(writer, model="qubo", offset=offset, parameters=terms.parameters | {"spins": spins})
+
+
+def _from_mapping(name: str, terms: Mapping[Any, Any], options: ReadOptions) -> Triplets:
+    if wrong := [key for key in terms if not (isinstance(key, tuple) and len(key) == 2)]:
+        raise InputError(f"{name}: the key {wrong[0]!r} is not a pair of variables. Write a linear term as (u, u).")
+    tables, variables = options.id_tables(), list(dict.fromkeys(itertools.chain.from_iterable(terms)))
+    for start in range(0, len(variables), BATCH_RECORDS):
+        tables[0].text_codes(variables[start : start + BATCH_RECORDS])
+    if len(tables[0]) != len(variables):
+        raise InputError(f"{name}: has distinct variables that print alike, such as 1 and '1'. Rename them.")
+    code = dict(zip(variables, itertools.count()))
+
+    def batches() -> Iterator[Batch]:
+        items = iter(terms.items())
+        while some := dict(itertools.islice(items, BATCH_RECORDS)):
+            codes = np.fromiter(map(code.__getitem__, itertools.chain.from_iterable(some)), np.int64)
+            yield Batch(codes[::2], codes[1::2], real_array(name, list(some.values())), codes[::2])
+
+    return Triplets(name, batches, ids=tables, unit=None)
+
+
+def _triplets(name: str, data: Any, n: int | None, importer: Importer) -> Triplets:
+    from streamsdp._formats.arrays import from_object
+
+    options = ReadOptions(graph=True, reserve=importer.reserve)
+    if isinstance(data, Mapping):
+        if n is not None:
+            raise InputError("n: does not apply to a dict, whose keys name the variables. Leave it out.")
+        return _from_mapping(name, data, options)
+    return from_object(name, data, options, None if n is None else (whole_number("n", n, 1), int(n)), "sum")
+
+
+def qubo(
+    coefficients: Any,
+    *,
+    offset: float = 0.0,
+    n: int | None = None,
+    store: PathLike | None = None,
+    overwrite: bool = False,
+    memory: Memory = None,
+    scratch: PathLike | None = None,
+) -> Problem:
+    """The relaxation of minimising offset + sum of Q[i, j] x_i x_j over bits x. Its value bounds the least energy.
+
+    The answer has `bits`, by index, and their `energy`; and for a dict, the variable of each index in `labels`.
+
+    Args:
+        coefficients: A dict {(u, v): value}, with (u, u) for a linear term; or Q as a matrix, or as a tuple
+            `(rows, columns, values)`. Q need not be symmetric, and terms of one pair add up.
+        n: The number of variables, where the last ones of a tuple have no terms.
+
+    `store`, `overwrite`, `memory` and `scratch` are as in `maxcut`.
+    """
+    check_number("offset", offset, -np.inf)
+    with Importer(store, overwrite, memory, scratch) as importer:
+        return build_qubo(_triplets("coefficients", coefficients, n, importer), importer, float(offset))
+
+
+def ising(
+    fields: Any,
+    couplings: Any,
+    *,
+    offset: float = 0.0,
+    store: PathLike | None = None,
+    overwrite: bool = False,
+    memory: Memory = None,
+    scratch: PathLike | None = None,
+) -> Problem:
+    """The relaxation of minimising offset + sum of h[i] s_i + sum of J[i, j] s_i s_j over spins s of +1 or -1.
+
+    The answer is that of `qubo`, with `spins` besides.
+
+    Args:
+        fields: h, as a dict {u: value} or as an array.
+        couplings: J, in any form that `qubo` takes, and with nothing on its diagonal. It is a dict if h is one.
+    """
+    check_number("offset", offset, -np.inf)
+    if isinstance(fields, Mapping) and not isinstance(couplings, Mapping):
+        raise InputError("couplings: must be a dict, since the fields are. Or give the fields as an array.")
+    own_pair = InputError("couplings: couples a spin to itself, which is only a constant. Move it to `offset`.")
+    h = fields if isinstance(fields, Mapping) else real_array("fields", fields).ravel()
+    with Importer(store, overwrite, memory, scratch) as importer:
+        if isinstance(couplings, Mapping):
+            if any(isinstance(key, tuple) and key[:1] == key[1:] for key in couplings):
+                raise own_pair
+            linear = {(key, key): value for key, value in (h.items() if isinstance(h, Mapping) else enumerate(h))}
+            return build_qubo(
+                _triplets("couplings", linear | dict(couplings), None, importer), importer, float(offset), True
+            )
+        quadratic, indices = _triplets("couplings", couplings, len(h), importer), np.arange(len(h))
+
+        def batches() -> Iterator[Batch]:
+            for batch in quadratic.batches():
+                if batch.values[batch.rows == batch.columns].any():
+                    raise own_pair
+                yield batch
+            yield Batch(indices, indices, np.asarray(h), indices)
+
+        return build_qubo(replace(quadratic, batches=batches), importer, float(offset), True)
+
+
+def answer(setup: Setup, result: Result) -> dict[str, Any]:
+    signs, form = best_signs(setup, result)
+    spins = signs[:-1] * signs[-1]
+    entries = {"bits": (spins > 0).astype(np.int8), "energy": form + setup.oracle.offset + 0.0}
+    return entries | ({"spins": spins} if setup.problem._attributes["parameters"]["spins"] else {})
+
+
+def variable_table(result: Result) -> dict[str, Array]:
+    answer, kind = result.answer, "spin" if "spins" in result.answer else "bit"
+    return {
+        "variable": Axis(result.n - 1, answer.get("labels"), answer.get("first_label", 0)).ids,
+        kind: answer[f"{kind}s"],
+    }
