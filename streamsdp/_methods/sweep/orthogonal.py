@@ -42,6 +42,7 @@ _STAGNANT, _SETTLED = 0.6, 8.0
 #: On a small, dense graph the general method finds the last digits sooner. It takes over after this many sweeps for
 #: each vertex, divided by the edges for each vertex; but not before the second number.
 _MANY_SWEEPS, _MIN_SWEEPS = 10, 700
+_UNKNOWN = 1e300
 
 
 @dataclass
@@ -50,8 +51,8 @@ class _Parameters:
     #: Sweeps between two updates of Y.
     interval: int = 4
     #: At the last look, as multiples of the tolerance.
-    gap: float = 1e300
-    infeasibility: float = 1e300
+    gap: float = _UNKNOWN
+    infeasibility: float = _UNKNOWN
 
 
 class Orthogonal(Rule):
@@ -156,8 +157,8 @@ class Orthogonal(Rule):
         """The low eigenvectors of Z sit on a few rows each, out of the range of R, so it takes Lanczos to see them."""
         certifier, parameters = self.context.certifier, self._parameters
         infeasibility = look.notes / certifier.tol
-        brisk = infeasibility < _BRISK * parameters.infeasibility
-        if brisk and infeasibility > 1:
+        brisk = infeasibility < _BRISK * parameters.infeasibility and parameters.gap < _UNKNOWN
+        if brisk:
             gap = READY * infeasibility
         else:
             Z, rng = self.oracle.slack(look.y), self.context.rng(1, done)
@@ -169,11 +170,11 @@ class Orthogonal(Rule):
         stagnant = settled and not brisk and gap > max(_STAGNANT * parameters.gap, READY) and now > 0.02
         if infeasibility > _UNSTABLE * parameters.infeasibility and infeasibility > 1:
             parameters.interval = min(parameters.interval * 3 // 2, _MAX_INTERVAL)
-        if gap / READY > _LOPSIDED * infeasibility:
+        if gap / READY > _LOPSIDED * infeasibility and not stagnant:
             parameters.penalty = max(parameters.penalty / _PENALTY_STEP, _MIN_PENALTY)
         elif infeasibility > _LOPSIDED * gap / READY and not brisk:
             parameters.penalty = min(parameters.penalty * _PENALTY_STEP, _MAX_PENALTY)
-        parameters.gap, parameters.infeasibility = (1e300, 1e300) if stagnant else (gap, infeasibility)
+        parameters.gap, parameters.infeasibility = (_UNKNOWN, _UNKNOWN) if stagnant else (gap, infeasibility)
         return Assessment(max(gap, READY * infeasibility), now, False, lambda: stagnant)
 
     def is_slow(self, done: int) -> bool:
