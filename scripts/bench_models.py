@@ -2,7 +2,7 @@
 
 python scripts/bench_models.py ratings ratings.csv
 python scripts/bench_models.py phase 256 --tol 1e-3
-python scripts/bench_models.py cube 16 --tol 1e-5
+python scripts/bench_models.py cube 20 --tol 1e-5
 python scripts/bench_models.py graph cs4.graph --model bisection --threads 1
 python scripts/bench_models.py builder 10000000 --memory 400MB
 """

@@ -132,7 +132,7 @@ def test_threads_and_a_matrix_on_disk_reach_the_same_optimum(solved, monkeypatch
     problem, alone = solved
     monkeypatch.setattr(_threads, "_WORK_PER_THREAD", 1)
     monkeypatch.setattr(sweeper, "_ENTRIES_PER_THREAD", 1)
-    monkeypatch.setattr(adjacency, "working_bytes", lambda vector: 20_000)
+    monkeypatch.setattr(adjacency, "working_bytes", lambda vector, rank: 20_000)
     result = streamsdp.solve(problem, tol=1e-4, threads=2, scratch=tmp_path)
     assert (result.status, result.method) == ("optimal", "sweep")
     assert result.objective == pytest.approx(alone.objective, rel=2e-4)

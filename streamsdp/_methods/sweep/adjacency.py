@@ -14,17 +14,22 @@ from streamsdp._store.stream import ChunkStream
 from streamsdp._types import Array
 
 
-def working_bytes(vector: int) -> int:
-    """For the sort, and then for the matrix in memory or its buffers, given the bytes of an m-vector."""
-    return min(8 * vector + 1_000_000, 64_000_000)
+def working_bytes(vector: int, max_rank: int) -> int:
+    """For the sort, and then for the matrix in memory or its buffers, given the bytes of an m-vector.
+
+    A budget that is too tight for the usual rank spends less on this too.
+    """
+    ample = min(8 * vector + 1_000_000, 64_000_000)
+    least = min(max(vector // 4, 6_000_000), ample)
+    return least + (ample - least) * min(max(max_rank - 8, 0), 56) // 56
 
 
-def by_rows(oracle: Oracle, value: Callable[[Array, Array], Array]) -> CostRows:
+def by_rows(oracle: Oracle, max_rank: int, value: Callable[[Array, Array], Array]) -> CostRows:
     """Both triangles of the entries off the diagonal, with value(constraints, right-hand sides).
 
     They are written as the C of a problem of their own, in scratch space unless they are few.
     """
-    memory, scratch, bits = working_bytes(8 * oracle.m), oracle.session.scratch, oracle.n.bit_length()
+    memory, scratch, bits = working_bytes(8 * oracle.m, max_rank), oracle.session.scratch, oracle.n.bit_length()
     sorter, meter = Sorter([np.float64], memory // 2, scratch), Meter("sorting by rows", 3 * oracle.m, "entries")
     try:
         with oracle.data_pass():

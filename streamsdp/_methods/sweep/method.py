@@ -82,7 +82,7 @@ class Sweep(Method):
         swept, copy = 4 * sizes.n * padded_width(rank), 8 * sizes.n * rank
         if sizes.vector <= 8 * (sizes.n + MAX_TERMS):
             return swept + copy
-        return swept + 3 * copy + 2 * sizes.vector + working_bytes(sizes.vector)
+        return swept + 3 * copy + 2 * sizes.vector + working_bytes(sizes.vector, rank)
 
     @classmethod
     def may_apply(cls, problem: Problem, processes: int) -> bool:

@@ -73,7 +73,8 @@ class Orthogonal(Rule):
         self._vector = self._form.vector / math.sqrt(self._weight)
         roots = np.abs(self._vector)
         self._roots = np.ones(1) if roots.min() == roots.max() else roots
-        self.sweeper = Sweeper(self.oracle, by_rows(self.oracle, lambda owners, _: owners.astype(float)), ORTHOGONAL)
+        edges = by_rows(self.oracle, context.max_rank, lambda owners, _: owners.astype(float))
+        self.sweeper = Sweeper(self.oracle, edges, ORTHOGONAL)
         self._Y = self._mean_Y = np.zeros(0)
         self._mu, self._mean_mu = np.zeros((1, n)), np.broadcast_to(self._roots**2, n).copy()
 

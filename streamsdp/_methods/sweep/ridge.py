@@ -63,7 +63,7 @@ class Ridge(Rule):
         # The objective is this times the sum of ridge |R_i|^2 and of the squared errors.
         self._size = 1 / (2 * self._softness * self._unit**2)
         self._ridges = oracle.stored.cost.diagonal * self.scale**2 / self._size
-        self.sweeper = Sweeper(oracle, by_rows(oracle, lambda _, rhs: rhs), RIDGE)
+        self.sweeper = Sweeper(oracle, by_rows(oracle, context.max_rank, lambda _, rhs: rhs), RIDGE)
 
     def start(self, R: Array, rank: int, warm: bool, y: Array | None) -> None:
         if not warm:

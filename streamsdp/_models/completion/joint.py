@@ -48,9 +48,9 @@ def write_entries(writer: ProblemWriter, entries: Entries, biases: Biases) -> No
 
 
 class JointFit:
-    def __init__(self, oracle: Oracle, biases: Biases) -> None:
+    def __init__(self, oracle: Oracle, max_rank: int, biases: Biases) -> None:
         self._oracle, self._first, self._n1 = oracle, biases, len(biases.rows)
-        self._sweeper = Sweeper(oracle, by_rows(oracle, lambda _, rhs: rhs), RIDGE)
+        self._sweeper = Sweeper(oracle, by_rows(oracle, max_rank, lambda _, rhs: rhs), RIDGE)
         self.counts = np.diff(self._sweeper.rows.offsets)
         #: The root mean square of the values, which R takes as 1.
         self._size = oracle.facts.rhs_norm / math.sqrt(oracle.m) or 1.0
@@ -106,4 +106,4 @@ def joint_fit(entries: Entries, biases: Biases, importer: Importer, threads: int
         problem = StoredProblem(writer.commit())
     settings = Settings(memory=importer.budget.total, threads=threads, scratch=importer.scratch)
     with set_up(problem, settings, Group(), Clock(), workload=Sweep) as setup:
-        yield JointFit(setup.oracle, biases)
+        yield JointFit(setup.oracle, setup.plan(Sweep).max_rank, biases)
