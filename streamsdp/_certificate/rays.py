@@ -16,6 +16,9 @@ from streamsdp._types import Array
 
 #: The fraction by which a proof may change the data.
 RAY_TOLERANCE = 1e-11
+#: The norms of rows that must cancel are estimated from 16 random probes. So that a second estimate does not refute
+#: a proof by chance, it gets this latitude.
+RECHECK_LATITUDE = 6.0
 #: Below this share of its terms, a sum is positive by rounding alone.
 _ROUNDING = 1e-13
 #: The change of the data must also be this much smaller than the margin b'y that it yields.
@@ -27,7 +30,7 @@ _FOREIGN = 1e-3
 _MAX_STEPS = 2000
 
 
-def proves_infeasible(oracle: Oracle, y: Array, seed: list[int]) -> bool:
+def proves_infeasible(oracle: Oracle, y: Array, seed: list[int], latitude: float = 1.0) -> bool:
     """Whether b'y > 0 and A'y is negative semidefinite, so that no X can meet the hard constraints."""
     linear, quadratic, signs_right = oracle.dual_terms(y)
     if not (signs_right and quadratic == 0 and 0 < linear < math.inf):
@@ -48,14 +51,17 @@ def proves_infeasible(oracle: Oracle, y: Array, seed: list[int]) -> bool:
             return True
     # Scaled so that the terms of each diagonal entry have size 1. Where it has none, its whole row must cancel.
     change, bare = min(RAY_TOLERANCE, _SAFETY * margin), squares[0] == 0
-    leak = np.abs(M @ rng.standard_normal((oracle.n, 4))).max(axis=1)
-    if (leak[bare] > change * np.sqrt(squares[1, bare])).any():
-        return False
+    if bare.any():
+        leak = sum(np.square(M @ rng.standard_normal((oracle.n, 4)))[bare].mean(axis=1) for _ in range(4)) / 4
+        if (np.sqrt(leak) > latitude * change * np.sqrt(squares[1, bare])).any():
+            return False
     scaled = M.congruent(np.where(bare, 0.0, squares[0] ** -0.25), 0.0)
     return least_eigenvalue(scaled, -change, rng, _MAX_STEPS).lower > -change
 
 
-def infeasibility_proof(oracle: Oracle, y: Array, factor: Array, seed: list[int]) -> Array | None:
+def infeasibility_proof(
+    oracle: Oracle, y: Array, factor: Array, seed: list[int], latitude: float = 1.0
+) -> Array | None:
     """A proof with b'y = 1 among the large multipliers of y, if there is one. `factor` tells which are large."""
     if not 0 < (linear := oracle.dual_terms(y)[0]) < math.inf:
         return None
@@ -67,7 +73,7 @@ def infeasibility_proof(oracle: Oracle, y: Array, factor: Array, seed: list[int]
                 weights = np.abs(part) * (np.abs(batch.sides.rhs) + np.sqrt(batch.squares(diagonal)))
                 proof[batch.place] = np.where((weights < share) | (batch.sides.softness > 0), 0.0, part)
         earlier, kept = kept, oracle.group.total(float(np.count_nonzero(proof)))
-        if kept != earlier and proves_infeasible(oracle, proof, seed):
+        if kept != earlier and proves_infeasible(oracle, proof, seed, latitude):
             proof /= oracle.dual_terms(proof)[0]
             return proof
     return None

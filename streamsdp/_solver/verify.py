@@ -5,7 +5,7 @@ from dataclasses import asdict, dataclass
 from typing import Any
 
 from streamsdp._certificate.certifier import relative_gap
-from streamsdp._certificate.rays import infeasibility_proof, proves_unbounded
+from streamsdp._certificate.rays import RECHECK_LATITUDE, infeasibility_proof, proves_unbounded
 from streamsdp._errors import InputError
 from streamsdp._methods.method import Status, Workload
 from streamsdp._methods.rays import ray_near
@@ -61,7 +61,7 @@ def verify_point(setup: Setup, point: Point) -> Verification:
     seed = [secrets.randbits(64)]  # A fresh start, which y cannot have been fitted to.
     faults: list[str] = []
     settled = claimed in (Status.INFEASIBLE, Status.UNBOUNDED)
-    if claimed == Status.INFEASIBLE and infeasibility_proof(oracle, y, factor, seed) is None:
+    if claimed == Status.INFEASIBLE and infeasibility_proof(oracle, y, factor, seed, RECHECK_LATITUDE) is None:
         faults.append("y does not prove infeasibility")
     if claimed == Status.UNBOUNDED:
         ray = point.block("ray")

@@ -97,6 +97,11 @@ def test_deceptive_problems(name, method):
     assert streamsdp.verify(problem, result).verified
 
 
+def test_fresh_probes_do_not_refute_a_proof_by_chance():
+    result = streamsdp.solve(problem := CASES["an entry given twice"][1](), tol=1e-5, threads=1)
+    assert all(streamsdp.verify(problem, result).verified for _ in range(50))
+
+
 @pytest.mark.parametrize("method", GENERAL)
 @pytest.mark.parametrize("turned", [False, True])
 @pytest.mark.parametrize("seed", range(3))

@@ -122,7 +122,8 @@ def test_a_kill_at_any_moment_leaves_a_usable_checkpoint(slow, tmp_path, method)
     summary = run_json(*command[:-2], "--tol", "1e-3")
     assert summary["iterations"] >= iterations > 0
     assert summary["objective"] <= 20_001 * 1.002 and summary["bound"] >= 20_000.99
-    assert [entry.name for entry in tmp_path.iterdir()] == ["state"]
+    # A kill in the instant at which a draft's folder is made or removed leaves that folder, but no data.
+    assert [entry for entry in tmp_path.rglob("*") if entry.is_file() and entry.stat().st_size] == [path]
 
 
 def test_two_jobs_cannot_share_a_checkpoint_but_can_share_a_store(slow, tmp_path):
