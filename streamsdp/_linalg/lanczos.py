@@ -174,10 +174,15 @@ def _lanczos_bracket(
     return _bracket(alphas, betas, growth, Z.n)
 
 
+def _least_ritz_value(alphas: Array, betas: Array) -> tuple[float, float]:
+    """With a bound on the size of all Ritz values."""
+    size = float(np.abs(alphas).max() + 2 * betas.max())
+    return spectral_edge(alphas, betas, 0.0, -size, size), size
+
+
 def _bracket(alphas: list[float], betas: list[float], growth: float, n: int) -> Bracket:
     a, b = np.array(alphas), np.array(betas)
-    size = float(np.abs(a).max() + 2 * b.max())
-    upper = spectral_edge(a, b, 0.0, -size, size)
+    upper, size = _least_ritz_value(a, b)
     # p_1 alone reaches `growth` at this distance.
     lower = spectral_edge(a, b, growth, -size - betas[0] * math.sqrt(growth), upper)
     rounding = 16 * math.sqrt(len(a)) * _EPSILON * size
@@ -206,8 +211,7 @@ def finds_eigenvalue_below(Z: Operator, threshold: float, rng: np.random.Generat
 def estimate_least_eigenvalue(Z: Operator, rng: np.random.Generator, steps: int) -> float:
     """From above: the least Ritz value of a short run."""
     alphas, betas = map(np.array, _coefficients(Z, rng, steps))
-    size = float(np.abs(alphas).max() + 2 * betas.max())
-    return spectral_edge(alphas, betas, 0.0, -size, size)
+    return _least_ritz_value(alphas, betas)[0]
 
 
 def _tridiagonal(alphas: list[float], betas: list[float]) -> Array:

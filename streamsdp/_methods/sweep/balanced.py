@@ -14,7 +14,7 @@ from streamsdp._linalg.blocks import aligned, aligned_copy, steps
 from streamsdp._linalg.operator import Operator
 from streamsdp._methods.method import Context
 from streamsdp._methods.sweep.kernels import BALANCED
-from streamsdp._methods.sweep.rule import Assessment, Look
+from streamsdp._methods.sweep.rule import UNKNOWN, Assessment, Look
 from streamsdp._methods.sweep.spheres import Spheres
 from streamsdp._methods.sweep.sweeper import Terms
 from streamsdp._problem.oracle import Oracle
@@ -24,7 +24,7 @@ from streamsdp._types import Array
 #: So it adds no more than over-relaxation damps them by: the mean row sum of C, times this over the sweeps so far.
 _SAFETY, _DAMPING = 5.0, 12
 #: That factor grows by this one if s runs off, or the objective worsens from one look to the next.
-_SETBACK, _UNKNOWN = 2.0, 1e300
+_SETBACK = 2.0
 #: Over-relaxed rows swing, and l feeds the swing if its step exceeds this multiple of 2 - omega.
 _REACH, _SAFE_OMEGA = 2.5, 1.3
 #: Sweeps after which s is summed afresh, which removes the rounding of its updates.
@@ -57,7 +57,7 @@ class BalancedSpheres(Spheres):
         self._mean_radius = self.oracle.stored.mean_cost_radius or 1.0
         #: A bound on that bend, from the last look.
         self._bend = self._mean_radius / _SAFETY
-        self._safety, self._objective = _SAFETY, _UNKNOWN
+        self._safety, self._objective = _SAFETY, UNKNOWN
         self._sums = self._multipliers = np.zeros((len(self._lengths), 0))
 
     def _measure(self, R: Array) -> Array:
@@ -153,7 +153,7 @@ class BalancedSpheres(Spheres):
         (compressed, slackness, coupling), certifier = look.notes, self.context.certifier
         if look.infeasibility > 1 or look.objective > self._objective + certifier.allowance(look.objective):
             self._safety *= _SETBACK
-        self._bend, self._objective = coupling, look.objective if look.infeasibility < certifier.tol else _UNKNOWN
+        self._bend, self._objective = coupling, look.objective if look.infeasibility < certifier.tol else UNKNOWN
         found = super().assess(look._replace(notes=compressed), R, done, saturation)
         excess = found.excess + slackness / certifier.allowance(look.objective)
         return found._replace(excess=max(excess, look.infeasibility / certifier.tol))

@@ -16,7 +16,7 @@ from streamsdp._methods.sweep.adjacency import working_bytes
 from streamsdp._methods.sweep.balanced import BalancedSpheres
 from streamsdp._methods.sweep.orthogonal import Orthogonal
 from streamsdp._methods.sweep.ridge import Ridge
-from streamsdp._methods.sweep.rule import READY, Look, Rule
+from streamsdp._methods.sweep.rule import READY, UNKNOWN, Look, Rule
 from streamsdp._methods.sweep.spheres import Spheres
 from streamsdp._problem.problem import Problem
 from streamsdp._problem.stiff import MAX_TERMS
@@ -26,7 +26,6 @@ from streamsdp._types import Array
 _RULES = (Spheres, BalancedSpheres, Orthogonal, Ridge)
 # Multiply-adds in one call of the kernel, during which no signal is seen: some hundredths of a second.
 _STRETCH = 5e8
-_NEVER = 1e300
 #: Rounding to float32 hides gaps below this.
 _FLOAT32_GAP = 1e-6
 #: Omega stays between these. It is too high if the error falls faster than (omega - 1) to the first power, and then
@@ -61,12 +60,12 @@ class _Parameters:
     next_look: int = 16
     #: The last look at the gap. Saturation is the weight of the weakest column of R over the mean.
     looked_at: int = 0
-    excess: float = _NEVER
-    saturation: float = _NEVER
+    excess: float = UNKNOWN
+    saturation: float = UNKNOWN
     crowding: bool = False
     #: The last look that found real progress.
     best_at: int = 0
-    best_excess: float = _NEVER
+    best_excess: float = UNKNOWN
     failed_checks: int = 0
 
 
@@ -214,7 +213,7 @@ class Sweep(Method):
     def _schedule(self, excess: float, saturation: float) -> None:
         """Look again when the gap should be closed, going by the power law of its fall since the last look."""
         parameters, now, growth = self._parameters, self.iterations, 2.0
-        if 0 < excess < parameters.excess < _NEVER and now > parameters.looked_at > 0:
+        if 0 < excess < parameters.excess < UNKNOWN and now > parameters.looked_at > 0:
             power = math.log(parameters.excess / excess) / math.log(now / parameters.looked_at)
             distance = math.log(excess / (_AIM * READY * self.tolerance_share)) / power
             growth = 1 + distance if power > _GEOMETRIC else math.exp(min(1.0, distance))
@@ -239,7 +238,7 @@ class Sweep(Method):
         R = aligned(self.oracle.n, padded_width(rank), precision)
         R[:, : self.rank] = self._R[:, : self.rank]
         self._R, parameters.rank, parameters.best_at = R, rank, self.iterations
-        parameters.excess = parameters.best_excess = parameters.saturation = _NEVER
+        parameters.excess = parameters.best_excess = parameters.saturation = UNKNOWN
 
     def _grow(self) -> None:
         parameters, rule, old, n = self._parameters, self._rule, self.rank, self.oracle.n

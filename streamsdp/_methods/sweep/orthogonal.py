@@ -20,7 +20,7 @@ from streamsdp._linalg.lanczos import estimate_least_eigenvalue
 from streamsdp._methods.method import Context
 from streamsdp._methods.sweep.adjacency import by_rows
 from streamsdp._methods.sweep.kernels import ORTHOGONAL, multiplier_kernel
-from streamsdp._methods.sweep.rule import READY, Assessment, Look, Rule, noise_table
+from streamsdp._methods.sweep.rule import READY, UNKNOWN, Assessment, Look, Rule, noise_table
 from streamsdp._methods.sweep.sweeper import Sweeper, Terms
 from streamsdp._problem.oracle import Oracle
 from streamsdp._problem.pieces import PIECE_ENTRIES
@@ -42,7 +42,6 @@ _STAGNANT, _SETTLED = 0.6, 8.0
 #: On a small, dense graph the general method finds the last digits sooner. It takes over after this many sweeps for
 #: each vertex, divided by the edges for each vertex; but not before the second number.
 _MANY_SWEEPS, _MIN_SWEEPS = 10, 700
-_UNKNOWN = 1e300
 
 
 @dataclass
@@ -51,8 +50,8 @@ class _Parameters:
     #: Sweeps between two updates of Y.
     interval: int = 4
     #: At the last look, as multiples of the tolerance.
-    gap: float = _UNKNOWN
-    infeasibility: float = _UNKNOWN
+    gap: float = UNKNOWN
+    infeasibility: float = UNKNOWN
 
 
 class Orthogonal(Rule):
@@ -158,7 +157,7 @@ class Orthogonal(Rule):
         """The low eigenvectors of Z sit on a few rows each, out of the range of R, so it takes Lanczos to see them."""
         certifier, parameters = self.context.certifier, self._parameters
         infeasibility = look.notes / certifier.tol
-        brisk = infeasibility < _BRISK * parameters.infeasibility and parameters.gap < _UNKNOWN
+        brisk = infeasibility < _BRISK * parameters.infeasibility and parameters.gap < UNKNOWN
         if brisk:
             gap = READY * infeasibility
         else:
@@ -175,7 +174,7 @@ class Orthogonal(Rule):
             parameters.penalty = max(parameters.penalty / _PENALTY_STEP, _MIN_PENALTY)
         elif infeasibility > _LOPSIDED * gap / READY and not brisk:
             parameters.penalty = min(parameters.penalty * _PENALTY_STEP, _MAX_PENALTY)
-        parameters.gap, parameters.infeasibility = (_UNKNOWN, _UNKNOWN) if stagnant else (gap, infeasibility)
+        parameters.gap, parameters.infeasibility = (UNKNOWN, UNKNOWN) if stagnant else (gap, infeasibility)
         return Assessment(max(gap, READY * infeasibility), now, False, lambda: stagnant)
 
     def is_slow(self, done: int) -> bool:

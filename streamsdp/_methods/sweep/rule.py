@@ -38,6 +38,8 @@ class Assessment(NamedTuple):
 
 #: Lanczos needs the rest of the tolerance as its margin.
 READY = 0.5
+#: For a figure that no look has given yet. It is finite, since a checkpoint's JSON has no infinity.
+UNKNOWN = 1e300
 
 
 class Rule(ABC):
