@@ -46,7 +46,7 @@ def add_input(
     parser.add_argument("input", metavar="INPUT", help=what)
     group = parser.add_argument_group("reading a file")
     models = (model.name + f" (the default for {model.reads})" * model.default for model in MODELS.values())
-    group.add_argument("--model", help=f"{', '.join(models)}; an SDPA file needs none")
+    group.add_argument("--model", help=f"{', '.join(models)}; SDPA and SeDuMi files need none")
     group.add_argument("--weight", type=float, help="of the trace, for noisy data (default for ratings: by validation)")
     group.add_argument("--weighting", type=float, metavar="POWER", help="of the trace by the counts of ratings, 0 to 1")
     group.add_argument("--bias-sweeps", type=count, metavar="K", help="that fit the biases of ratings jointly")

@@ -49,6 +49,7 @@ FORMATS = {
     "gset": _in("counted", open="open_gset", guess="is_gset"),
     "edges": _in("table", open="open_edges"),
     "ratings": _in("table", open="open_ratings"),
+    "sedumi": _in("sedumi", magic=b"MATLAB ", open="open_sedumi"),
     "npz": _in("binary", magic=b"PK\x03\x04", open="open_npz"),
     "parquet": _in("binary", magic=b"PAR1\x15", open="open_parquet"),
 }

@@ -1,6 +1,5 @@
 """Binary files, read a batch at a time: SciPy's sparse `.npz`, and Parquet."""
 
-import contextlib
 import math
 import zipfile
 from collections.abc import Iterator
@@ -8,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from streamsdp._errors import StreamsdpError
 from streamsdp._formats import Content
 from streamsdp._formats.arrays import id_batch, matrix_batch, matrix_shape, whole_if_possible
 from streamsdp._formats.columns import find_columns, names_ratings
@@ -17,18 +15,6 @@ from streamsdp._formats.triplets import Batch, ReadOptions, Triplets
 from streamsdp._progress import Meter
 from streamsdp._store.spool import BATCH_RECORDS
 from streamsdp._types import Array
-
-
-@contextlib.contextmanager
-def _decoding(source: Source, kind: str) -> Iterator[None]:
-    """The libraries report a damaged file through many kinds of exception."""
-    try:
-        yield
-    except StreamsdpError:
-        raise
-    except Exception as error:
-        cause = " ".join(str(error).split())
-        raise source.error(None, f"is not a sound {kind} file ({cause}). Write or copy it again.") from error
 
 
 class _Member:
@@ -61,7 +47,7 @@ class NpzFile:
 
     def __init__(self, source: Source) -> None:
         self._source = source
-        with _decoding(source, "NPZ"):
+        with source.decoding("NPZ"):
             self._archive = zipfile.ZipFile(source.binary())
             if not {"format.npy", "shape.npy", "data.npy"} <= set(self._archive.namelist()):
                 raise source.error(None, "holds no sparse matrix. Write it with scipy.sparse.save_npz.")
@@ -123,7 +109,7 @@ class NpzFile:
         read = {"coo": self._coordinates, "dia": self._diagonals}.get(self._layout, self._compressed)
 
         def batches() -> Iterator[Batch]:
-            with _decoding(self._source, "NPZ"):
+            with self._source.decoding("NPZ"):
                 data = _Member(self._archive, "data")
                 meter = Meter(f"reading {name}", data.size)
                 for rows, columns, values in read(data):
@@ -143,7 +129,7 @@ class ParquetFile:
         except ImportError:
             raise source.error(None, "reading Parquet needs pyarrow. Run: pip install 'streamsdp[parquet]'") from None
         self._source, self._types = source, pyarrow.types
-        with _decoding(source, "Parquet"):
+        with source.decoding("Parquet"):
             self._file = pyarrow.parquet.ParquetFile(source.binary(), buffer_size=1 << 20, pre_buffer=False)
             self._fields = [field for field in self._file.schema_arrow if not field.name.startswith("__index_level_")]
         self._names = [field.name for field in self._fields]
@@ -172,7 +158,7 @@ class ParquetFile:
 
         def batches() -> Iterator[Batch]:
             start, meter = 0, Meter(f"reading {name}", self._file.metadata.num_rows)
-            with _decoding(self._source, "Parquet"):
+            with self._source.decoding("Parquet"):
                 for batch in self._file.iter_batches(BATCH_RECORDS, columns=chosen, use_threads=False):
                     arrays = [self._array(batch, column, start) for column in chosen]
                     yield id_batch(name, [*map(whole_if_possible, arrays[:2]), *arrays[2:]], start, tables, integers)

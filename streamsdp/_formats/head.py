@@ -26,7 +26,8 @@ _FOREIGN = (
     (b"\x28\xb5\x2f\xfd", "is compressed with Zstandard. Pipe it in: zstd -dc FILE | streamsdp ... -"),
     (b"\xd0\xcf\x11\xe0", "is a spreadsheet workbook. Save the sheet as CSV, and read that."),
     (b"\x93NUMPY", "is a NumPy array. Load it with numpy.load, and pass it to the Python API."),
-    (b"MATLAB ", "is a MATLAB file. Write it as SDPA or Matrix Market, and read that."),
+    (b"MATLAB ", "is a MATLAB file, not text. Leave out --format."),
+    (b"# Created by Octave", "is in Octave's text format. Save it with `save -v7`, and read that."),
     (b"version https://git-lfs", "is a Git LFS pointer, not the data. Run `git lfs pull`."),
 )
 #: An edge between NetworkX nodes that are tuples.

@@ -12,7 +12,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import IO, Any
 
-from streamsdp._errors import InputError
+from streamsdp._errors import InputError, StreamsdpError
 from streamsdp._progress import Meter, log
 from streamsdp._store.spool import ScratchFile
 from streamsdp._types import PathLike
@@ -51,7 +51,7 @@ class Source:
         self.encoding = encoding
         self._asked_encoding = encoding
         self._resources = contextlib.ExitStack()
-        self._start = 0
+        self._start, self._scratch = 0, scratch
         stream: Any = origin
         if isinstance(origin, str) and origin == "-":
             self.name, stream = "standard input", sys.stdin.buffer
@@ -69,17 +69,17 @@ class Source:
                 if getattr(stream, "seekable", bool)():
                     self._file, self._start = stream, stream.tell()
                 else:
-                    self._file = self._copy(stream, scratch)
+                    self._file = self._copy(stream, "receiving")
         except BaseException:
             self.close()
             raise
 
-    def _copy(self, stream: IO[bytes], scratch: PathLike | None) -> IO[bytes]:
+    def _copy(self, stream: IO[bytes], activity: str) -> IO[bytes]:
         memory = io.BytesIO()
         while memory.tell() < 8 * BLOCK_BYTES:
             if not memory.write(stream.read(BLOCK_BYTES)):
                 return memory
-        disk, meter = ScratchFile(scratch), Meter(f"receiving {self.name}", unit="bytes")
+        disk, meter = ScratchFile(self._scratch), Meter(f"{activity} {self.name}", unit="bytes")
         self._resources.callback(disk.file.close)
         data = memory.getvalue()
         while data:
@@ -90,6 +90,10 @@ class Source:
 
     def close(self) -> None:
         self._resources.close()
+
+    def closing(self, resource: Any) -> Any:
+        """Return `resource`, which is closed before this source is."""
+        return self._resources.enter_context(contextlib.closing(resource))
 
     def error(self, line: int | None, message: str) -> InputError:
         return InputError(f"{self.name}{'' if line is None else f', line {line}'}: {message}")
@@ -106,7 +110,7 @@ class Source:
     def _reading(self) -> Iterator[None]:
         try:
             yield
-        except InputError:
+        except StreamsdpError:
             raise
         except FileNotFoundError:
             raise self.error(None, "does not exist. Check the path.") from None
@@ -142,6 +146,25 @@ class Source:
             elif magic.startswith(b"PK\x03\x04"):
                 stream = self._only_member() or stream
             return stream
+
+    def seekable(self) -> IO[bytes]:
+        """The content as a file that starts at position 0, and in which a seek is cheap: a copy, if it must be."""
+        stream = self.binary()
+        if stream is self._file and not self._start:
+            return stream
+        with self._reading():
+            return self._copy(stream, "unpacking")
+
+    @contextlib.contextmanager
+    def decoding(self, kind: str) -> Iterator[None]:
+        """Around a reader of binary data. Libraries report a damaged file through many kinds of exception."""
+        try:
+            yield
+        except (StreamsdpError, MemoryError):
+            raise
+        except Exception as error:
+            cause = " ".join(str(error).split())
+            raise self.error(None, f"is not a sound {kind} file ({cause}). Write or copy it again.") from error
 
     def _only_member(self) -> IO[bytes] | None:
         """The one file in a ZIP archive; None if the archive is NumPy's."""

@@ -43,17 +43,16 @@ def read(
     bias_sweeps: int | None = None,
     vertex_weights: Any = None,
 ) -> Problem:
-    """Read an SDPA file, a graph or ratings, in bounded memory. docs/formats.md describes the formats.
+    """Read an SDPA or SeDuMi file, a graph or ratings, in bounded memory. docs/formats.md describes the formats.
 
     Args:
         source: A path, "-" for standard input, or a binary file; plain, gzip, bzip2, xz or ZIP.
         model: "maxcut" (the default for a graph), "theta", "bisection", "completion" (the default for
             ratings), "noisy-completion", "qubo" (the default for a .qubo file), or "phase-retrieval" for an .npz,
-            HDF5 or Zarr file with the arrays `masks` and `measurements`. An SDPA file takes none.
+            HDF5 or Zarr file with the arrays `masks` and `measurements`. SDPA and SeDuMi files take none.
         weight: That of `noisy_completion` or `phase_retrieval`.
-        format: "sdpa", "gset", "metis", "dimacs", "mtx", "edges", "ratings", "qubo", "npz" or "parquet".
-            By default
-            the content and the name tell.
+        format: "sdpa", "sedumi", "gset", "metis", "dimacs", "mtx", "edges", "ratings", "qubo", "npz" or
+            "parquet". By default the content and the name tell.
         duplicates: Equal repeats of an edge or entry count once. Others are refused unless this is "first",
             "last", "sum", "mean", "min" or "max".
         columns: A table's two columns of ids and its column of values, by name or by position from 1; a
@@ -117,7 +116,7 @@ def _read(
     importer.notes.update({"encoding": source.encoding} if source.encoding else {}, format=format_)
     if kinds[0] in BUILDERS:
         if model is not None:
-            raise source.error(None, f"is an {kinds[0]} file, which states its own problem. Leave out --model.")
+            raise source.error(None, f"is in {kinds[0]} format, which states its own problem. Leave out --model.")
         return BUILDERS[kinds[0]](content(options), importer)
     model = model or next(each for each in MODELS.values() if each.default and each.reads == kinds[0])
     if model.reads not in kinds:

@@ -1,0 +1,174 @@
+"""SeDuMi's data in a MATLAB file: minimise c'x subject to A x = b, with x in the cone that K describes."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from streamsdp._errors import InputError
+from streamsdp._formats import Content
+from streamsdp._formats.matlab import read_variables
+from streamsdp._formats.matlab.values import Elements, Fields, Matrix
+from streamsdp._formats.source import Source
+from streamsdp._formats.triplets import ReadOptions
+from streamsdp._progress import Meter, log
+from streamsdp._store.problem_writer import MAX_CONSTRAINTS, MAX_ORDER
+from streamsdp._store.spool import BATCH_RECORDS, Records
+from streamsdp._types import Array
+
+_COMPLEX_FIELDS = ("scomplex", "xcomplex", "ycomplex")
+_REAL_FORM = "Complex problems are not read: state it in real and imaginary parts."
+_SAVE = "Save the problem in SeDuMi's form, with save(file, 'A', 'b', 'c', 'K')."
+# What a length of K's lists costs: arrays here and in the layout of X, and the store's header.
+_BYTES_PER_CONE = 200
+
+
+class Cones(NamedTuple):
+    """The parts of x, in their order: K.f, K.l, K.q, K.r and K.s, without sizes of zero."""
+
+    free: int
+    linear: int
+    lorentz: Array
+    rotated: Array
+    semidefinite: Array
+
+    @property
+    def length(self) -> int:
+        squares = sum(order * order for order in self.semidefinite.tolist())  # Too large, perhaps, for 64 bits.
+        return self.free + self.linear + int(self.lorentz.sum() + self.rotated.sum()) + int(squares)
+
+
+def _problem_among(variables: Fields) -> Fields:
+    """The variables themselves, or the fields of the only structure among them that has a K."""
+    if "K" in variables:
+        return variables
+    values = (value() for value in variables.values())
+    nested = [value for value in values if isinstance(value, dict) and "K" in value]
+    return nested[0] if len(nested) == 1 else variables
+
+
+class SedumiFile:
+    """The sizes are checked on construction. The data can be read any number of times."""
+
+    def __init__(self, source: Source, options: ReadOptions) -> None:
+        self.name, self._source, self._reserve = source.name, source, options.reserve
+        with source.decoding("MATLAB"):
+            variables = _problem_among(read_variables(source))
+            self._names = self._choose(variables)
+            matrix, rhs, cost = self._names
+            self._A, self._b, self._c = (self._matrix(name, variables[name]()) for name in self._names)
+            self.cones, unknown = self._cones(variables["K"]())
+        length, shape = self.cones.length, self._A.shape
+        if len(shape) != 2 or (length not in shape and self._A.size) or not length:
+            remedy = "Correct one of them; a semidefinite block of order n has n^2 variables."
+            if unknown:
+                remedy = f"The cones of {', '.join(unknown)} are not read: state it with K.f, K.l, K.q, K.r and K.s."
+            raise self._error(f"K describes {length:,} variables, but {matrix} is {_shown(shape)}. {remedy}")
+        # The name decides only for a square matrix, as files have either orientation under either name.
+        self._transposed = shape[0] == length and (shape[1] != length or matrix.lower() == "at")
+        self.m = shape[self._transposed] if self._A.size or length in shape else 0
+        if self.m > MAX_CONSTRAINTS or self._A.size >= 2**63:
+            raise self._error(f"{matrix} is {_shown(shape)}, which is beyond the limits. Check its sizes.")
+        self._require_length(rhs, self._b, self.m, f"{matrix} has {self.m:,} constraints")
+        self._require_length(cost, self._c, length, f"K describes {length:,} variables")
+        if self._b.size and self._b.size not in self._b.shape:
+            raise self._error(f"{rhs} is {_shown(self._b.shape)}. Save it as a vector.")
+        if unused := [name for name in variables if name not in (*self._names, "K")] + unknown:
+            log.warning("%s: ignored, as no part of SeDuMi's problem: %s", self.name, ", ".join(unused))
+
+    def _error(self, message: str) -> InputError:
+        return self._source.error(None, message)
+
+    def _choose(self, variables: Fields) -> list[str]:
+        if "blk" in variables and "K" not in variables:
+            raise self._error(f"is in SDPT3's form (blk, At, C, b), which is not read. {_SAVE}")
+        chosen = []
+        for spellings in (("At", "A", "AT"), ("b", "B"), ("c", "C"), ("K",)):
+            chosen.append(next((name for name in spellings if name in variables), ""))
+            if not chosen[-1]:
+                missing = "A or At" if "A" in spellings else spellings[0]
+                raise self._error(
+                    f"is a MATLAB file without {missing}; it has {', '.join(list(variables)[:12]) or 'no variables'}. "
+                    f"{_SAVE} For a graph or ratings, write Matrix Market."
+                )
+        return chosen[:3]
+
+    def _matrix(self, name: str, value: Matrix | Fields | None) -> Matrix:
+        if not isinstance(value, Matrix):
+            raise self._error(f"{name} is not a numeric array. {_SAVE}")
+        if value.is_complex:
+            raise self._error(f"{name} is complex. {_REAL_FORM}")
+        return value
+
+    def _nonzeros(self, name: str, matrix: Matrix) -> Elements:
+        meter = Meter(f"reading {name} of {self.name}", unit="entries")
+        with self._source.decoding("MATLAB"):
+            for positions, values in matrix.elements():
+                meter.advance(len(values))
+                if not (finite := np.isfinite(values)).all():
+                    place = np.unravel_index(positions[finite.argmin()], matrix.shape, order="F")
+                    at = ", ".join(str(index + 1) for index in place)
+                    raise self._error(f"{name}({at}) is {values[finite.argmin()]}. Make it finite.")
+                if (keep := values != 0).any():
+                    yield positions[keep], values[keep].astype(np.float64)
+
+    def _sizes(self, field: str, value: Matrix | Fields | None) -> Array:
+        parts = [np.empty(0)]
+        for _, sizes in self._nonzeros(f"K.{field}", self._matrix(f"K.{field}", value)):
+            if (bad := (sizes < 0) | (sizes > MAX_ORDER) | (sizes % 1 != 0)).any():
+                raise self._error(f"K.{field} has the size {sizes[bad][0]:g}. Give whole numbers up to {MAX_ORDER:,}.")
+            self._reserve(_BYTES_PER_CONE * len(sizes), f"{self.name}: the list of cones")
+            parts.append(sizes)
+        return np.concatenate(parts).astype(np.int64)
+
+    def _cones(self, fields: Matrix | Fields | None) -> tuple[Cones, list[str]]:
+        """With the names of any further fields that are in use."""
+        if not isinstance(fields, dict):
+            raise self._error(f"K is not a structure. {_SAVE}")
+        sizes, unknown = dict.fromkeys("flqrs", np.empty(0, np.int64)), []
+        for field, parse in fields.items():
+            value = parse()
+            if field in sizes:
+                sizes[field] = self._sizes(field, value)
+            elif not isinstance(value, Matrix) or any(values.any() for _, values in value.elements()):
+                if field in _COMPLEX_FIELDS:
+                    raise self._error(f"K.{field} declares complex parts. {_REAL_FORM}")
+                unknown.append(f"K.{field}")
+        if (sizes["r"] < 2).any():
+            raise self._error("K.r has a rotated cone of one variable, but each needs at least two. Correct it.")
+        return Cones(int(sizes["f"].sum()), int(sizes["l"].sum()), sizes["q"], sizes["r"], sizes["s"]), unknown
+
+    def _require_length(self, name: str, vector: Matrix, length: int, reason: str) -> None:
+        """As in SeDuMi, a lone 0 or an empty array stands for zeros."""
+        if vector.size != length and (vector.size > 1 or any(True for _ in self._nonzeros(name, vector))):
+            raise self._error(f"{name} is {_shown(vector.shape)}, but {reason}. Correct one of them.")
+
+    def rhs(self) -> Iterator[Array]:
+        """All of b, in order."""
+        done = 0
+        for positions, values in self._nonzeros(self._names[1], self._b):
+            for start in range(done, done := int(positions[-1]) + 1, BATCH_RECORDS):
+                part = np.zeros(min(BATCH_RECORDS, done - start))
+                inside = slice(*positions.searchsorted([start, start + len(part)]))
+                part[positions[inside] - start] = values[inside]
+                yield part
+        for start in range(done, self.m, BATCH_RECORDS):
+            yield np.zeros(min(BATCH_RECORDS, self.m - start))
+
+    def cost(self) -> Elements:
+        """(variables, values) of c."""
+        return self._nonzeros(self._names[2], self._c)
+
+    def coefficients(self) -> Iterator[Records]:
+        """(constraints, variables, values) of A."""
+        for positions, values in self._nonzeros(self._names[0], self._A):
+            columns, rows = np.divmod(positions, self._A.shape[0])
+            yield (columns, rows, values) if self._transposed else (rows, columns, values)
+
+
+def _shown(shape: tuple[int, ...]) -> str:
+    return " x ".join(f"{extent:,}" for extent in shape)
+
+
+def open_sedumi(source: Source, options: ReadOptions) -> Content:
+    return Content(("SeDuMi",), lambda final: SedumiFile(source, final))
