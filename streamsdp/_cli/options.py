@@ -105,10 +105,11 @@ def require_distinct(output: str, *others: str | None) -> None:
 
 def is_ours(arguments: argparse.Namespace) -> bool:
     """Whether INPUT is to be opened as a container rather than read as data."""
+    from streamsdp._formats.parts import first_part
     from streamsdp._store.container import container_format, open_container
 
     try:
-        format_ = container_format(arguments.input)
+        format_ = None if first_part(arguments.input) else container_format(arguments.input)
     except OSError:
         return False
     reads_arrays = arguments.model in MODELS and MODELS[arguments.model].reads is None

@@ -1,6 +1,7 @@
 """Triplets from what a program holds: matrices, index arrays that may be lazy, frames and NetworkX graphs."""
 
 import itertools
+import math
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -11,8 +12,9 @@ from streamsdp._errors import InputError
 from streamsdp._formats.columns import find_columns
 from streamsdp._formats.ids import IdTable
 from streamsdp._formats.triplets import Batch, ReadOptions, Triplets, ones
+from streamsdp._progress import log
 from streamsdp._store.problem_writer import MAX_ORDER
-from streamsdp._store.spool import BATCH_RECORDS
+from streamsdp._store.spool import BATCH_RECORDS, Records, select
 from streamsdp._types import Array
 
 Shape = tuple[int, int]
@@ -122,12 +124,30 @@ def matrix_batch(name: str, rows: Array, columns: Array, values: Any, options: R
     return Batch(rows[keep].astype(np.int64), columns[keep].astype(np.int64), values[keep], rows[keep])
 
 
-def _from_sparse(name: str, matrix: Any, options: ReadOptions, shape: Shape | None, summed: bool) -> Triplets:
-    shape = matrix_shape(name, matrix.shape, options, shape)
+class Padding:
+    """SciPy fills up the diagonals of DIA and the blocks of BSR with zeros, which are therefore no entries."""
+
+    def __init__(self, name: str, options: ReadOptions) -> None:
+        self._name, self._warn = name, not options.graph
+
+    def point_out(self) -> None:
+        if self._warn:
+            log.warning("%s: zeros in a DIA or BSR matrix count as unobserved; to observe them, use CSR", self._name)
+        self._warn = False
+
+    def removed(self, records: Records) -> Records:
+        if not (keep := records[2] != 0).all():
+            self.point_out()
+        return select(records, keep)
+
+
+def _from_sparse(name: str, matrix: Any, options: ReadOptions, shape: Shape | None) -> Triplets:
+    shape, padding = matrix_shape(name, matrix.shape, options, shape), Padding(name, options)
+    padded = matrix.format == "dia" or math.prod(getattr(matrix, "blocksize", ())) > 1
     if matrix.format not in ("csr", "csc", "coo"):
-        matrix = matrix.tocoo()
-    if summed and not matrix.has_canonical_format:  # To SciPy, repeated entries mean their sum.
-        matrix = matrix.tocoo().tocsr()
+        stored, matrix = matrix.nnz, matrix.tocoo()
+        if matrix.nnz < stored:  # DIA drops its zeros on the way.
+            padding.point_out()
 
     def batches() -> Iterator[Batch]:
         for start in range(0, matrix.nnz, BATCH_RECORDS):
@@ -138,9 +158,11 @@ def _from_sparse(name: str, matrix: Any, options: ReadOptions, shape: Shape | No
                 positions = np.arange(part.start, part.stop, dtype=matrix.indptr.dtype)
                 major, minor = np.searchsorted(matrix.indptr, positions, "right") - 1, matrix.indices[part]
                 rows, columns = (major, minor) if matrix.format == "csr" else (minor, major)
-            yield matrix_batch(name, rows, columns, matrix.data[part], options)
+            records = rows, columns, matrix.data[part]
+            rows, columns, values = padding.removed(records) if padded else records
+            yield matrix_batch(name, rows, columns, values, options)
 
-    return Triplets(name, batches, shape, mirrored=True, unit=None)
+    return Triplets(name, batches, shape, mirrored=True, additive=not matrix.has_canonical_format, unit=None)
 
 
 def _from_dense(name: str, data: Any, options: ReadOptions, shape: Shape | None) -> Triplets:
@@ -250,12 +272,12 @@ def _from_networkx(name: str, graph: Any, options: ReadOptions, shape: Shape | N
     return Triplets(name, batches, ids=tables, unit=None)
 
 
-def from_object(name: str, data: Any, options: ReadOptions, shape: Shape | None, duplicates: str | None) -> Triplets:
+def from_object(name: str, data: Any, options: ReadOptions, shape: Shape | None) -> Triplets:
     """The pairs in the argument `name` of a model."""
     if isinstance(data, tuple):
         return from_indices(name, data, options, shape)
     if "scipy.sparse" in sys.modules and sys.modules["scipy.sparse"].issparse(data):
-        return _from_sparse(name, data, options, shape, summed=bool(options.graph) and duplicates is None)
+        return _from_sparse(name, data, options, shape)
     if _is(data, "pandas", "DataFrame"):
         return _from_frame(name, data, options, shape)
     if options.graph and _is(data, "networkx", "Graph"):

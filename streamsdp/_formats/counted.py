@@ -7,6 +7,7 @@ import numpy as np
 from streamsdp._formats import GRAPH, Content, metis
 from streamsdp._formats.columns import looks_like_header
 from streamsdp._formats.head import Head, Row, is_number, whole_numbers
+from streamsdp._formats.konect import Konect
 from streamsdp._formats.numbered import read_gset
 from streamsdp._formats.tokens import blocks
 from streamsdp._formats.triplets import ReadOptions
@@ -90,7 +91,7 @@ def _first_numbers(head: Head) -> tuple[list[int], Row, list[Row]] | None:
     if position is None or head.separator == "::" or (position and looks_like_header(head.rows[position - 1].fields)):
         return None
     numbers = whole_numbers(head.rows[position].fields)
-    return None if numbers is None else (numbers, head.rows[position], head.rows[position + 1 :])
+    return None if numbers is None or Konect.of(head) else (numbers, head.rows[position], head.rows[position + 1 :])
 
 
 def _is_edgeless(head: Head, numbers: list[int]) -> bool:

@@ -7,6 +7,7 @@ from collections import Counter
 from typing import NamedTuple
 
 from streamsdp._formats.columns import looks_like_header
+from streamsdp._formats.foreign import refusal_of_bytes, refusal_of_text
 from streamsdp._formats.source import Source
 from streamsdp._formats.tokens import plain_type
 
@@ -21,15 +22,8 @@ _ANY_COMMENT = re.compile(r'\s*[#%*]|c(\s|$)|"[^"]*("\s*)?$')
 _SEPARATORS = ("::", "\t", ";", "|", ",")
 _WORDS_AND_DECIMAL_COMMA = re.compile(r"([^\s,]+\s+){2,}[-+]?\d+(,\d\S*)?(\s+\d+)*\s*")
 _REMARK = re.compile(r"\s#.*")
-_FOREIGN = (
-    (b"\x89HDF", "is an HDF5 file. Open a store with `open`, or pass its arrays to the Python API."),
-    (b"\x28\xb5\x2f\xfd", "is compressed with Zstandard. Pipe it in: zstd -dc FILE | streamsdp ... -"),
-    (b"\xd0\xcf\x11\xe0", "is a spreadsheet workbook. Save the sheet as CSV, and read that."),
-    (b"\x93NUMPY", "is a NumPy array. Load it with numpy.load, and pass it to the Python API."),
-    (b"MATLAB ", "is a MATLAB file, not text. Leave out --format."),
-    (b"# Created by Octave", "is in Octave's text format. Save it with `save -v7`, and read that."),
-    (b"version https://git-lfs", "is a Git LFS pointer, not the data. Run `git lfs pull`."),
-)
+#: What people and programs write, in any case, where a value was not observed.
+UNOBSERVED = frozenset(("", "na", "n/a", "#n/a", "nan", "null", "none", "<na>", "?", "-", "."))
 #: An edge between NetworkX nodes that are tuples.
 TUPLES = re.compile(r"\(.*\)\s\(.*\)")
 #: The attributes that NetworkX writes after an edge.
@@ -71,6 +65,13 @@ def split(text: str, separator: str | None) -> list[str]:
     return fields
 
 
+def _has_empty_last_cells(texts: list[str]) -> bool:
+    """Whether single tabs cut all lines into as many cells, of which only some at the end are empty."""
+    regular = len({text.count("\t") for text in texts}) == 1
+    regular = regular and all(re.fullmatch(r"\S+(\t\S+)+\t*", text) for text in texts)
+    return regular and len({text.endswith("\t") for text in texts}) == 2
+
+
 def _likely_separator(texts: list[str]) -> str | None:
     """Of the separators in most lines, that of a known header, or else the one that frees most numbers."""
     texts = [ATTRIBUTES.sub("", text) for text in texts]
@@ -82,7 +83,7 @@ def _likely_separator(texts: list[str]) -> str | None:
     if "\t" in common and not any(re.search(r"\S *\t\s*\S", text) for text in late):
         common.remove("\t")  # The tabs only indent or pad.
     tabbed = (word for text in texts[:8] + late if "\t" in text for word in split(text, None))
-    if "\t" in common and all(map(is_number, tabbed)):
+    if "\t" in common and all(map(is_number, tabbed)) and not _has_empty_last_cells(texts):
         return None  # Numbers under no header may be aligned with any mix of tabs and spaces.
     if common == [","] and all(map(_WORDS_AND_DECIMAL_COMMA.fullmatch, late)):
         return None
@@ -99,19 +100,14 @@ class Head:
 
     def __init__(self, source: Source, separator: str | None = None) -> None:
         self.source = source
-        for magic, message in _FOREIGN:
-            if source.magic.startswith(magic):
-                raise source.error(None, message)
-        if source.magic[257:262] == b"ustar":
-            raise source.error(None, "is a tar archive. Unpack it, and name the file that holds the data.")
+        if refusal := refusal_of_bytes(source.magic):
+            raise source.error(None, refusal)
         self.lines: list[str] = []
         self._sample()
         if any("\0" in line for line in self.lines):
             raise source.error(None, "is not a text file in a known encoding. Check it, or name its --encoding.")
-        if re.match(r"\s*<(\?xml|!doctype|html|graphml|gexf)", self.lines[0], re.IGNORECASE):
-            raise source.error(None, "is a web page or XML. Check the download, or save it as an edge list.")
-        if re.match(r"(?i)\s*(\*vertices\s+\d+\s*$|graph\s*\[\s*$|(di)?graph.*\{\s*$)", self.lines[0]):
-            raise source.error(None, "is a Pajek, GML or DOT file. Save it as an edge list, and read that.")
+        if refusal := refusal_of_text(self.lines):
+            raise source.error(None, refusal)
         # Excel understands, and some programs therefore write, a first line that names the separator.
         if declared := re.fullmatch(r'"?sep=(.)"?[,; ]*', self.lines[0], re.IGNORECASE):
             separator, self.lines[0] = separator or declared[1], ""

@@ -1,12 +1,13 @@
 """Turning users' ids into consecutive indices, with a compiled hash table."""
 
+import unicodedata
 from collections.abc import Callable, Iterable
 
 import numpy as np
 
 from streamsdp._errors import InputError
 from streamsdp._formats.kernels.intern import intern
-from streamsdp._store.labels import Labels
+from streamsdp._store.labels import Labels, id_text
 from streamsdp._store.problem_writer import MAX_ORDER
 from streamsdp._types import Array
 
@@ -102,16 +103,38 @@ class IdTable:
 
     def text_codes(self, ids: Iterable[object]) -> Array:
         """The codes of Python objects, by the way they print."""
-        encoded = [str(item).encode(errors="backslashreplace") for item in ids]
+        encoded = [id_text(item).encode(errors="backslashreplace") for item in ids]
         bounds = np.cumsum([0, *map(len, encoded)])
         return self.codes(np.frombuffer(bytearray().join(encoded), np.uint8), bounds[:-1], bounds[1:])
 
+    def _first_spellings(self) -> Array | None:
+        """For each code, the first one whose id has the same Unicode normal form; None if all are in that form."""
+        count, same = self._count, None
+        for first in range(0, 0 if self._binary else count, _STEP):
+            bounds = self._offsets[first : min(first + _STEP, count) + 1]
+            if unicodedata.is_normalized("NFC", self._arena[bounds[0] : bounds[-1]].tobytes().decode(errors="replace")):
+                continue
+            same = np.arange(count) if same is None else same
+            normal = [unicodedata.normalize("NFC", text) for text in Labels(self._arena, bounds)]
+            same[first : first + len(normal)] = self.text_codes(normal)
+        if same is None:
+            return None
+        earliest = np.full(self._count, count)
+        np.minimum.at(earliest, same, np.arange(count))
+        self._count = count  # The normal forms were entered only to be compared.
+        return earliest[same]
+
     def finish(self) -> tuple[Labels, Array | None]:
         """The labels by index, and the index of each code; None where the codes are the indices."""
+        spellings = self._first_spellings()
         self._clear(2)  # Rebuilt only if the input is read again, to place an error.
         offsets = self._offsets[: self._count + 1]
         arena = self._arena[: offsets[-1]]
-        self._hold(20 * self._count + len(arena))
+        self._hold((20 * self._count + len(arena)) * (1 if spellings is None else 3))
+        if spellings is not None:
+            kept, lengths = spellings == np.arange(self._count), np.diff(offsets)
+            labels = Labels(arena[np.repeat(kept, lengths)], np.append(0, np.cumsum(lengths[kept])))
+            return labels, (np.cumsum(kept, dtype=np.int32) - 1)[spellings]
         numbers = arena.view(np.int64) if self._binary else _as_integers(self._arena, offsets)
         if numbers is None:
             return Labels(arena, offsets), None

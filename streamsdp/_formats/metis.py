@@ -10,6 +10,7 @@ from streamsdp._formats.numbered import check_count, first_numeric_row, header_n
 from streamsdp._formats.numbers import Numbers
 from streamsdp._formats.tokens import Dialect, blocks
 from streamsdp._formats.triplets import Batch, ReadOptions, Triplets, ones
+from streamsdp._progress import log
 from streamsdp._types import Array
 
 _CODES = (0, 1, 10, 11, 100, 101, 110, 111)
@@ -116,6 +117,8 @@ def read_metis(head: Head, options: ReadOptions) -> Triplets:
         numbers.finish(source)
 
     def vertex_weights() -> Array:
+        if weight is not None and lead - weight > 1:
+            log.warning("%s: each vertex has %d weights, of which only the first is used", source.name, lead - weight)
         parts, numbers, goes_on = [], Numbers("weight", options.decimal), False
         for block in blocks(source, dialect(head), row.line):
             lines, goes_on = block.rows(slice(int(goes_on), None)).filled(), block.open_ended

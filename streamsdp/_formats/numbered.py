@@ -8,6 +8,7 @@ import numpy as np
 
 from streamsdp._formats import GRAPH, Content
 from streamsdp._formats.head import Head, Row, whole_numbers
+from streamsdp._formats.konect import Konect
 from streamsdp._formats.numbers import Numbers
 from streamsdp._formats.source import Source
 from streamsdp._formats.tokens import Block, Dialect, blocks, shown
@@ -18,6 +19,7 @@ from streamsdp._types import Array
 
 _DIMACS_HEADER = re.compile(r"\s*p[\s,;]+[a-z_-]+[\s,;]+\d+[\s,;]+\d+[\s,;]*", re.IGNORECASE)
 _MATRIX_MARKET_BANNER = re.compile(r'[\s"]*%+\s*MatrixMarket\b(.*)', re.IGNORECASE)
+_SIZES_COMMENT = re.compile(r"\s*%+\s*\d{1,18}([\s,;]+\d{1,18}){1,2}[\s,;]*")
 
 
 def header_numbers(source: Source, row: Row | None, least: int, most: int, form: str) -> list[int]:
@@ -140,7 +142,7 @@ def _read_dimacs(head: Head, options: ReadOptions) -> Triplets:
 
     triplets = Triplets(source.name, batches, (n, n), first_label=1)
     if any(
-        re.search(rb"(?im)^[ \t]*n[ \t]", b"\n" + piece) for piece in source.text() if b"n" in piece or b"N" in piece
+        re.search(rb"(?im)^[ \t]*n[ \t,;]", b"\n" + piece) for piece in source.text() if b"n" in piece or b"N" in piece
     ):
         triplets.vertex_weights = vertex_weights
     return triplets
@@ -180,12 +182,28 @@ def _with_mirror_images(batches: Iterator[Batch]) -> Iterator[Batch]:
         yield Batch(*(np.column_stack(pair).ravel()[keep] for pair in both))
 
 
-def _is_square(head: Head) -> bool:
+def _sizes_row(head: Head) -> Row | None:
+    """Network Repository leaves the sizes in a comment, at times with the count of entries first, as KONECT has it."""
     row = first_numeric_row(head)
-    return row is None or row.fields[:1] == row.fields[1:2]
+    before = enumerate(head.lines[: row.line - 1] if row else head.lines, 1)
+    comments = [Row(line, re.findall(r"\d+", text)) for line, text in before if _SIZES_COMMENT.fullmatch(text)]
+    if not comments or row is None:
+        return comments[-1] if comments else row
+    comment, own = comments[-1], whole_numbers(row.fields) or []
+    if len(comment.fields) == 2:
+        return comment if len(row.fields) == 1 else row
+    count = sum(len(block.filled()) for block in blocks(head.source, Dialect(head.separator), row.line - 1))
+    if len(own) == 3 and own[2] == count - 1:
+        pairs = (whole_numbers(later.fields[:2]) or [] for later in head.rows if later.line > row.line)
+        if all(index <= size for pair in pairs for index, size in zip(pair, own, strict=False)):
+            return row
+    for fields in (comment.fields, comment.fields[1:] + comment.fields[:1]):
+        if int(fields[2]) == count:
+            return Row(comment.line, fields)
+    return row if len(own) == 3 else comment
 
 
-def _read_matrix_market(head: Head, options: ReadOptions) -> Triplets:
+def _read_matrix_market(head: Head, header: Row | None, options: ReadOptions) -> Triplets:
     source = head.source
     banners = ((number, _MATRIX_MARKET_BANNER.match(text)) for number, text in enumerate(head.lines, 1))
     line, words = next(
@@ -196,13 +214,16 @@ def _read_matrix_market(head: Head, options: ReadOptions) -> Triplets:
             line, f"a {min(unusable)} Matrix Market file cannot be used. Save a real, general or symmetric matrix."
         )
     dense, symmetric = "array" in words, "symmetric" in words
-    header = first_numeric_row(head)
     sizes = header_numbers(source, header, 3 - dense, 3 - dense, "rows columns" + " entries" * (not dense))
     assert header is not None
     shape = (sizes[0], sizes[1])
     if (symmetric or options.graph) and shape[0] != shape[1]:
         remedy = "Correct the header." if symmetric else "For a matrix of ratings, use --model completion."
         raise source.error(header.line, f"the matrix is {shape[0]} x {shape[1]}, not square. {remedy}")
+    if options.graph and (konect := Konect.of(head)) and konect.two_sided:
+        log.warning(
+            "%s, line %d: `bip` is ignored: row i and column i are read as one vertex", source.name, konect.line
+        )
     valued = "pattern" not in words and (bool(words) or head.usual_width() != 2)
     if not valued and not options.graph:
         raise source.error(line, "a pattern has no values to complete. Use a model for graphs.")
@@ -231,4 +252,6 @@ def is_matrix_market(head: Head) -> bool:
 
 
 def open_matrix_market(head: Head, options: ReadOptions) -> Content:
-    return Content.matrix(_is_square(head), lambda final: _read_matrix_market(head, final))
+    header = _sizes_row(head)
+    square = header is None or header.fields[:1] == header.fields[1:2]
+    return Content.matrix(square, lambda final: _read_matrix_market(head, header, final))

@@ -1,4 +1,4 @@
-"""The grammar of SDPA sparse files: sizes, a right-hand side, and `matrix block row column value` lines."""
+"""The grammar of SDPA files: sizes, a right-hand side, and `matrix block row column value` lines or dense matrices."""
 
 import itertools
 import re
@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from streamsdp._errors import InputError
 from streamsdp._formats import Content
 from streamsdp._formats.head import Head
 from streamsdp._formats.kernels import scan
@@ -21,6 +22,8 @@ _LONE_COUNT = re.compile(r"[\s{(\[]*[-+]?\d+(\.0*)?[\s,;})\]]*($|(?P<label>[=*%#
 _STARTS_WITH_NUMBER = re.compile(r"[\s{(\[]*[-+]?\d")
 _DECIMAL_COMMA_ENTRY = re.compile(r"\s*(\d+[\s;]+){4}[-+]?\d+,\d+([eEdD][-+]?\d+)?[\s;]*")
 _QUOTED_NUMBER = re.compile(r'"[-+]?\d[\d.eE+-]*"([,;\t]|$)')
+# Extensions of the format hide their sections from other solvers as comments.
+_SECTION = re.compile(rb'(?im)^[ \t"]*\*+[ \t]*(INTEGERS?|BINARY|RANK1)[ \t*",;]*$')
 _FORM = "matrix block row column value"
 
 
@@ -55,16 +58,19 @@ class SdpaFile:
 
     def __init__(self, head: Head, options: ReadOptions) -> None:
         self._source = head.source
+        #: Both are known once `entries` has run: the layout, and the sections that were passed over.
+        self.dense, self.sections = False, set[str]()
         commas = options.decimal == "," or (
             options.decimal is None and any(map(_DECIMAL_COMMA_ENTRY.fullmatch, head.lines))
         )
         quoted = any(map(_QUOTED_NUMBER.match, head.lines[:3]))
-        dialect = Dialect(
+        self._dialect = dialect = Dialect(
             blanks=b"{}()[]=;" + b"," * (not commas) + b'"' * quoted + (options.separator or "").encode(),
             comments=b"",
             remarks=b"*#%" + b'"' * (not quoted),
             quotes=False,
             long_lines=True,
+            rewrite=self._note_sections,
         )
         self._numbers = Numbers("value", "," if commas else ".")
         skip = next((number - 1 for number, _ in _numeric_lines(head)), 0)
@@ -84,6 +90,11 @@ class SdpaFile:
             raise self._source.error(
                 self._line, f"block sizes must not be 0, nor add up to more than {MAX_ORDER:,}. Correct them."
             )
+
+    def _note_sections(self, text: bytes) -> bytes:
+        if b"*" in text:
+            self.sections.update(f"*{name.decode().upper()}" for name in _SECTION.findall(text))
+        return text
 
     def _take(self, count: int, what: str) -> Iterator[tuple[Block, slice]]:
         """The next `count` fields, over as many lines as they take."""
@@ -146,11 +157,58 @@ class SdpaFile:
             return False
         return all(1 <= index <= abs(self.sizes[int(block) - 1]) for index in indices)
 
-    def entries(self) -> Iterator[Entries]:
+    def _rest(self) -> Iterator[Block]:
         assert self._block is not None
-        for block in itertools.chain([self._block.rows(self._block.firsts >= self._field)], self._blocks):
-            if len(block):
-                yield self._entries(block)
+        return filter(len, itertools.chain([self._block.rows(self._block.firsts >= self._field)], self._blocks))
+
+    def entries(self) -> Iterator[Entries]:
+        rest = self._rest()
+        if (first := next(rest, None)) is None:
+            return
+        try:
+            entries = self._entries(first)
+        except InputError:
+            self.dense = self._is_dense(first)
+            if not self.dense:
+                raise
+            yield from self._dense_entries(int(first.lines[0]))
+            return
+        yield entries
+        yield from map(self._entries, rest)
+
+    def _fields_from(self, line: int) -> Iterator[Block]:
+        """Another pass, which ends the one that is under way."""
+        return filter(len, (block.filled() for block in blocks(self._source, self._dialect, line - 1)))
+
+    def _is_dense(self, first: Block) -> bool:
+        """For lines that are not sound sparse entries. Only the count of their numbers can tell what they are."""
+        five = first.rows(first.widths == 5)
+        indices = five.values[five.firsts[:, None] + np.arange(4)]
+        indexed = (indices == np.floor(indices)).all(axis=1)
+        if 2 * indexed.sum() > len(first) and 5 not in np.abs(self.sizes):
+            return False
+        braced, line = b"{" in first.data[max(0, first.starts[first.firsts[0]] - 3) :].tobytes(), int(first.lines[0])
+        needed = (self.m + 1) * sum(size * size if size > 0 else -size for size in self.sizes.tolist())
+        found = sum(int(block.widths.sum()) for block in self._fields_from(line))
+        if found != needed and braced and not indexed.any():
+            raise self._source.error(
+                line,
+                f"dense matrices start here, which need {needed:,} numbers, but {found:,} follow. "
+                "Correct the header; or if the file is cut short, copy it again.",
+            )
+        return found == needed
+
+    def _dense_entries(self, line: int) -> Iterator[Entries]:
+        """Both triangles and the zeros too, so that a matrix that is not symmetric is found out."""
+        starts, done = np.append(0, np.cumsum(np.where(self.sizes > 0, self.sizes**2, -self.sizes))), 0
+        for block in self._fields_from(line):
+            count = len(block.values)
+            matrices, places = np.divmod(np.arange(done, done := done + count), starts[-1])
+            which = starts.searchsorted(places, "right") - 1
+            i, j = np.divmod(places - starts[which], np.abs(self.sizes[which]))
+            i, shift = np.where(self.sizes[which] < 0, j, i), self._starts[which]
+            values, lines = self._numbers.read(block, slice(count)), np.repeat(block.lines, block.widths)
+            yield Entries(matrices, np.minimum(i, j) + shift, np.maximum(i, j) + shift, values, lines)
 
     def _entries(self, block: Block) -> Entries:
         block.require_width(5, 5, _FORM, "Correct the line; if it is the last, the file may be cut short.")

@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import IO, Any
 
 from streamsdp._errors import InputError, StreamsdpError
+from streamsdp._formats.parts import first_part
 from streamsdp._progress import Meter, log
 from streamsdp._store.spool import ScratchFile
 from streamsdp._types import PathLike
@@ -52,6 +53,8 @@ class Source:
         self._asked_encoding = encoding
         self._resources = contextlib.ExitStack()
         self._start, self._scratch = 0, scratch
+        #: Whether `name` is a folder of Parquet files. The content is then that of the first.
+        self.is_folder = False
         stream: Any = origin
         if isinstance(origin, str) and origin == "-":
             self.name, stream = "standard input", sys.stdin.buffer
@@ -65,7 +68,8 @@ class Source:
         try:
             with self._reading():
                 if isinstance(stream, str | os.PathLike):
-                    stream = self._resources.enter_context(open(stream, "rb"))  # noqa: SIM115
+                    self.is_folder = (part := first_part(stream)) is not None
+                    stream = self._resources.enter_context(open(part or stream, "rb"))  # noqa: SIM115
                 if getattr(stream, "seekable", bool)():
                     self._file, self._start = stream, stream.tell()
                 else:
@@ -115,7 +119,9 @@ class Source:
         except FileNotFoundError:
             raise self.error(None, "does not exist. Check the path.") from None
         except IsADirectoryError:
-            raise self.error(None, "is a folder. Name a file, or open a store with `open`.") from None
+            raise self.error(
+                None, "is a folder without Parquet files. Name a file, or open a store with `open`."
+            ) from None
         except Exception as error:
             if isinstance(error, OSError) and error.errno is not None:
                 raise self.error(None, f"cannot be read: {error.strerror}. Check its rights.") from error

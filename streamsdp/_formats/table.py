@@ -8,16 +8,17 @@ import numpy as np
 
 from streamsdp._formats import Content
 from streamsdp._formats.ahead import ahead
-from streamsdp._formats.columns import find_columns, looks_like_header, names_ratings
-from streamsdp._formats.head import ATTRIBUTES, TUPLES, Head, Row, is_number, split
+from streamsdp._formats.columns import find_columns, is_row_number, looks_like_header, names_ratings
+from streamsdp._formats.doubts import WIDE_HINT, check_not_matrix, check_unnamed
+from streamsdp._formats.head import ATTRIBUTES, TUPLES, UNOBSERVED, Head, Row, is_number, split
 from streamsdp._formats.kernels import scan
+from streamsdp._formats.konect import Konect
 from streamsdp._formats.numbers import Numbers
 from streamsdp._formats.tokens import Block, Dialect, blocks
 from streamsdp._formats.triplets import Batch, ReadOptions, Triplets, ones
-from streamsdp._progress import log
 from streamsdp._types import Array
 
-_MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "inf", "-inf", "?", "-"}
+_MISSING = UNOBSERVED | {"inf", "-inf"}
 _WEIGHT_ATTRIBUTE = re.compile(rb"""\{[^\n]*?['"]weight['"]: *(?:np\.\w+\()?'?([^,')}\n]*)[^\n]*""")
 _OTHER_ATTRIBUTES = re.compile(rb"\{(?=[}'\"])[^\n]*")
 _TUPLE = re.compile(rb"\([^()\n]*\)")
@@ -30,17 +31,11 @@ def _without_attributes(text: bytes) -> bytes:
     return _TUPLE.sub(rb'"\g<0>"', text) if text.startswith(b"(") else text
 
 
-def _is_adjacency(cells: list[list[str]]) -> bool:
-    """Whether a table is symmetric, with zeros on its diagonal."""
-    symmetric = len(cells) > 2 and cells == list(map(list, zip(*cells, strict=False)))
-    return symmetric and not any(row[index].strip("0.e+") for index, row in enumerate(cells))
-
-
 class Table:
     """Where a table's data start, what its columns are called, and which of them hold numbers."""
 
     def __init__(self, head: Head, header: bool | None) -> None:
-        self.head, self._rows = head, head.rows
+        self.head, self._rows, self._konect = head, head.rows, Konect.of(head)
         lines = [head.lines[row.line - 1] for row in head.rows]
         self._attributes = any(ATTRIBUTES.search(text) or TUPLES.match(text) for text in lines)
         if self._attributes:
@@ -63,6 +58,11 @@ class Table:
         if not self._data:
             raise head.source.error(self.skip, "no data follow the header. Check that the file is complete.")
         self._own_header = self.names is not None
+        # Empty cells at the end of a line are not among its fields; a later line may fill them.
+        counts = {self._count_cells(row) for row in self._data}
+        self._cell_count = counts.pop() if len(counts) == 1 else 0
+        if self._cell_count:
+            width = max(len(row.fields) for row in self._data)
         if self.names is None and header is not False:
             self._name_from_comment(width)
         if self.names and len(self.names) == width - 1 and head.lines[self.skip - 1].startswith('"'):
@@ -71,6 +71,11 @@ class Table:
         if self.names and len(self.names) != self.width:
             self.names = None
         self._numeric = (self._numeric + [False] * self.width)[: self.width]
+
+    def _count_cells(self, row: Row) -> int:
+        if self.head.separator is None or self._attributes:
+            return 0
+        return len(split(self.head.lines[row.line - 1] + "x", self.head.separator))
 
     def _is_words(self, index: int) -> bool:
         """Whether a row has words where the data have numbers, and is not just a record with a bad value."""
@@ -133,9 +138,10 @@ class Table:
         if self.width < 3 or self._attributes:
             return False
         stamped = self.width == 4 and all(re.fullmatch(r"\d{9,13}", row.fields[-1]) for row in self._data)
-        konect = self.head.lines[0].startswith(("% sym", "% asym"))
+        if self._konect and not self._konect.may_hold_ratings:
+            return False
         named = _MOVIELENS_NAMES.fullmatch(self.head.source.plain_name) is not None
-        return not konect and (self.head.separator == "::" or stamped or named)
+        return self.head.separator == "::" or stamped or named
 
     def _dialect(self) -> tuple[Dialect, int]:
         """The dialect, and the lines to skip. In a CSV file an id may start with #, as a hashtag does."""
@@ -177,28 +183,18 @@ class Table:
                 keep[row] = [block.text(block.firsts[row] + k) for k in range(len(self.names))] != self.names
         return block if keep.all() else block.rows(keep)
 
-    def _check_unnamed(self, columns: list[int], options: ReadOptions) -> None:
-        """Refuse, or point out, what may be wrong with reading columns by their position alone."""
-        source, first = self.head.source, self._data[0]
-        if options.graph and all(self._numeric) and _is_adjacency([row.fields for row in self._data]):
-            raise source.error(
-                first.line, "looks like an adjacency matrix. Save it as Matrix Market, or name the --columns."
-            )
-        if self.width > 4 and options.graph:
-            raise source.error(
-                first.line,
-                f"has {self.width} fields and no header, which is not an edge list. "
-                "Name the --columns or the --format.",
-            )
-        values = [text for row in self._data for text in row.fields[2:3]] if columns[2:] else []
-        if len(values) > 2 and not any(map(is_number, values)):
-            raise source.error(first.line, "the third column holds no numbers. Name the --columns to use.")
-        place = f"{source.name}, line {first.line}"
-        if values and all(re.fullmatch(r"1\d{9}", text) for text in values):
-            log.warning("%s: the third column looks like times; to ignore it, pass --columns 1,2", place)
-        recurs = any(set(first.fields).intersection(row.fields) for row in self._data[1:])
-        if options.header is None and len(self._data) > 2 and not any(self._numeric) and not recurs:
-            log.warning("%s: taken for an edge; if it names the columns, pass --header", place)
+    def _columns(self, options: ReadOptions, listed: bool) -> list[int]:
+        source = self.head.source
+        if options.columns is None and not listed and not (self.names and looks_like_header(self.names)):
+            first = int(self.names is not None and self.width > 3 and is_row_number(self.names[0]))
+            check_not_matrix(source, self._data, self.width, [first, first + 1], bool(options.graph))
+        place = f"{source.name}, line {self.skip if self._own_header else self._data[0].line}"
+        columns = find_columns(place, self.names, self._numeric, options, hint=f"; {WIDE_HINT}")
+        if options.columns is None and not self.names:
+            check_unnamed(source, self._data, self.width, columns, options)
+        if options.columns is None and options.graph and self._konect:
+            self._konect.check_graph(self.head, options.weighted)
+        return columns
 
     def _floated_column(self, columns: list[int]) -> int | None:
         """The end of the edges that is written 7.0 where the other is written 7, as pandas may do."""
@@ -208,30 +204,26 @@ class Table:
                 return axis
         return None
 
-    def triplets(self, options: ReadOptions) -> Triplets:
-        source, separator = self.head.source, self.head.separator
-        columns = find_columns(
-            f"{source.name}, line {self.skip if self._own_header else self._data[0].line}",
-            self.names,
-            self._numeric,
-            options,
-        )
-        if not self.names and options.columns is None:
-            self._check_unnamed(columns, options)
-        tables, floated = options.id_tables(), self._floated_column(columns)
+    def triplets(self, options: ReadOptions, listed: bool = False) -> Triplets:
+        """`listed` says that the user has named the format, so that this is no wide table."""
+        source, separator, konect = self.head.source, self.head.separator, self._konect
+        columns = self._columns(options, listed or konect is not None)
+        tables = options.id_tables(two_sided=konect is not None and konect.two_sided)
+        floated = self._floated_column(columns)
         dialect, skip = self._dialect()
         what = "weight" if options.graph else "rating"
         form = (separator or " ").join(self.names or ["id", "id", what, *["..."] * (self.width > 3)][: self.width])
         remedy = "Correct the line" + (", and quote fields that hold the separator." if separator else ".")
         # Where blanks separate, a missing field would shift the later ones into its place.
         least = max(columns) + 1 if separator or options.columns or not options.weighted else self.width
+        most = max(self.width, self._cell_count) if columns[2:] else self.width
 
         def codes(block: Block) -> tuple[Array, Array]:
             fields = [block.column(index) for index in columns[:2]]
             for part in fields:
                 if (empty := block.kinds[part] == scan.EMPTY).any():
                     raise block.refuse(part, empty, "an id is missing. Fill it in, or remove the line.")
-            if options.graph:  # Both ends together, for the order of first appearance.
+            if tables[0] is tables[1]:  # Both ends together, for the order of first appearance.
                 starts, ends = (
                     np.column_stack([bounds[part] for part in fields]).ravel() for bounds in (block.starts, block.ends)
                 )
@@ -251,13 +243,16 @@ class Table:
             return first, second
 
         def batches() -> Iterator[Batch]:
-            numbers = Numbers(what, options.decimal, separator)
+            numbers, count = Numbers(what, options.decimal, separator), 0
             split_off = (self._records(block).detached() for block in blocks(source, dialect, skip))
             for block in ahead(split_off, depth=2):  # Looking up the ids takes as long as splitting the text.
-                block.require_width(least, self.width, form, remedy)
+                block.require_width(least, most, form, remedy)
                 values = numbers.read(block, block.column(columns[2])) if columns[2:] else ones(len(block))
                 yield Batch(*codes(block), values, block.lines)
+                count += len(block)
             numbers.finish(source)
+            if konect:
+                konect.check_sizes(self.head, count, sum(map(len, set(tables))))
 
         notes: dict[str, object] = {"columns": [self.names[index] if self.names else index + 1 for index in columns]}
         if titles := sum(row.line <= self.skip for row in self._rows) - self._own_header:
@@ -267,12 +262,13 @@ class Table:
 
 def open_table(head: Head, options: ReadOptions, graph: bool | None = None) -> Content:
     table = Table(head, options.header)
+    read = functools.partial(table.triplets, listed=graph is not None)
     graph = not table.holds_ratings() if graph is None else graph
     if options.graph and not graph and table.names and options.columns is None:
         raise head.source.error(
             None, "holds ratings, not a graph. Use --model completion, or read it as a graph with --format edges."
         )
-    return Content.matrix(graph if options.graph is None else options.graph, table.triplets)
+    return Content.matrix(graph if options.graph is None else options.graph, read)
 
 
 open_edges, open_ratings = (functools.partial(open_table, graph=graph) for graph in (True, False))

@@ -133,10 +133,21 @@ class Block:
         field = self.positions(fields)[bad.argmax()]
         return self.source.error(self.line_of(field), message.replace("{}", shown(self.text(field)), 1))
 
+    def _ends_with_separator(self, row: int) -> bool:
+        """Whether empty fields follow the last one of a row."""
+        if not self.widths[row]:
+            return False
+        rest = self.data[self.ends[self.firsts[row] + self.widths[row] - 1] :].tobytes().partition(b"\n")[0]
+        return rest.rstrip(b' "').endswith((b",", b";", b"|", b"\t", _UNIT_SEPARATOR))
+
     def require_width(self, least: int, most: int, form: str, remedy: str = "Correct the line.") -> None:
         bad = (self.widths < least) | (self.widths > most)
         if bad.any():
             width, line = int(self.widths[bad.argmax()]), int(self.lines[bad.argmax()])
+            if width < least and self._ends_with_separator(int(bad.argmax())):
+                raise self.source.error(
+                    line, f"field {width + 1} is empty; a line here is `{form}`. Fill it in, or remove the line."
+                )
             cause = "ends early, after" if width < least else "is too long, with"
             raise self.source.error(
                 line, f"{cause} {width} field{'s' * (width != 1)}; a line here is `{form}`. {remedy}"

@@ -38,12 +38,15 @@ class Triplets:
     batches: Callable[[], Iterator[Batch]]
     #: None where only reading everything tells.
     shape: tuple[int, int] | None = None
-    #: The tables in which the batches' codes stand for ids; the same one twice for a graph.
+    #: The tables in which the batches' codes stand for ids; the same one twice for a graph, unless its
+    #: two ends are different sets of vertices.
     ids: "tuple[IdTable, IdTable] | None" = None
     #: The number by which the input knows index 0.
     first_label: int = 0
     #: Whether a graph must list each edge in both directions.
     mirrored: bool = False
+    #: Whether repeats of one (row, column) mean their sum, as in a SciPy matrix, unless the user has set a rule.
+    additive: bool = False
     #: What `places` count; None where the pair itself is the place.
     unit: str | None = "line"
     #: A fault to report unless one-sided or repeated edges, which have a place and a remedy, explain it.
@@ -66,11 +69,11 @@ class ReadOptions:
     separator: str | None = None
     decimal: str | None = None
 
-    def id_tables(self) -> "tuple[IdTable, IdTable]":
+    def id_tables(self, two_sided: bool = False) -> "tuple[IdTable, IdTable]":
         from streamsdp._formats.ids import IdTable  # Numbered formats start sooner without its kernel.
 
         rows = IdTable(self.reserve)
-        return rows, rows if self.graph else IdTable(self.reserve)
+        return rows, rows if self.graph and not two_sided else IdTable(self.reserve)
 
 
 def read_options(reserve: Callable[[int, str], None], **given: Any) -> ReadOptions:

@@ -1,7 +1,7 @@
 """Storing a file that lists the entries of matrices F0, F1, ... and a vector b, as C = -F0 and A_k = F_k."""
 
 from collections.abc import Callable, Iterable, Iterator
-from typing import Protocol
+from typing import Generic, Protocol, TypeVar
 
 import numpy as np
 
@@ -27,6 +27,7 @@ class Matrices(Protocol):
         """Batches that start with (matrices, rows, columns, values), in the upper triangle and counted from 0."""
 
 
+File = TypeVar("File", bound=Matrices)
 #: From the matrix, row and column of an entry that is given two values to the error that says so.
 Conflict = Callable[[int, int, int], InputError]
 
@@ -35,11 +36,11 @@ class _OutOfOrderError(Exception):
     """The constraints do not come one after another."""
 
 
-class MatrixImport:
+class MatrixImport(Generic[File]):
     """Writes one pass over the file. A position in a matrix is held as the key row x 2^bits + column."""
 
-    def __init__(self, name: str, file: Matrices, importer: Importer, conflict: Conflict | None) -> None:
-        self._name, self._file, self._importer, self._explain = name, file, importer, conflict
+    def __init__(self, name: str, file: File, importer: Importer, conflict: Conflict | None) -> None:
+        self._name, self.file, self._importer, self._explain = name, file, importer, conflict
         self._duplicates = importer.duplicates if conflict else "sum"
         self._bits = file.n.bit_length()
         self.writer = importer.writer(file.n)
@@ -55,7 +56,7 @@ class MatrixImport:
 
     def _constraint_entries(self) -> Iterator[Records]:
         """(constraints, keys, values) in the file's order. Those of F0 are set aside."""
-        for matrices, rows, columns, values, *_ in self._file.entries():
+        for matrices, rows, columns, values, *_ in self.file.entries():
             keys = rows << self._bits | columns
             self.entries += len(keys)
             if not matrices.all():
@@ -84,7 +85,7 @@ class MatrixImport:
     def _sparse_part(self, matrix: int, sorter: Sorter) -> Iterator[Records]:
         """The entries of a matrix that are left once a rank-one term, if there is one, has been stored."""
         triangle = self._triangle(matrix, sorter)
-        if len(sorter) >= least_entries(self._file.n) and (split := split_rank_one(triangle, self._file.n)):
+        if len(sorter) >= least_entries(self.file.n) and (split := split_rank_one(triangle, self.file.n)):
             owner, weight = (matrix - 1, split.weight) if matrix else (COST, -split.weight)
             self.writer.add_lowrank(np.array([owner]), np.array([weight]), split.vector[None])
             self.terms += 1
@@ -124,7 +125,7 @@ class MatrixImport:
 
     def _write_whole(self, records: Records) -> None:
         """Whole constraints that are in memory."""
-        constraints, least, done = records[0], least_entries(self._file.n), 0
+        constraints, least, done = records[0], least_entries(self.file.n), 0
         if len(constraints) >= least:
             candidates = constraints[least - 1 :][
                 constraints[least - 1 :] == constraints[: len(constraints) - least + 1]
@@ -168,7 +169,7 @@ class MatrixImport:
             self._write_whole(records)
 
     def _write_cost(self) -> None:
-        diagonal, both = np.zeros(self._file.n), self._importer.sorter(np.float64)
+        diagonal, both = np.zeros(self.file.n), self._importer.sorter(np.float64)
         for rows, columns, values in self._sparse_part(0, self._cost):
             off = rows != columns
             diagonal[rows[~off]] = -values[~off]
@@ -182,7 +183,7 @@ class MatrixImport:
             meter.advance(len(keys))
 
     def run(self, sort: bool) -> None:
-        for values in self._file.rhs():
+        for values in self.file.rhs():
             self.writer.add_rhs(values + 0.0)  # Adding zero turns -0.0 into 0.0.
         batches: Iterable[Records] = self._constraint_entries()
         if sort:
@@ -199,18 +200,19 @@ class MatrixImport:
 
 
 def store_matrices(
-    name: str, file: Matrices, reopen: Callable[[], Matrices], importer: Importer, conflict: Conflict | None = None
-) -> MatrixImport:
+    name: str, open_file: Callable[[], File], importer: Importer, conflict: Conflict | None = None
+) -> MatrixImport[File]:
     """Stream the constraints into a writer; if they prove to be out of order, start again and sort.
 
     Without `conflict`, the values that are listed for one entry add up.
     """
+    file = open_file()
     importer.admit(name, file.n, 32)
     attempt = MatrixImport(name, file, importer, conflict)
     try:
         attempt.run(sort=False)
     except _OutOfOrderError:
         attempt.abandon()
-        attempt = MatrixImport(name, reopen(), importer, conflict)
+        attempt = MatrixImport(name, open_file(), importer, conflict)
         attempt.run(sort=True)
     return attempt

@@ -31,11 +31,14 @@ def _conflict(name: str, open_file: Callable[[], SdpaFile], matrix: int, row: in
 
 def build_sdpa(content: tuple[str, Callable[[], SdpaFile]], importer: Importer) -> StoredProblem:
     name, open_file = content
-    file = open_file()
-    stored = store_matrices(name, file, open_file, importer, partial(_conflict, name, open_file))
+    stored = store_matrices(name, open_file, importer, partial(_conflict, name, open_file))
+    file = stored.file
     importer.notes.update(order=file.n, blocks=len(file.sizes), constraints=file.m, entries=stored.entries)
-    importer.count("repeats_merged", stored.repeats)
+    repeats = 0 if file.dense else stored.repeats  # The dense layout lists both triangles.
+    importer.count("repeats_merged", repeats)
     importer.count("rank_one_terms", stored.terms)
-    if stored.repeats and importer.duplicates is None:
+    for section in sorted(file.sections):
+        log.warning("%s: the %s section is dropped, so this is a relaxation of the file's problem", name, section)
+    if repeats and importer.duplicates is None:
         log.warning("%s: entries given twice with one value count once; to add them, use --duplicates sum", name)
     return importer.commit(stored.writer, maximise=True, blocks=file.sizes.tolist())

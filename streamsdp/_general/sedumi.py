@@ -85,7 +85,7 @@ class _Embedding:
 
 def build_sedumi(file: SedumiFile, importer: Importer) -> StoredProblem:
     matrices = _Embedding(file)
-    stored = store_matrices(file.name, matrices, lambda: matrices, importer)
+    stored = store_matrices(file.name, lambda: matrices, importer)
     importer.notes.update(order=matrices.n, blocks=len(matrices.blocks), constraints=stored.writer.m)
     importer.count("free_variables", file.cones.free)
     importer.count("linear_variables", file.cones.linear)

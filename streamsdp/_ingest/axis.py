@@ -2,22 +2,24 @@
 
 import functools
 import re
+import unicodedata
 from typing import Any
 
 import numpy as np
 
 from streamsdp._errors import InputError
-from streamsdp._store.labels import Labels
+from streamsdp._store.labels import Labels, id_text
 from streamsdp._types import Array
 
 UNKNOWN = -1
+_normal = functools.partial(unicodedata.normalize, "NFC")
 
 
 def _text(id_: Any) -> str:
     """An id as a file would have it. A frame with gaps turns its integers into floats."""
     if isinstance(id_, float | np.floating) and float(id_).is_integer():
         return str(int(id_))
-    return id_.decode(errors="replace") if isinstance(id_, bytes) else str(id_)
+    return id_text(id_)
 
 
 def id_array(name: str, ids: Any) -> Array:
@@ -47,7 +49,9 @@ class Axis:
 
     @functools.cached_property
     def _by_text(self) -> dict[str, int]:
-        return dict(zip(self.ids, range(self.size), strict=True))
+        """Each id as it was written, and in its Unicode normal form."""
+        indices = dict(zip(self.ids, range(self.size), strict=True))
+        return {_normal(id_): index for id_, index in indices.items() if not id_.isascii()} | indices
 
     @functools.cached_property
     def _order(self) -> Array:
@@ -63,7 +67,8 @@ class Axis:
             return self._find_numbers(ids.astype(np.int64))
         texts = list(map(_text, ids.tolist()))
         if self._textual:
-            return np.array([self._by_text.get(text, UNKNOWN) for text in texts], np.int64)
+            known = self._by_text
+            return np.array([known.get(text if text in known else _normal(text), UNKNOWN) for text in texts], np.int64)
         numbers = {text: int(text) for text in set(texts) if re.fullmatch(r"0|-?[1-9][0-9]{0,18}", text)}
         numbers = {text: number for text, number in numbers.items() if abs(number) < 2**63}
         found = self._find_numbers(np.array(list(numbers.values()), np.int64))

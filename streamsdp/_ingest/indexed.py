@@ -10,15 +10,28 @@ from streamsdp._formats.ahead import ahead
 from streamsdp._formats.triplets import Triplets
 from streamsdp._ingest.importer import Importer
 from streamsdp._ingest.repeats import REMEDY, differ
+from streamsdp._ingest.sums import with_repeats_summed
 from streamsdp._store.labels import Labels
 from streamsdp._store.problem_writer import ProblemWriter
 from streamsdp._store.spool import Records, Spool
 from streamsdp._types import Array
 
+#: The labels by index, and the index of each code; None where the codes are the indices.
+_Side = tuple[Labels, Array | None]
+_BYTES_PER_LABEL = 48
+
 
 def write_labels(writer: ProblemWriter, name: str, labels: Labels | None) -> None:
     for key, array in labels.to_arrays(name).items() if labels is not None else ():
         writer.model_column(key, array.dtype).append(array)
+
+
+def _as_one_set(left: _Side, right: _Side, importer: Importer) -> tuple[_Side, _Side]:
+    """The vertices of a two-sided graph: those of the first column, then those of the second."""
+    importer.reserve(_BYTES_PER_LABEL * (len(left[0]) + len(right[0])), "The names of the vertices")
+    names = (f"{side}:{id_}" for side, ids in (("left", left[0]), ("right", right[0])) for id_ in ids)
+    labels, indices = Labels.of_texts(names), np.arange(len(right[0])) if right[1] is None else right[1]
+    return (labels, left[1]), (labels, len(left[0]) + indices)
 
 
 class Indexed:
@@ -35,6 +48,8 @@ class Indexed:
         importer.notes.update(triplets.notes)
         if triplets.shape is not None:
             importer.admit(triplets.name, triplets.shape[0] if square else sum(triplets.shape), 8 * square)
+        if triplets.additive and importer.duplicates is None:
+            self.triplets = triplets = with_repeats_summed(triplets, importer, graph=square)
         sizes = [0, 0]
         if triplets.shape is None or spooled:
             self._spool = importer.spool(np.int32, np.int32, np.float64)
@@ -43,7 +58,9 @@ class Indexed:
                 sizes = [max(size, int(part.max(initial=-1)) + 1) for size, part in zip(sizes, batch, strict=False)]
         if triplets.ids is not None:
             first = triplets.ids[0].finish()
-            second = first if square else triplets.ids[1].finish()
+            second = first if triplets.ids[1] is triplets.ids[0] else triplets.ids[1].finish()
+            if square and second is not first:
+                first, second = _as_one_set(first, second, importer)
             self.labels, self._indices = [first[0], second[0]], [first[1], second[1]]
             sizes = [len(first[0]), len(second[0])]
         self.shape = triplets.shape or ((max(sizes),) * 2 if square else (sizes[0], sizes[1]))

@@ -101,4 +101,4 @@ def rating_triplets(data: Any, shape: tuple[int, int] | None, importer: Importer
         if not isinstance(shape, tuple | list | np.ndarray) or len(shape) != 2:
             raise InputError(f"shape: {shape!r} is not a pair. Give (rows, columns).")
         shape = (whole_number("shape", shape[0], 1), whole_number("shape", shape[1], 1))
-    return from_object("data", data, ReadOptions(graph=False, reserve=importer.reserve), shape, importer.duplicates)
+    return from_object("data", data, ReadOptions(graph=False, reserve=importer.reserve), shape)

@@ -1,11 +1,20 @@
 """Users' ids for vertices, rows and columns, held as arrays that every container format can store."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from array import array
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, overload
 
 import numpy as np
 
 from streamsdp._types import Array
+
+
+def id_text(id_: object) -> str:
+    """An id as text. Bytes are read as UTF-8 if that can be printed, and are else given in hexadecimal."""
+    if not isinstance(id_, bytes):
+        return str(id_)
+    text = id_.decode(errors="surrogateescape")
+    return text if text.isprintable() else f"0x{id_.hex()}"
 
 
 class Labels(Sequence[Any]):
@@ -17,6 +26,14 @@ class Labels(Sequence[Any]):
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, Array], name: str) -> "Labels | None":
         return cls(arrays[name], arrays.get(f"{name}_offsets")) if name in arrays else None
+
+    @classmethod
+    def of_texts(cls, texts: Iterable[str]) -> "Labels":
+        data, offsets = bytearray(), array("q", [0])
+        for text in texts:
+            data += text.encode()
+            offsets.append(len(data))
+        return cls(np.frombuffer(data, np.uint8), np.frombuffer(offsets, np.int64))
 
     def to_arrays(self, name: str) -> dict[str, Array]:
         return {name: self._data} | ({} if self._offsets is None else {f"{name}_offsets": self._offsets})

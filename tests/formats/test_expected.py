@@ -1,4 +1,4 @@
-"""Every row of inputs/expected.csv has its outcome."""
+"""Every row of inputs/expected.csv has its outcome. Words in backticks must be in the refusal or a warning."""
 
 import csv
 import re
@@ -13,15 +13,17 @@ with (INPUTS / "expected.csv").open() as table:
 
 
 @pytest.mark.parametrize("row", ROWS, ids=lambda row: row["file"])
-def test_outcome(row):
+def test_outcome(row, caplog):
+    phrases = re.findall(r"`(.*?)`", row["what"])
     path, model, expected = INPUTS / row["file"], row["model"] or None, row["expected"]
     if expected == "refused":
         with pytest.raises(streamsdp.InputError) as refusal:
             streamsdp.read(path, model=model)
-        for part in (row["file"], *re.findall(r"line \d+|--\w+", row["what"])):
+        for part in (row["file"], *phrases, *re.findall(r"line \d+|--\w+", row["what"])):
             assert part in str(refusal.value)
         return
     result = streamsdp.solve(streamsdp.read(path, model=model), tol=1e-6)
+    assert all(phrase in caplog.text for phrase in phrases)
     if expected in ("infeasible", "unbounded"):
         assert result.status == expected
     else:

@@ -45,6 +45,10 @@ SAMPLES = {
         "ratings.csv",
         "ratings.dat",
         "packed.dat-s.gz",
+        "dense.dat",
+        "out.two-sided",
+        "films-in-blocks.txt",
+        "sizes-in-comment.mtx",
     )
 } | {
     "weighted metis": b"3 2 011 2\n1 1 2 5\n1 1 1 5 3 1\n1 1 2 1\n",
@@ -95,3 +99,9 @@ def test_edited_files(name, edits, options):
 @given(st.binary(max_size=60) | st.lists(st.sampled_from(SCRAPS), max_size=30).map(b"".join), OPTIONS)
 def test_arbitrary_bytes(data, options):
     check(data, options)
+
+
+@SEEDED
+@given(st.lists(st.sampled_from([*SCRAPS, b"NA", b"\n1,", b"\n,2"]), max_size=20), st.none() | st.booleans())
+def test_arbitrary_wide_tables(scraps, header):
+    check(b"".join(scraps), {"format": "table", "header": header})

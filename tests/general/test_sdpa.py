@@ -2,6 +2,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import scipy.linalg
 from stored import INPUTS, array, dense, notes, read_text
 
 from streamsdp import read
@@ -170,3 +171,40 @@ def test_sdplib_agrees_with_a_plain_reader(name):
     assert np.array_equal(-stored.C, F[0]) and np.array_equal(stored.A, F[1:])
     assert stored.b.tolist() == list(map(float, lines[3]))
     assert notes(problem).get("rank_one_terms", 0) == name.startswith(("theta", "gpp", "qap"))
+
+
+def dense_text(F, blocks, row="{{{}}}", comma=", "):
+    starts, lines = np.cumsum([0, *map(abs, blocks)]), sdpa_lines(F, blocks)[0]
+    for matrix in F:
+        for start, size in zip(starts, blocks, strict=False):
+            block = matrix[start : start + abs(size), start : start + abs(size)]
+            lines += [row.format(comma.join(map(str, each))) for each in (block if size > 0 else [np.diag(block)])]
+    return "\n".join(lines)
+
+
+@pytest.mark.parametrize("blocks", [[2], [5], [3, -2, 1], [-5], [-3]])
+@pytest.mark.parametrize("style", [(), ("{}", " ")], ids=["braces", "bare"])
+def test_the_dense_layout(blocks, style, monkeypatch, caplog):
+    inside = scipy.linalg.block_diag(*(np.ones((size, size)) if size > 0 else np.eye(-size) for size in blocks))
+    F = np.random.default_rng(0).integers(0, 3, (3, *inside.shape)) * inside
+    F = (F + F.transpose(0, 2, 1)).astype(int)
+    expected = read_matrices(F, blocks).fingerprint
+    assert read_text(dense_text(F, blocks, *style)).fingerprint == expected and not caplog.text
+    monkeypatch.setattr(source, "BLOCK_BYTES", 16)
+    assert read_text(dense_text(F, blocks, *style)).fingerprint == expected
+
+
+def test_faults_of_the_dense_layout():
+    with pytest.raises(InputError, match=r"line 6: entry \(1, 2\) of block 1 of matrix 0 is 0.0, but also 2.0"):
+        read_text(dense_text(np.array([[[1, 2], [0, 1]], np.eye(2)]), [2]))
+    with pytest.raises(InputError, match="line 5: dense matrices start here, which need 8 numbers, but 6 follow"):
+        read_text(dense_text(np.ones((2, 2, 2)), [2]).rpartition("\n")[0])
+    with pytest.raises(InputError, match="line 5: index 3"):  # As many numbers as the dense layout has.
+        read_text("4\n1\n-2\n1 1 1 1\n0 1 3 3 1\n1 1 1 1 1\n")
+
+
+def test_sections_of_other_solvers_are_named(caplog):
+    read_text("* integer data\n2\n1\n2\n1 1\n" + ENTRIES + "* integers only\n")
+    assert not caplog.text
+    read_text("2\n1\n2\n1 1\n" + ENTRIES + "*INTEGER*\n*1\n*RANK1\n*1\n")
+    assert len(caplog.messages) == 2 and "*INTEGER section" in caplog.text and "*RANK1 section" in caplog.text

@@ -54,7 +54,7 @@ def completion(
         shape: (n1, n2), where the last rows or columns are unobserved. With it, a frame holds indices,
             not ids.
         duplicates: An entry given again with the same value is one entry. Other repeats are refused unless
-            this is "first", "last", "sum", "mean", "min" or "max".
+            this is "first", "last", "sum", "mean", "min" or "max". In a SciPy matrix they add up by default.
 
     `store`, `overwrite`, `memory` and `scratch` are as in `maxcut`.
 

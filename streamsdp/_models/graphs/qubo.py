@@ -33,7 +33,7 @@ def build_qubo(triplets: Triplets, importer: Importer, offset: float = 0.0, spin
     """Each record is a term value x_i x_j, and terms add up. With `spins`, a record (i, i) is a field."""
     if importer.duplicates not in (None, "sum"):
         raise InputError("duplicates: the terms of a QUBO always add up. Leave the option out.")
-    terms = Indexed(triplets, importer, square=True)
+    terms = Indexed(replace(triplets, additive=False), importer, square=True)  # They are added up below.
     n, sorter = terms.shape[0], importer.sorter(np.float64)
     bits, fields = (n + 1).bit_length(), np.zeros(n)
     with np.errstate(over="ignore", invalid="ignore"):
@@ -85,7 +85,7 @@ def _triplets(name: str, data: Any, n: int | None, importer: Importer) -> Triple
         if n is not None:
             raise InputError("n: does not apply to a dict, whose keys name the variables. Leave it out.")
         return _from_mapping(name, data, options)
-    return from_object(name, data, options, None if n is None else (whole_number("n", n, 1), int(n)), "sum")
+    return from_object(name, data, options, None if n is None else (whole_number("n", n, 1), int(n)))
 
 
 def qubo(

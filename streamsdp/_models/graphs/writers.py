@@ -25,8 +25,11 @@ def fix_diagonal(writer: ProblemWriter) -> None:
         writer.add_rhs(ones(len(indices)))
 
 
-def _write_laplacian(writer: ProblemWriter, graph: Graph, scale: float, name: str) -> None:
+def _write_laplacian(writer: ProblemWriter, graph: Graph, scale: float, triplets: Triplets) -> None:
     """C = scale x L."""
+    name = triplets.name
+    if triplets.vertex_weights:
+        log.warning("%s: its vertex weights are ignored; only --model theta can use them", name)
     diagonal = np.zeros(graph.n)
     for rows, columns, weights in graph:
         if not weights.all():
@@ -43,7 +46,7 @@ def _write_laplacian(writer: ProblemWriter, graph: Graph, scale: float, name: st
 def build_maxcut(triplets: Triplets, importer: Importer) -> StoredProblem:
     graph = Graph(triplets, importer)
     writer = importer.writer(graph.n)
-    _write_laplacian(writer, graph, -0.25, triplets.name)
+    _write_laplacian(writer, graph, -0.25, triplets)
     fix_diagonal(writer)
     return graph.commit(writer, "maxcut", maximise=True)
 
@@ -51,7 +54,7 @@ def build_maxcut(triplets: Triplets, importer: Importer) -> StoredProblem:
 def build_bisection(triplets: Triplets, importer: Importer) -> StoredProblem:
     graph = Graph(triplets, importer)
     n, writer = graph.n, importer.writer(graph.n)
-    _write_laplacian(writer, graph, 0.25, triplets.name)
+    _write_laplacian(writer, graph, 0.25, triplets)
     fix_diagonal(writer)
     writer.add_lowrank(np.array([n]), np.ones(1), ones(n)[None])
     writer.add_rhs(np.array([float(n % 2)]), AT_MOST if n % 2 else EQUAL)
@@ -105,7 +108,7 @@ def _build(build: Callable[..., StoredProblem], graph: Any, n: int | None, impor
     shape = None if n is None else (whole_number("n", n, 1), int(n))
     with importer:
         options = ReadOptions(graph=True, reserve=importer.reserve, weighted=build is not build_theta)
-        return build(from_object("graph", graph, options, shape, importer.duplicates), importer, **own)
+        return build(from_object("graph", graph, options, shape), importer, **own)
 
 
 def maxcut(

@@ -1,0 +1,127 @@
+"""A table of edges or ratings in Parquet: one file, or a folder of parts."""
+
+import contextlib
+import json
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+from urllib.parse import unquote
+
+import numpy as np
+
+from streamsdp._formats import Content
+from streamsdp._formats.arrays import id_batch, whole_if_possible
+from streamsdp._formats.columns import find_columns, names_ratings
+from streamsdp._formats.parts import files_in, is_part
+from streamsdp._formats.source import Source
+from streamsdp._formats.triplets import Batch, ReadOptions, Triplets
+from streamsdp._progress import Meter, log
+from streamsdp._store.spool import BATCH_RECORDS
+from streamsdp._types import Array
+
+_UNNAMED_INDEX = re.compile(r"__index_level_\d+__|__null_dask_index__")
+_NULL_PARTITION = "__HIVE_DEFAULT_PARTITION__"
+
+
+def _partition_value(text: str) -> int | float | str | None:
+    if re.fullmatch(r"0|-?[1-9][0-9]{0,17}", text):
+        return int(text)
+    if re.fullmatch(r"-?[0-9]+\.[0-9]+", text):
+        return float(text)
+    return None if text == _NULL_PARTITION else text
+
+
+class _Part:
+    """One file. Folders named `column=value` above it give it further columns."""
+
+    def __init__(self, source: Source, path: Path | None = None) -> None:
+        import pyarrow
+
+        self._source, self._path = source, path
+        folders = path.relative_to(source.name).parts[:-1] if path else ()
+        pairs = (map(unquote, name.split("=", 1)) for name in folders if "=" in name)
+        self._constants = {key: pyarrow.scalar(_partition_value(value)) for key, value in pairs}
+        with self._opened() as (_, file):
+            schema, self.length = file.schema_arrow, file.metadata.num_rows
+            self._constants = {key: value for key, value in self._constants.items() if key not in schema.names}
+            self.types = {field.name: field.type for field in schema if not _UNNAMED_INDEX.fullmatch(field.name)}
+            self.types |= {key: value.type for key, value in self._constants.items()}
+            levels = json.loads((schema.metadata or {}).get(b"pandas", "{}")).get("index_columns", [])
+            #: The columns that were the index of a frame of pandas or Dask.
+            self.index = [level for level in levels if isinstance(level, str) and level in self.types]
+
+    @contextlib.contextmanager
+    def _opened(self) -> Iterator[tuple[Source, Any]]:
+        import pyarrow.parquet
+
+        with contextlib.ExitStack() as stack:
+            source = stack.enter_context(contextlib.closing(Source(self._path))) if self._path else self._source
+            with source.decoding("Parquet"):
+                yield source, pyarrow.parquet.ParquetFile(source.binary(), buffer_size=1 << 20, pre_buffer=False)
+
+    def arrays(self, names: list[str]) -> Iterator[list[Array]]:
+        import pyarrow
+
+        with self._opened() as (source, file):
+            if absent := [name for name in names if name not in self.types]:
+                raise source.error(None, f"lacks the column {absent[0]!r} of the other parts. Move it elsewhere.")
+            start, stored = 0, [name for name in names if name not in self._constants]
+            for batch in file.iter_batches(BATCH_RECORDS, columns=stored, use_threads=False):
+                columns = [
+                    batch.column(name) if name in stored else pyarrow.repeat(self._constants[name], len(batch))
+                    for name in names
+                ]
+                for name, column in zip(names, columns, strict=True):
+                    if (missing := column.is_null(nan_is_null=True).to_numpy(zero_copy_only=False)).any():
+                        raise source.error(
+                            None,
+                            f"column {name!r} is missing or NaN at position {start + missing.argmax()}. "
+                            "Fill it in, or drop the row.",
+                        )
+                yield [np.asarray(column.to_numpy(zero_copy_only=False)) for column in columns]
+                start += len(batch)
+
+
+def _parts(source: Source) -> list[_Part]:
+    if not source.is_folder:
+        return [_Part(source)]
+    if Path(source.name, "_delta_log").exists():
+        raise source.error(None, "is a Delta table, whose parts include deleted rows. Export it as plain Parquet.")
+    with source.decoding("Parquet"):
+        paths = {path: is_part(path) for path in files_in(source.name)}
+    if others := [path.name for path in paths if not paths[path]]:
+        log.warning("%s: files that are not Parquet are ignored: %s", source.name, ", ".join(others[:5]))
+    parts = [_Part(source, path) for path in paths if paths[path]]
+    return [part for part in parts if part.length] or parts  # The columns of an empty part may have no types.
+
+
+def _triplets(name: str, parts: list[_Part], options: ReadOptions) -> Triplets:
+    from pyarrow import types
+
+    kinds = {column: kind for part in parts for column, kind in part.types.items()}
+    names = list(kinds)
+    numeric = [types.is_integer(kind) or types.is_floating(kind) or types.is_decimal(kind) for kind in kinds.values()]
+    index = [names.index(level) for level in parts[0].index]
+    chosen, tables = [names[at] for at in find_columns(name, names, numeric, options, index)], options.id_tables()
+    integers = [all(types.is_signed_integer(part.types.get(id_, kinds[id_])) for part in parts) for id_ in chosen[:2]]
+
+    def batches() -> Iterator[Batch]:
+        start, meter = 0, Meter(f"reading {name}", sum(part.length for part in parts))
+        for part in parts:
+            for arrays in part.arrays(chosen):
+                yield id_batch(name, [*map(whole_if_possible, arrays[:2]), *arrays[2:]], start, tables, integers)
+                start += len(arrays[0])
+                meter.advance(len(arrays[0]))
+
+    notes = {"columns": chosen} | ({"parts": len(parts)} if len(parts) > 1 else {})
+    return Triplets(name, batches, ids=tables, unit="position", notes=notes)
+
+
+def open_parquet(source: Source, options: ReadOptions) -> Content:
+    try:
+        import pyarrow.parquet  # noqa: F401
+    except ImportError:
+        raise source.error(None, "reading Parquet needs pyarrow. Run: pip install 'streamsdp[parquet]'") from None
+    parts = _parts(source)
+    return Content.matrix(not names_ratings(list(parts[0].types)), lambda final: _triplets(source.name, parts, final))

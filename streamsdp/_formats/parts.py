@@ -1,0 +1,39 @@
+"""A folder of Parquet part files, as Spark, Dask and Arrow write a table."""
+
+import os
+import re
+from pathlib import Path
+
+from streamsdp._types import PathLike
+
+_ZARR_MARKS = ("zarr.json", ".zgroup", ".zarray")
+
+
+def _natural(path: Path) -> list[int | str]:
+    """part.2 comes before part.10."""
+    return [int(text) if place % 2 else text for place, text in enumerate(re.split(r"([0-9]+)", str(path)))]
+
+
+def files_in(folder: PathLike) -> list[Path]:
+    """In order, without the names that start with a dot or an underscore, such as _SUCCESS."""
+    found = []
+    for parent, folders, names in os.walk(folder, followlinks=True):
+        folders[:] = [name for name in folders if not name.startswith((".", "_"))]
+        found += [Path(parent, name) for name in names if not name.startswith((".", "_"))]
+    return sorted(found, key=_natural)
+
+
+def is_part(path: Path) -> bool:
+    if path.suffix.lower() in (".parquet", ".parq", ".pq"):
+        return True
+    if not path.is_file():
+        return False
+    with path.open("rb") as file:
+        return file.read(4) == b"PAR1"
+
+
+def first_part(folder: PathLike) -> Path | None:
+    """None unless this is a folder of Parquet files."""
+    if not os.path.isdir(folder) or any(Path(folder, mark).exists() for mark in _ZARR_MARKS):
+        return None
+    return next(filter(is_part, files_in(folder)), None)
