@@ -8,7 +8,9 @@ from typing import Any
 from streamsdp._limits import Clock
 from streamsdp._models import MODELS
 from streamsdp._models.answers import forewarn, problem_from, with_answer
+from streamsdp._problem.group import Group
 from streamsdp._problem.problem import Problem
+from streamsdp._resources import Budget
 from streamsdp._solver.checkpoint import Checkpoint
 from streamsdp._solver.driver import Driver
 from streamsdp._solver.monitor import Callback
@@ -25,6 +27,11 @@ from streamsdp._types import PathLike
 def open(path: PathLike) -> Problem:
     """Open a Zarr or HDF5 store, read-only. No data is read until it is needed."""
     return problem_from(open_container(path, "problem"))
+
+
+def _admit(problem: Problem, settings: Settings, group: Group) -> None:
+    if problem._container is not None:
+        problem._container.admit(Budget.of(settings.memory, group.local_size), settings.scratch)
 
 
 def solve(
@@ -77,6 +84,7 @@ def solve(
     check_problem(problem)
     clock, group = Clock(time_limit), make_group(comm)
     with group.together():
+        _admit(problem, settings, group)
         point = None if warm_start is None else Point(warm_start, "warm_start", problem.n, problem.m)
     with contextlib.ExitStack() as stack:
         saved = None if checkpoint is None else Checkpoint(checkpoint, problem, group, checkpoint_every)
@@ -128,6 +136,7 @@ def recover(
     settings = Settings.among(locals())
     group = make_group(comm)
     with group.together():
+        _admit(problem, settings, group)
         point = Point(y, "y", problem.n, problem.m)
     with set_up(problem, settings, group, clock, workload=Recovering) as setup:
         model = MODELS.get(problem.model or "")
@@ -158,5 +167,6 @@ def verify(
         memory=memory,
         threads=threads,
     )
-    with set_up(problem, settings, make_group(None), Clock(), workload=Verifying) as setup:
+    _admit(problem, settings, group := make_group(None))
+    with set_up(problem, settings, group, Clock(), workload=Verifying) as setup:
         return verify_point(setup, point)

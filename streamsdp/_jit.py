@@ -2,15 +2,15 @@
 
 import contextlib
 import functools
+import hashlib
 import zlib
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, TypeVar, cast
+from typing import Any, NoReturn, TypeVar, cast
 
 import numba
-from numba.core.caching import FunctionCache
-from numba.core.runtime import rtsys
 
+from streamsdp._errors import StreamsdpError
 from streamsdp._progress import log
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -28,42 +28,88 @@ def _shared_source_digest() -> str:
 
 
 @functools.cache
-def _announce_compilation() -> None:
-    log.info("compiling kernels for this CPU; they are cached, so later runs start at once")
-
-
-@functools.cache
 def _announce_no_cache() -> None:
     log.warning("no folder for compiled kernels is writable, so every run compiles; set NUMBA_CACHE_DIR to one")
 
 
-class _LightCache(FunctionCache):
-    """Numba's disk cache, less two habits.
+@functools.cache
+def _announce_compilation() -> None:
+    log.info("compiling kernels for this CPU; they are cached, so later runs start at once")
 
-    Before it loads a kernel, Numba imports all that it would need to compile one, SciPy included, which
-    takes over half a second. And a full disk makes it fail, although the kernel is ready to run.
+
+class _CacheFiles:
+    """One file for each signature and CPU, which says itself what it was compiled from.
+
+    Numba writes an index first and numbered files after it. If the second write fails, or another job takes the
+    same number, the index leads to other code.
     """
 
-    def load_overload(self, signature: Any, context: Any) -> Any:
-        try:
-            rtsys.initialize(context)
-            loaded = self._load_overload(signature, context)
-        except Exception:  # This relies on Numba's internals; if they change, take its own route.
-            loaded = super().load_overload(signature, context)
-        if loaded is None:
-            _announce_compilation()
-        return loaded
+    def __init__(self, indexed: Any) -> None:
+        self._read, self._write, self.flush = indexed._load_data, indexed._save_data, indexed.flush
+        self._stem, self._source = indexed._index_name.removesuffix(".nbi"), indexed._source_stamp
 
-    def save_overload(self, signature: Any, data: Any) -> None:
-        with contextlib.suppress(OSError):
-            super().save_overload(signature, data)
+    def _name(self, key: Any) -> str:
+        digest = hashlib.sha256(repr((numba.__version__, key[:2])).encode()).hexdigest()
+        return f"{self._stem}.{digest[:16]}.nbc"
+
+    def save(self, key: Any, data: Any) -> None:
+        self._write(self._name(key), (self._source, key, data))
+
+    def load(self, key: Any) -> Any:
+        try:
+            source, saved_key, data = self._read(self._name(key))
+        except Exception:  # It is absent, or a crash has left it empty or cut short.
+            return None
+        return data if (source, saved_key) == (self._source, key) else None
+
+
+@functools.cache
+def _cache_class() -> type:
+    from numba.core.caching import FunctionCache
+    from numba.core.runtime import rtsys
+
+    class LightCache(FunctionCache):
+        """Numba's disk cache, less its index and two habits.
+
+        Before it loads a kernel, Numba imports all that it would need to compile one, SciPy included, which
+        takes over half a second. And a full disk makes it fail, although the kernel is ready to run.
+        """
+
+        def __init__(self, function: Any) -> None:
+            super().__init__(function)
+            self._cache_file: Any = _CacheFiles(self._cache_file)
+
+        def load_overload(self, signature: Any, context: Any) -> Any:
+            try:
+                rtsys.initialize(context)
+                loaded = self._load_overload(signature, context)
+            except Exception:  # This relies on Numba's internals; if they change, take its own route.
+                loaded = super().load_overload(signature, context)
+            if loaded is None:
+                _announce_compilation()
+            return loaded
+
+        def save_overload(self, signature: Any, data: Any) -> None:
+            with contextlib.suppress(OSError):
+                super().save_overload(signature, data)
+
+    return LightCache
+
+
+def _refuse_to_run(*arguments: Any) -> NoReturn:
+    raise StreamsdpError("NUMBA_DISABLE_JIT is set, but streamsdp's kernels run only when compiled. Unset it.")
 
 
 def _cached(function: Function, **options: Any) -> Function:
+    if numba.config.DISABLE_JIT:
+        return cast(Function, _refuse_to_run)
     function.__qualname__ += "_" + _shared_source_digest()
     compiled = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options)(function)
     try:
-        compiled._cache = _LightCache(function)
+        try:
+            compiled._cache = _cache_class()(function)
+        except (ImportError, AttributeError, TypeError):  # Numba's internals have changed; take its own cache.
+            compiled.enable_caching()
     except RuntimeError:
         _announce_no_cache()
     return cast(Function, compiled)

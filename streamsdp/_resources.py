@@ -66,17 +66,32 @@ def default_threads(processes: int = 1) -> int:
     return min(*counts, _environment_number("SLURM_CPUS_PER_TASK") or counts[0])
 
 
-def default_memory() -> int:
-    """Nine tenths of a cgroup or Slurm limit, and at most three quarters of the machine, unless that is taken."""
+def _slurm_tasks_here() -> int:
+    """The tasks of this job step on this node, from a list such as 2(x3),1."""
+    node = _environment_number("SLURM_NODEID") or 0
+    for tasks, nodes in re.findall(r"(\d+)(?:\(x(\d+)\))?", os.environ.get("SLURM_STEP_TASKS_PER_NODE", "")):
+        if (node := node - int(nodes or 1)) < 0:
+            return int(tasks)
+    return 1
+
+
+def default_memory(processes: int = 1) -> int:
+    """Nine tenths of a cgroup or Slurm limit, and at most three quarters of the machine, unless that is taken.
+
+    What belongs to the node is shared by so many processes here, or by the tasks of the Slurm step if they are more.
+    """
+    processes = max(processes, _slurm_tasks_here())
     words = (*_cgroup_values("memory.max"), *_cgroup_values("memory.limit_in_bytes"))
-    limits = [int(word) for (word,) in words if word.isdecimal()]
+    limits = [int(word) / processes for (word,) in words if word.isdecimal()]
     if per_node := _environment_number("SLURM_MEM_PER_NODE"):
-        limits.append(per_node << 20)
+        limits.append((per_node << 20) / processes)
     elif per_cpu := _environment_number("SLURM_MEM_PER_CPU"):
-        cpus = _environment_number("SLURM_CPUS_PER_TASK") or _environment_number("SLURM_CPUS_ON_NODE") or 1
-        limits.append(per_cpu * cpus << 20)
+        on_node, own = _environment_number("SLURM_CPUS_ON_NODE"), _environment_number("SLURM_CPUS_PER_TASK")
+        cpus = min(on_node / processes, own or on_node) if on_node else own or 1
+        limits.append(cpus * (per_cpu << 20))
     physical = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    return int(min([max(0.75 * physical, resident_bytes() + 0.05 * physical), *(0.9 * limit for limit in limits)]))
+    machine = max(0.75 * physical, resident_bytes() + 0.05 * physical) / processes
+    return int(min([machine, *(0.9 * limit for limit in limits)]))
 
 
 def resident_bytes() -> int:
@@ -100,7 +115,7 @@ class Budget:
 
         By default the `processes` on this machine get equal shares.
         """
-        total = default_memory() // processes if memory is None else parse_size(memory)
+        total = default_memory(processes) if memory is None else parse_size(memory)
         return cls(total, max(RUNTIME_BYTES, resident_bytes() + _LATE_BYTES))
 
     @property

@@ -24,13 +24,15 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     from streamsdp._api import open as open_store
+    from streamsdp._resources import Budget
     from streamsdp._store.container import open_container
     from streamsdp._store.problem_writer import copy_problem
 
     options.require_distinct(arguments.store, arguments.input)
     if options.is_ours(arguments):
         options.open_input(arguments)
-        copy_problem(open_container(arguments.input), arguments.store, arguments.overwrite)
+        (source := open_container(arguments.input)).admit(Budget.of(arguments.memory), arguments.scratch)
+        copy_problem(source, arguments.store, arguments.overwrite)
     else:
         options.read_input(arguments, store=arguments.store, overwrite=arguments.overwrite)
     show_description(arguments, describe_problem(open_store(arguments.store)))

@@ -47,10 +47,12 @@ def show_description(arguments: argparse.Namespace, figures: dict[str, Any]) -> 
 
 
 def run(arguments: argparse.Namespace) -> int:
+    from streamsdp._resources import Budget
     from streamsdp._store.container import open_container
 
     container = open_container(arguments.input) if is_ours(arguments) else None
     if container and arguments.check:
+        container.admit(Budget.of(arguments.memory), arguments.scratch)
         container.verify()
     if container is None or container.kind == "problem":
         figures = describe_problem(open_input(arguments))

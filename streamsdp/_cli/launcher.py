@@ -22,17 +22,33 @@ def rank() -> int:
 
 
 def _size() -> int:
+    """The ranks that an MPI launcher announced."""
     size = _number("PMI_SIZE", "OMPI_COMM_WORLD_SIZE")
     return size or (_number("SLURM_STEP_NUM_TASKS") if "PMIX_RANK" in os.environ else 0)
 
 
+def _require_whole(size: int) -> None:
+    """An MPI library that cannot talk to the launcher makes each process a world of its own."""
+    tasks = _number("SLURM_STEP_NUM_TASKS")
+    if size < (_size() or tasks):
+        remedy = "mpi4py and mpiexec belong to different MPI libraries. Use a matching pair."
+        if tasks and tasks == (_size() or tasks):
+            remedy = "Give srun the --mpi=pmi2 or --mpi=pmix that suits the MPI library, or use its mpiexec."
+        raise InputError(f"--mpi: {_size() or tasks} tasks were started, but MPI joins only {size}. {remedy}")
+
+
 @contextlib.contextmanager
-def joining(wanted: bool | None) -> Iterator[Any]:
+def joining(wanted: bool | None, independent: bool) -> Iterator[Any]:
     """Yield the world communicator if --mpi was given, else None. `wanted` is None where there is no --mpi."""
+    if wanted and independent:
+        raise InputError("--mpi and --no-mpi contradict each other. Leave one out.")
     if not wanted:
-        if _size() > 1:
-            remedy = "This command runs in one process: start it alone." if wanted is None else "Add --mpi."
-            raise InputError(f"started on {_size()} MPI ranks, each of which would do the whole job. {remedy}")
+        if _size() > 1 and not independent:
+            remedy = "This command runs in one process: start it alone" if wanted is None else "Add --mpi"
+            raise InputError(
+                f"started on {_size()} MPI ranks, each of which would do the whole job. {remedy}; "
+                "or if each has a job of its own, add --no-mpi."
+            )
         yield None
         return
     try:
@@ -42,8 +58,7 @@ def joining(wanted: bool | None) -> Iterator[Any]:
             "--mpi: needs mpi4py and an MPI library. Install streamsdp's `mpi` extra, and mpich."
         ) from error
     world = MPI.COMM_WORLD
-    if world.Get_size() < _size():
-        raise InputError("--mpi: mpi4py and mpiexec belong to different MPI libraries. Use a matching pair.")
+    _require_whole(world.Get_size())
     try:
         yield world
     except StreamsdpError as error:

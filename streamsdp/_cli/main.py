@@ -63,17 +63,18 @@ def _parser() -> argparse.ArgumentParser:
         module.configure(command)
         command.add_argument("--quiet", action="store_true", help="show no progress")
         command.add_argument("--log", metavar="FILE", help="also append timestamped progress to this file")
+        command.add_argument("--no-mpi", action="store_true", help="each task of srun or mpiexec has its own job")
         command.set_defaults(run=module.run)
     return parser
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = _parser().parse_args(argv)
-    speaks = launcher.rank() == 0
+    speaks = arguments.no_mpi or launcher.rank() == 0
     try:
         with (
             catching_signals() as arguments.signals,
-            launcher.joining(getattr(arguments, "mpi", None)) as arguments.comm,
+            launcher.joining(getattr(arguments, "mpi", None), arguments.no_mpi) as arguments.comm,
         ):
             speaks = arguments.comm.Get_rank() == 0 if arguments.comm else speaks
             arguments.speaks = speaks

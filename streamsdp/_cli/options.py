@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 from streamsdp._errors import InputError, StoreError
-from streamsdp._formats import FORMATS
+from streamsdp._formats import FORMATS, MATLAB_MAGIC
 from streamsdp._ingest import DUPLICATES
 from streamsdp._models import MODELS
 from streamsdp._recovery import RECOVERIES
@@ -103,13 +103,22 @@ def require_distinct(output: str, *others: str | None) -> None:
         raise InputError(f"{output}: is also an input or the checkpoint of this command. Choose another name.")
 
 
+def _is_data(path: str) -> bool:
+    """Whether it is a format that we read, but that looks like a container: a folder of Parquet, or MATLAB's HDF5."""
+    from streamsdp._formats.parts import first_part
+
+    if not os.path.isfile(path):
+        return first_part(path) is not None
+    with open(path, "rb") as file:
+        return file.read(len(MATLAB_MAGIC)) == MATLAB_MAGIC
+
+
 def is_ours(arguments: argparse.Namespace) -> bool:
     """Whether INPUT is to be opened as a container rather than read as data."""
-    from streamsdp._formats.parts import first_part
     from streamsdp._store.container import container_format, open_container
 
     try:
-        format_ = None if first_part(arguments.input) else container_format(arguments.input)
+        format_ = None if _is_data(arguments.input) else container_format(arguments.input)
     except OSError:
         return False
     reads_arrays = arguments.model in MODELS and MODELS[arguments.model].reads is None

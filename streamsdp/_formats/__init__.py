@@ -8,6 +8,7 @@ from streamsdp._registry import lazy
 
 #: The kinds of content that models take. A format may name others.
 GRAPH, RATINGS, QUBO = "a graph", "ratings", "a QUBO"
+MATLAB_MAGIC = b"MATLAB "
 
 
 class Content(NamedTuple):
@@ -51,7 +52,7 @@ FORMATS = {
     "edges": _in("table", open="open_edges"),
     "ratings": _in("table", open="open_ratings"),
     "table": _in("wide", open="open_wide"),
-    "sedumi": _in("sedumi", magic=b"MATLAB ", open="open_sedumi"),
+    "sedumi": _in("sedumi", magic=MATLAB_MAGIC, open="open_sedumi"),
     "npz": _in("npz", magic=b"PK\x03\x04", open="open_npz"),
     "parquet": _in("parquet", magic=b"PAR1\x15", open="open_parquet"),
 }

@@ -4,6 +4,7 @@ Problems, results and checkpoints are all containers. docs/store.md specifies th
 """
 
 import json
+import os
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -12,8 +13,10 @@ import numpy as np
 import xxhash
 
 from streamsdp._errors import StoreError
+from streamsdp._resources import Budget
 from streamsdp._store.backend import Damage, Fill, Layout, MemoryFile, Source, checksum
 from streamsdp._store.staging import leftovers
+from streamsdp._store.unpacking import Unpacked
 from streamsdp._types import Array, PathLike
 
 #: The newest that can be read. A file states the oldest that can hold it, so that older releases read what they can.
@@ -21,6 +24,10 @@ FORMAT_VERSION = 2
 
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _ZIP_SIGNATURE = b"PK\x03\x04"
+# HDF5 lets a file start with a user block of this size, or of twice that, and so on. MATLAB has its header there.
+_LEAST_USER_BLOCK = 512
+# The cache and the buffers that the first pass over a store fills.
+_BESIDE_UNPACKING = 80_000_000
 CONTAINER_SUFFIXES = {".zarr": "zarr", ".h5": "hdf5", ".hdf5": "hdf5", ".npz": "npz"}
 
 
@@ -53,10 +60,10 @@ class StoredArray:
         self.layout = Layout(
             name, self.dtype, self.shape, entry["chunk_rows"], tuple(entry.get("checksums", "").split())
         )
-        self._fill: Fill = self._fill_constant
+        self.fill: Fill = self._fill_constant
         if self.constant is None and 0 not in self.shape:
             try:
-                self._fill = owner.source.array(self.layout)
+                self.fill = owner.source.array(self.layout)
             except (Damage, OSError) as error:
                 raise damaged(owner.name, error) from error
 
@@ -77,7 +84,7 @@ class StoredArray:
     def read_into(self, start: int, out: Array) -> None:
         """Fill `out` with rows from `start` on, without verifying them."""
         try:
-            self._fill(start, out)
+            self.fill(start, out)
         except (Damage, OSError) as error:
             raise damaged(self._owner_name, error) from error
 
@@ -167,6 +174,14 @@ class Container:
             for index in range(array.chunk_count if array.constant is None else 0):
                 array.chunk(index)
 
+    def admit(self, budget: Budget, scratch: PathLike | None) -> None:
+        """Before reading within a budget: refuse chunks that are too large for it, and say where to unpack them."""
+        for name, array in self._arrays.items():
+            if isinstance(array.fill, Unpacked):
+                task = f"{self.name}: {name} was compressed in huge chunks, and unpacking one"
+                budget.require(array.fill.peak_bytes + _BESIDE_UNPACKING, task)
+                array.fill.scratch = scratch
+
     @property
     def stored_bytes(self) -> int:
         return sum(len(a) * a.layout.row_bytes for a in self._arrays.values() if a.constant is None)
@@ -186,9 +201,13 @@ def container_format(path: PathLike) -> str | None:
         return "zarr"
     if path.is_file():
         with path.open("rb") as file:
-            start = file.read(len(_HDF5_SIGNATURE))
-        if start.startswith((_HDF5_SIGNATURE, _ZIP_SIGNATURE)):
-            return "hdf5" if start == _HDF5_SIGNATURE else "npz"
+            if file.read(len(_ZIP_SIGNATURE)) == _ZIP_SIGNATURE:
+                return "npz"
+            place, size = 0, file.seek(0, os.SEEK_END)
+            while place < size:
+                if os.pread(file.fileno(), len(_HDF5_SIGNATURE), place) == _HDF5_SIGNATURE:
+                    return "hdf5"
+                place = max(2 * place, _LEAST_USER_BLOCK)
     return CONTAINER_SUFFIXES.get(path.suffix.lower())
 
 

@@ -1,7 +1,9 @@
 """HDF5 files. h5py handles the structure; uncompressed chunks are read by position, outside its global lock."""
 
 import contextlib
+import functools
 import io
+import itertools
 import json
 import weakref
 from collections.abc import Iterator
@@ -11,7 +13,10 @@ from typing import Any
 import h5py
 import numpy as np
 
+from streamsdp._errors import StoreError
 from streamsdp._store.backend import HEADER_KEY, Damage, Fill, Layout, by_chunks, padded, read_ahead, read_into
+from streamsdp._store.hdf5_access import obstacle, open_by_name
+from streamsdp._store.unpacking import decoding
 from streamsdp._types import Array
 
 
@@ -93,9 +98,36 @@ class Hdf5Source:
         # Through a file object HDF5 takes no lock, which many cluster file systems would refuse.
         self._raw = path.open("rb", buffering=0)
         weakref.finalize(self, self._raw.close)
+        self._path, self._direct = path, True
         with _library_errors():
-            self._file = h5py.File(self._raw, "r")
-        weakref.finalize(self, self._file.close)
+            try:
+                self._file = h5py.File(self._raw, "r")
+                weakref.finalize(self, self._file.close)
+            except OSError:  # The caller may have it open for writing. By its name, HDF5 then shares that handle.
+                self._file, self._direct = self._by_name, False
+
+    @functools.cached_property
+    def _by_name(self) -> Any:
+        """Only a file that was opened by its name finds the other files that it refers to."""
+        file = open_by_name(self._path)
+        weakref.finalize(self, file.close)
+        return file
+
+    def _dataset(self, name: str) -> tuple[Any, bool]:
+        """With whether its data lie in this file."""
+        for step in itertools.accumulate(name.split("/"), "{}/{}".format):
+            link = self._file.get(step, getlink=True)
+            if link is None:
+                raise Damage(f"array {name} is missing")
+            if isinstance(link, h5py.ExternalLink):
+                if self._by_name.get(name) is None:
+                    raise StoreError(
+                        f"{self._path}: {step} is a link, whose target {link.path} in {link.filename} is missing. "
+                        "Put it beside this file."
+                    )
+                return self._by_name[name], False
+        elsewhere = getattr(self._file[name], "is_virtual", False) or getattr(self._file[name], "external", None)
+        return (self._by_name if elsewhere else self._file)[name], not elsewhere
 
     def header(self) -> Any:
         with _library_errors():
@@ -104,13 +136,15 @@ class Hdf5Source:
     def array(self, layout: Layout) -> Fill:
         addresses: dict[int, int] = {}
         with _library_errors():
-            if layout.name not in self._file:
-                raise Damage(f"array {layout.name} is missing")
-            dataset = self._file[layout.name]
+            dataset, inside = self._dataset(layout.name)
             if getattr(dataset, "shape", None) != layout.shape or dataset.dtype != layout.dtype:
                 raise Damage(f"array {layout.name} has another shape or type than the header says")
-            filters = dataset.id.get_create_plist().get_nfilters()
-            if filters or self._file.userblock_size or dataset.chunks != (layout.chunk_rows, *layout.shape[1:]):
+            if cause := obstacle(dataset):
+                raise StoreError(f"{self._path}: {cause}")
+            if dataset.id.get_create_plist().get_nfilters():
+                return decoding(layout, dataset.chunks[0], self._library_reader(dataset))
+            as_written = dataset.chunks == (layout.chunk_rows, *layout.shape[1:]) and not self._file.userblock_size
+            if not (as_written and inside and self._direct):
                 return self._library_reader(dataset)
             dataset.id.chunk_iter(
                 lambda chunk: addresses.update({chunk.chunk_offset[0] // layout.chunk_rows: chunk.byte_offset})

@@ -1,6 +1,7 @@
 """Outputs that appear whole or not at all, and scratch folders that do not outlive their process."""
 
 import contextlib
+import errno
 import fcntl
 import glob
 import os
@@ -15,6 +16,8 @@ from streamsdp._types import PathLike
 
 _SUFFIX = ".partial"
 _MARKER = ".streamsdp-workspace"
+# How a file system says that it has no sync for such an entry, mostly a folder. No write has failed.
+_CANNOT_SYNC = (errno.EINVAL, errno.ENOTSUP, errno.ENOSYS, errno.EBADF)
 
 
 @contextlib.contextmanager
@@ -70,6 +73,9 @@ def _sync(path: PathLike) -> None:
     descriptor = os.open(path, os.O_RDONLY)
     try:
         os.fsync(descriptor)
+    except OSError as error:
+        if error.errno not in _CANNOT_SYNC:
+            raise
     finally:
         os.close(descriptor)
 
@@ -105,7 +111,7 @@ class Staged:
             if os.path.lexists(self.path) and (self.path.is_dir() or self.draft.is_dir()):
                 self.path.rename(self._workspace.path / f"{self.path.name}.replaced")
             self.draft.replace(self.path)
-            with contextlib.suppress(OSError):  # Some file systems cannot sync a folder.
+            with contextlib.suppress(OSError):  # The output is in place, and its folder may not be readable.
                 _sync(self.path.parent)
         self.discard()
 

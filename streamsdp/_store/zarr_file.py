@@ -9,10 +9,12 @@ import contextlib
 import json
 import os
 import weakref
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 from streamsdp._store.backend import HEADER_KEY, Damage, Fill, Layout, by_chunks, padded, read_ahead, read_into
+from streamsdp._store.unpacking import decoding
 from streamsdp._types import Array
 
 
@@ -25,7 +27,7 @@ def _metadata(layout: Layout) -> dict[str, Any]:
         "data_type": layout.dtype.name,
         "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": chunk_shape}},
         "chunk_key_encoding": {"name": "default", "configuration": {"separator": "/"}},
-        "fill_value": False if layout.dtype.kind == "b" else 0,
+        "fill_value": {"b": False, "c": [0.0, 0.0]}.get(layout.dtype.kind, 0),
         "codecs": [{"name": "bytes", "configuration": {"endian": "little"}}],
         "attributes": {},
     }
@@ -33,6 +35,16 @@ def _metadata(layout: Layout) -> dict[str, Any]:
 
 def _chunk_key(layout: Layout, index: int) -> str:
     return f"{layout.name}/c/{index}" + "/0" * (len(layout.shape) - 1)
+
+
+@contextlib.contextmanager
+def _codec_errors(layout: Layout) -> Iterator[None]:
+    try:
+        yield
+    except MemoryError:
+        raise
+    except Exception as error:  # Each codec has its own exceptions.
+        raise Damage(f"array {layout.name} cannot be decoded ({error})") from error
 
 
 class ZarrSink:
@@ -95,10 +107,15 @@ class ZarrSource:
         expected = _metadata(layout)
         if any(found.get(key) != expected[key] for key in ("shape", "data_type")):
             raise Damage(f"array {layout.name} has another shape or type than the header says")
-        raw = all(found.get(key) == expected[key] for key in ("chunk_grid", "chunk_key_encoding", "codecs"))
-        return self._raw_reader(layout) if raw else self._library_reader(layout)
+        raw = all(found.get(key) == expected[key] for key in ("chunk_key_encoding", "codecs"))
+        match found.get("chunk_grid"):
+            case {"name": "regular", "configuration": {"chunk_shape": [int(rows), *rest]}} if raw and rows > 0:
+                if rest == list(layout.shape[1:]):
+                    return self._raw_reader(layout, rows)
+        return self._library_reader(layout)
 
-    def _raw_reader(self, layout: Layout) -> Fill:
+    def _raw_reader(self, layout: Layout, rows: int) -> Fill:
+        """For chunks of so many rows, which need not be those that were written."""
         row_bytes = layout.row_bytes
 
         def fill_part(index: int, first: int, out: Array) -> None:
@@ -106,21 +123,22 @@ class ZarrSource:
             try:
                 descriptor = self._open(_chunk_key(layout, index))
             except FileNotFoundError as error:
-                # zarr-python leaves out chunks of zeros when it copies an array.
-                if not layout.is_zero(index):
+                # zarr-python leaves out chunks of zeros when it copies an array. Among other chunks than
+                # ours, the checksums tell later whether it was one.
+                if rows == layout.chunk_rows and not layout.is_zero(index):
                     raise Damage(f"{what} is missing") from error
                 out[...] = 0
                 return
             try:
-                if os.fstat(descriptor).st_size < layout.chunk_rows * row_bytes:
+                if os.fstat(descriptor).st_size < rows * row_bytes:
                     raise Damage(f"{what} is truncated")
                 read_into(descriptor, first * row_bytes, out, what)
             finally:
                 os.close(descriptor)
-            if first == 0 and (index + 1) * layout.chunk_rows < layout.shape[0]:
-                self._read_ahead(_chunk_key(layout, index + 1), layout.chunk_rows * row_bytes)
+            if first == 0 and (index + 1) * rows < layout.shape[0]:
+                self._read_ahead(_chunk_key(layout, index + 1), min(rows, layout.chunk_rows) * row_bytes)
 
-        return by_chunks(layout.chunk_rows, fill_part)
+        return by_chunks(rows, fill_part)
 
     def _read_ahead(self, key: str, size: int) -> None:
         with contextlib.suppress(OSError):
@@ -132,11 +150,14 @@ class ZarrSource:
 
     def _library_reader(self, layout: Layout) -> Fill:
         import zarr
+        from zarr.buffer import default_buffer_prototype
+
+        with _codec_errors(layout):
+            array = zarr.open_array(self._path / layout.name, mode="r")
 
         def fill(start: int, out: Array) -> None:
-            try:
-                out[...] = zarr.open_array(self._path / layout.name, mode="r")[start : start + len(out)]
-            except Exception as error:  # Each codec has its own exceptions.
-                raise Damage(f"array {layout.name} cannot be decoded ({error})") from error
+            with _codec_errors(layout):
+                target = default_buffer_prototype().nd_buffer.from_numpy_array(out)
+                array.get_basic_selection(slice(start, start + len(out)), out=target)
 
-        return fill
+        return decoding(layout, array.chunks[0], fill)

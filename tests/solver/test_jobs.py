@@ -212,6 +212,24 @@ def test_defaults_respect_slurm(monkeypatch):
     assert (_resources.default_threads(), _resources.default_memory()) == (1, int(0.9 * 500 * 2**20))
 
 
+@pytest.mark.parametrize(
+    ("variables", "ranks", "mebibytes"),
+    [
+        ({"MEM_PER_CPU": 100, "CPUS_PER_TASK": 2}, 4, 200),
+        ({"MEM_PER_CPU": 100, "CPUS_PER_TASK": 2, "CPUS_ON_NODE": 8}, 4, 200),
+        ({"MEM_PER_CPU": 100, "CPUS_ON_NODE": 8}, 4, 200),
+        ({"MEM_PER_CPU": 100, "CPUS_PER_TASK": 8, "CPUS_ON_NODE": 8}, 4, 200),  # mpiexec within one task
+        ({"MEM_PER_NODE": 800}, 4, 200),
+        ({"MEM_PER_NODE": 800, "STEP_TASKS_PER_NODE": "4(x2),2", "NODEID": 1}, 1, 200),
+        ({"MEM_PER_NODE": 800, "STEP_TASKS_PER_NODE": "4(x2),2", "NODEID": 2}, 2, 400),
+    ],
+)
+def test_the_memory_of_a_slurm_job_is_divided_once(variables, ranks, mebibytes, monkeypatch):
+    for name, value in variables.items():
+        monkeypatch.setenv(f"SLURM_{name}", str(value))
+    assert _resources.Budget.of(None, ranks).total == pytest.approx(0.9 * mebibytes * 2**20)
+
+
 def test_sizes():
     sizes = {"2GB": 2e9, "1.5 GiB": 1.5 * 2**30, "400mb": 4e8, "4G": 2**32, "1e9": 1e9, 12: 12}
     assert {text: _resources.parse_size(text) for text in sizes} == sizes

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import shutil
 import signal
 import subprocess
@@ -10,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from reference import COMMAND, cycle, mixed, random_graph, run_json
+from reference import COMMAND, cycle, mixed, random_graph, run, run_json
 
 import streamsdp
 
@@ -118,3 +119,15 @@ run()
 def test_refusals_are_said_once(stores, tmp_path, option, message):
     done = mpi(2, *COMMAND, "solve", stores / "maxcut.h5", "--out", tmp_path / "r.zarr", *option)
     assert (done.returncode, done.stderr.count(message), list(tmp_path.iterdir())) == (2, 1, [])
+
+
+def test_slurm_tasks_that_mpi_does_not_join_are_refused(stores):
+    done = run("solve", stores / "maxcut.h5", "--mpi", env=os.environ | {"SLURM_STEP_NUM_TASKS": "4"})
+    assert done.returncode == 2 and "4 tasks were started, but MPI joins only 1" in done.stderr
+    assert "--mpi=pmi2" in done.stderr
+
+
+def test_a_task_farm_runs_its_own_jobs(stores):
+    first, second = ([*COMMAND, "solve", stores / name, "--no-mpi", "--json"] for name in ("maxcut.h5", "edge.zarr"))
+    done = mpi(1, *first, ":", "-n", 1, *second)
+    assert done.returncode == 0 and sorted(re.findall(r'"n": (\d+)', done.stdout)) == ["2", "60"]
