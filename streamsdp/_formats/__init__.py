@@ -8,6 +8,7 @@ from streamsdp._registry import lazy
 
 #: The kinds of content that models take. A format may name others.
 GRAPH, RATINGS, QUBO = "a graph", "ratings", "a QUBO"
+MATLAB_MAGIC = b"MATLAB "
 
 
 class Content(NamedTuple):
@@ -44,11 +45,14 @@ FORMATS = {
     "mtx": _in("numbered", (".mtx",), open="open_matrix_market", sign="is_matrix_market"),
     "dimacs": _in("numbered", (".col", ".clq"), open="open_dimacs", sign="is_dimacs"),
     "qubo": _in("qubo", (".qubo",), open="open_qubo", sign="is_qubo"),
+    "netflix": _in("netflix", open="open_netflix", sign="is_netflix"),
     "sdpa": _in("sdpa", (".dat-s", ".sdpa"), open="open_sdpa", sign="is_sdpa"),
     "metis": _in("counted", open="open_metis", guess="is_metis"),
     "gset": _in("counted", open="open_gset", guess="is_gset"),
     "edges": _in("table", open="open_edges"),
     "ratings": _in("table", open="open_ratings"),
-    "npz": _in("binary", magic=b"PK\x03\x04", open="open_npz"),
-    "parquet": _in("binary", magic=b"PAR1\x15", open="open_parquet"),
+    "table": _in("wide", open="open_wide"),
+    "sedumi": _in("sedumi", magic=MATLAB_MAGIC, open="open_sedumi"),
+    "npz": _in("npz", magic=b"PK\x03\x04", open="open_npz"),
+    "parquet": _in("parquet", magic=b"PAR1\x15", open="open_parquet"),
 }
