@@ -49,7 +49,6 @@ def completion_passes(oracle) -> Passes:
     return {
         "value and gradient, rank 8": (lambda: oracle.gradient(R, y, 1.0, 1.0, G), size),
         "line search, rank 8": (lambda: oracle.line(R, D, y, 1.0, 1.0), size),
-        "Hessian product, rank 8": (lambda: oracle.hessian(R, D, y, 1.0, 1.0, G), size + R.nbytes),
         "Z U, width 8": (lambda: Z.apply(R, G, 1.0, 0.0, 0.0), size - 8 * oracle.m),
     }
 

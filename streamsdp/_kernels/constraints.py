@@ -27,8 +27,7 @@ EVALUATE = 2  # The sums.
 UPDATE = 3  # The sums, and y = u.
 GRADIENT = 4  # The sums, and G -= 2 (A'u) R.
 LINE = 5  # Sums 0 to 3: the coefficients of t .. t^4 along R + t D, with the active rows frozen.
-HESSIAN = 6  # G += the Hessian applied to D.
-CURVATURE = 7  # With D = R * R: G += the diagonal of the Gauss-Newton matrix, from off-diagonal entries.
+CURVATURE = 6  # With D = R * R: G += the diagonal of the Gauss-Newton matrix, from off-diagonal entries.
 
 #: How many sums a pass has. `Sums` in _problem/oracle.py names those of EVALUATE, UPDATE and GRADIENT.
 SUMS = 6
@@ -45,7 +44,6 @@ STAGES = {
     UPDATE: (RR, NORM),
     GRADIENT: (RR, NORM, WEIGHT_R),
     LINE: (RR, RD, DD, NORM),
-    HESSIAN: (RR, RD, NORM, WEIGHT_R, WEIGHT_D),
     CURVATURE: (RR, NORM, WEIGHT_R, WEIGHT_D),
 }
 _NEEDS = tuple(sum(1 << row for row in STAGES[mode]) for mode in sorted(STAGES))
@@ -216,7 +214,7 @@ def _weights(mode: int, sides: Any, first: int, y: Array, sigma: float, work: Ar
             s1 += 0.5 * c * a1[k] * a1[k] - u * a2[k]
             s2 += c * a1[k] * a2[k]
             s3 += 0.5 * c * a2[k] * a2[k]
-            weight_r[k] = 2 * c * (a1[k] if mode == HESSIAN else 1.0)
+            weight_r[k] = 2 * c
             weight_d[k] = -2 * u
     if mode == UPDATE:
         for k in range(count):

@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from streamsdp._linalg.blocks import Blocks, aligned_copy
+from streamsdp._linalg.blocks import Blocks
 from streamsdp._types import Array
 
 #: Replaces its argument by a positive definite approximation of the inverse Hessian times it.
@@ -50,44 +50,6 @@ class Lbfgs:
             probe = pairs[index + 1][1] if index + 1 < len(pairs) else gradient
             inner = combine(weights.pop() - inner / curvature, step, 1.0, out, probe)
         return inner
-
-
-def newton_direction(
-    hessian: Callable[[Array, Array], None],
-    precondition: Preconditioner,
-    gradient: Array,
-    out: Array,
-    blocks: Blocks,
-    *,
-    forcing: float,
-    max_steps: int,
-) -> tuple[float, int]:
-    """Set `out` to a truncated Newton step, by preconditioned conjugate gradients; returns (slope, steps).
-
-    It stops once the preconditioned residual has fallen by `forcing`, or where the curvature turns negative.
-    """
-    residual = aligned_copy(-gradient)
-    search, product = aligned_copy(residual), aligned_copy(residual)
-    precondition(search)
-    size = first = blocks.dot(residual, search)
-    out.fill(0)
-    taken = 0
-    while taken < max_steps and size > max(forcing**2 * first, 0):
-        hessian(search, product)
-        curvature = blocks.dot(search, product)
-        taken += 1
-        if not curvature > 0:
-            # Downhill and bending down: go as far again along it, and let the line search judge.
-            weight = blocks.norm(out) / (blocks.norm(search) or math.inf) if taken > 1 else 1.0
-            blocks.combine(weight, search, 1.0, out)
-            break
-        blocks.combine(size / curvature, search, 1.0, out)
-        blocks.combine(-size / curvature, product, 1.0, residual)
-        product[...] = residual
-        precondition(product)
-        size, previous = blocks.dot(residual, product), size
-        blocks.combine(1.0, product, size / previous, search)
-    return blocks.dot(gradient, out), taken
 
 
 def minimise_quartic(coefficients: Array) -> float:

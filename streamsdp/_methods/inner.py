@@ -1,4 +1,4 @@
-"""The inner problem of the `lagrangian` method: minimising over R with y and sigma fixed."""
+"""The inner problem of the `lagrangian` method, solved by L-BFGS: minimising over R with y and sigma fixed."""
 
 import math
 
@@ -6,7 +6,7 @@ import numpy as np
 
 from streamsdp._kernels.rows import precondition_rows
 from streamsdp._linalg.blocks import aligned, aligned_copy
-from streamsdp._linalg.lbfgs import Lbfgs, minimise_quartic, newton_direction
+from streamsdp._linalg.lbfgs import Lbfgs, Preconditioner, minimise_quartic
 from streamsdp._problem.oracle import Oracle, Sums
 from streamsdp._types import Array
 
@@ -16,10 +16,6 @@ WORKING_BLOCKS, MIN_HISTORY = 8, 2
 _ROW_FLOOR, _COLUMN_FLOOR = 0.1, 1e-2
 #: The Wolfe conditions that a unit step must meet, and the share of a value that is rounding.
 _SUFFICIENT_DECREASE, _CURVATURE, _ROUNDING = 1e-4, 0.9, 1e-13
-#: Conjugate gradients cut the residual to this share, in a number of products that adapts between these limits.
-_FORCING, _MIN_PRODUCTS, _MAX_PRODUCTS = 0.1, 20, 2000
-#: A Newton step shorter than this means that the quadratic model misled, and that its products were wasted.
-_SHORT_STEP = 0.3
 _BACKTRACKS = 30
 
 
@@ -33,11 +29,6 @@ class RowPreconditioner:
     def __init__(self, oracle: Oracle, R: Array, y: Array, sigma: float, cost: float) -> None:
         self._team = oracle.blocks.team
         self._radial = np.zeros((0, 0))
-        self._stiff = oracle.stiff.directions if oracle.stiff else None
-        if self._stiff is not None:
-            vectors = aligned_copy(self._stiff.T)
-            stiffness = 2 * np.abs(np.einsum("ij,ij->j", vectors, oracle.slack(y, cost) @ vectors))
-            self._stiffness = np.maximum(stiffness, (oracle.facts.cost_norm or 1.0) / len(R))
         parts = oracle.curvature(R, y, sigma, cost)
         if parts is None:
             squares = np.einsum("ij,ij->j", R, R)
@@ -55,20 +46,27 @@ class RowPreconditioner:
             self._radial *= np.sqrt(stiffness / (1 + stiffness * np.einsum("ij,ij->i", R, self._radial)))[:, None]
 
     def __call__(self, block: Array) -> None:
-        if self._stiff is None:
-            self._apply_rows(block)
-            return
-        # Along the vectors that R must be orthogonal to, the Hessian is huge and known.
-        along = self._stiff @ block
-        block -= np.dot(self._stiff.T, along)
-        self._apply_rows(block)
-        block += np.dot(self._stiff.T, along / self._stiffness[:, None] - self._stiff @ block)
-
-    def _apply_rows(self, block: Array) -> None:
         def job(rows: slice) -> None:
             precondition_rows(self._inverse[rows], self._radial[rows], block[rows])
 
         self._team.over_rows(job, len(block), 3 * block.size)
+
+
+def around_stiff(oracle: Oracle, y: Array, cost: float, precondition: Preconditioner) -> Preconditioner:
+    """Along the vectors that R must be orthogonal to, the Hessian is huge and known. Elsewhere `precondition` acts."""
+    if not oracle.stiff:
+        return precondition
+    stiff = oracle.stiff.directions
+    stiffness = 2 * np.abs(np.einsum("ij,ij->j", stiff.T, oracle.slack(y, cost) @ aligned_copy(stiff.T)))
+    stiffness = np.maximum(stiffness, (oracle.facts.cost_norm or 1.0) / oracle.n)
+
+    def apply(block: Array) -> None:
+        along = stiff @ block
+        block -= np.dot(stiff.T, along)
+        precondition(block)
+        block += np.dot(stiff.T, along / stiffness[:, None] - stiff @ block)
+
+    return apply
 
 
 class Inner:
@@ -79,9 +77,9 @@ class Inner:
     ) -> None:
         self._oracle, self._blocks, self._terms = oracle, oracle.blocks, (y, sigma, cost)
         self.R, self.gradient = R, aligned(*R.shape)
-        self._precondition = RowPreconditioner(oracle, R, *self._terms)
+        precondition = around_stiff(oracle, y, cost, RowPreconditioner(oracle, R, *self._terms))
         self.sums = oracle.gradient(R, *self._terms, self.gradient)
-        self._lbfgs = Lbfgs(self._blocks, history, self._precondition, scale)
+        self._lbfgs = Lbfgs(self._blocks, history, precondition, scale)
         self._spare: list[Array] = []
         self.steps = 0
         #: How much the last step lowered the value.
@@ -103,20 +101,6 @@ class Inner:
         direction = self._block()
         slope = self._lbfgs.direction(self.gradient, direction)
         self._search(direction, slope, try_unit=self._lbfgs.scale is not None)
-
-    def newton_step(self, max_steps: int) -> int:
-        """Take a step of at most so many Hessian products; returns the limit that the next one deserves."""
-
-        def hessian(D: Array, out: Array) -> None:
-            self._oracle.hessian(self.R, D, *self._terms, out)
-
-        direction = self._block()
-        slope, taken = newton_direction(
-            hessian, self._precondition, self.gradient, direction, self._blocks, forcing=_FORCING, max_steps=max_steps
-        )
-        if self._search(direction, slope, try_unit=False) < _SHORT_STEP:
-            return max(_MIN_PRODUCTS, taken // 2)
-        return min(2 * max_steps, _MAX_PRODUCTS) if taken == max_steps else max_steps
 
     def _search(self, direction: Array, slope: float, try_unit: bool) -> float:
         """Move along `direction`. The unit step costs one pass; the exact step, where that fails, two more.

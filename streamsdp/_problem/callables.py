@@ -104,9 +104,8 @@ class CallableOracle(Oracle):
     def _adjoint(self, y: Array, U: Array) -> Array:
         return _called("adjoint", self._functions.adjoint, U.shape, frozen(y), frozen(U))
 
-    def measure(self, U: Array, V: Array) -> Array:
-        with self.data_pass():
-            return np.array(self._measure(U, V))
+    def own_measure(self, U: Array, V: Array) -> Array:
+        return np.array(self._measure(U, V))
 
     def side_batches(self) -> Iterator[tuple[slice, Sides]]:
         for start in range(0, self.m, _BATCH):
@@ -173,6 +172,9 @@ class _ProbedBatch(RowBatch):
 
     def squares(self, sizes: Array) -> Array:
         return self._oracle._term_squares(sizes)
+
+    def frobenius_squares(self) -> Array:
+        return self._oracle._norms
 
     def spread(self, weights: Array, sizes: Array, out: Array) -> None:
         oracle, rng = self._oracle, np.random.default_rng(0)

@@ -22,6 +22,11 @@ _NO_SIDES = (frozen(np.zeros(1)), frozen(np.zeros(1, np.int8)), frozen(np.zeros(
 _NO_SPECIAL = (np.zeros(0, np.int64), 0, np.zeros((rowwise.WORK_ROWS, 0)))
 
 
+def owners_of(offsets: Array, entries: Array) -> Array:
+    """The constraints, counted within their run, that these of its entries belong to."""
+    return offsets.searchsorted(offsets[0] + entries, "right") - 1 if len(offsets) else entries
+
+
 class _Worker:
     """One thread's buffers."""
 
@@ -119,6 +124,13 @@ class ConstraintRows:
         for start in range(piece.start, piece.end, self.limit):
             end = min(start + self.limit, piece.end)
             yield self._entries(frozen(np.array([start, end])), start, end, self._workers[0].buffers)
+
+    def all_entries(self) -> Iterator[tuple[slice, EntryArrays]]:
+        """Run by run, with their place in an m-vector. A long constraint comes in several parts."""
+        for piece in self.pieces:
+            place = slice(piece.first - self.share.start, piece.stop - self.share.start)
+            for entries in self.parts_of(piece) if self.is_long(piece) else [self.entries(piece)]:
+                yield place, entries
 
     def _run_part(self, entries: EntryArrays, mode: int, y: Array, blocks: tuple[Array, Array, Array, Array]) -> Array:
         scratch = self._workers[0].scratch

@@ -26,13 +26,14 @@ class Terms:
         self._buffers: Buffers = {}
         chunks = positions // stream.container["lowrank/vectors"].layout.chunk_rows
         bounds = [*np.flatnonzero(np.diff(chunks, prepend=-1)).tolist(), len(positions)]
-        self._batches = [(slice(low, high), positions[low:high]) for low, high in itertools.pairwise(bounds)]
+        self._runs = [(slice(low, high), positions[low:high]) for low, high in itertools.pairwise(bounds)]
 
     def __len__(self) -> int:
         return len(self.owners)
 
-    def _vectors(self) -> Iterator[tuple[slice, Array]]:
-        for place, positions in self._batches:
+    def batches(self) -> Iterator[tuple[slice, Array]]:
+        """The vectors as rows, with their place among these terms."""
+        for place, positions in self._runs:
             vectors = self._stream.get("lowrank/vectors", positions[0], positions[-1] + 1, self._buffers)
             yield place, vectors if len(vectors) == len(positions) else vectors[positions - positions[0]]
 
@@ -41,12 +42,12 @@ class Terms:
 
     def squared_norms(self, sizes: Array | None = None) -> Array:
         """|w v v'|^2 of each term; with `sizes`, after v is multiplied by their roots."""
-        lengths = [np.einsum("ij,ij->i", v, v if sizes is None else v * sizes) for _, v in self._vectors()]
+        lengths = [np.einsum("ij,ij->i", v, v if sizes is None else v * sizes) for _, v in self.batches()]
         return (self.weights * np.concatenate([np.zeros(0), *lengths])) ** 2
 
     def spread(self, multipliers: Array, sizes: Array, out: Array) -> None:
         """What `RowBatch.spread` adds for these terms."""
-        for place, vectors in self._vectors():
+        for place, vectors in self.batches():
             weights, squares = multipliers[place] * self.weights[place] ** 2, vectors**2
             own = weights @ squares**2
             out[0] += own
@@ -55,7 +56,7 @@ class Terms:
     def forms(self, U: Array, V: Array) -> Array:
         """<w v v', U V'> of each term."""
         out = np.empty(len(self))
-        for place, vectors in self._vectors():
+        for place, vectors in self.batches():
             left = vectors @ U
             out[place] = (left * (left if V is U else vectors @ V)).sum(axis=1)
         return out * self.weights
@@ -64,7 +65,7 @@ class Terms:
         """out += sum of multiplier w v v' U; returns <U, that sum>."""
         weights, inner = self.weights * multipliers, 0.0
         step = max(1, _BLOCK_ELEMENTS // U.shape[1])
-        for place, vectors in self._vectors():
+        for place, vectors in self.batches():
             if len(vectors) == 1 and U.shape[1] in (4, 8):  # A Lanczos step, for which BLAS is several times slower.
                 inner += add_outer(frozen(vectors[0]), weights[place][0], U, out)
                 continue

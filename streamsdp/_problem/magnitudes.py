@@ -48,6 +48,13 @@ class StoredBatch(RowBatch):
         out += self._by_owner(self._terms.squared_norms(sizes))
         return out
 
+    def frobenius_squares(self) -> Array:
+        out = np.zeros(len(self))
+        for offsets, rows, columns, values in self._parts():
+            terms = values**2 / (1 + (rows != columns))
+            out += segment_reduce(np.add, terms, offsets - offsets[0]) if len(offsets) else terms
+        return np.asarray(out + self._by_owner(self._terms.squared_norms()))
+
     def spread(self, weights: Array, sizes: Array, out: Array) -> None:
         for offsets, rows, columns, values in self._parts():
             terms = (np.repeat(weights, np.diff(offsets)) if len(offsets) else weights) * values**2

@@ -88,6 +88,10 @@ class RowBatch(ABC):
         """For each row, the sum of a^2 sizes[i] sizes[j] over its terms."""
 
     @abstractmethod
+    def frobenius_squares(self) -> Array:
+        """|A_k|^2 for each row."""
+
+    @abstractmethod
     def spread(self, weights: Array, sizes: Array, out: Array) -> None:
         """Over rows and terms: out[0, i] += weight a^2 where j = i, and else out[1, i] += weight a^2 sizes[j]."""
 
@@ -163,9 +167,10 @@ class Oracle(ABC):
             self._add_cost(U, out, 1.0, 0.0, 0.0)
         return out
 
-    @abstractmethod
     def measure(self, U: Array, V: Array) -> Array:
         """A((U V' + V U') / 2)."""
+        with self.data_pass():
+            return self.own_measure(U, V)
 
     def adjoint(self, y: Array, U: Array) -> Array:
         """(A'y) U."""
@@ -320,11 +325,25 @@ class Oracle(ABC):
             operands.sums[:2] += 2 * cost * mixed, cost * own
         return operands.sums[:4]
 
-    def hessian(self, R: Array, D: Array, y: Array, sigma: float, cost: float, out: Array) -> None:
-        """Set `out` to the (generalised) Hessian of the augmented Lagrangian at R, applied to D."""
-        with self.data_pass(out):
-            self._add_cost(D, out, 2 * cost, 0.0, 0.0)
-            self._run(self._operands(rowwise.HESSIAN, y, sigma, R, D=D, G=out))
+    def row_norms(self) -> Array:
+        """|A_k|^2 for this process's rows, or about that; 1 for an empty one."""
+        out = np.zeros(len(self.share))
+        with self.data_pass():
+            for batch in self.row_batches():
+                out[batch.place] = batch.frobenius_squares()
+        return np.where(out > 0, out, 1.0)
+
+    def own_measure(self, U: Array, V: Array) -> Array:
+        """`measure`, within the caller's `data_pass`."""
+        self._run(self._operands(rowwise.MEASURE, out := np.empty(len(self.share)), 1.0, U, D=V))
+        return out
+
+    def add_own_product(self, cost: float, y: Array, scale: float, U: Array, out: Array) -> None:
+        """out += this process's part of (cost C + scale A'y) U, within the caller's `data_pass`."""
+        if cost:
+            self._add_cost(U, product := np.empty_like(U), cost, 0.0, 0.0)
+            out += product
+        self._run(self._operands(rowwise.ADJOINT, y, scale, U, G=out))
 
     def curvature(self, R: Array, y: Array, sigma: float, cost: float) -> tuple[Array, Array, Array] | None:
         """Parts (d, w, z) of the Hessian's block for row i, diag(d[i]) + w[i] R_i R_i' + 2 z[i] I, if known."""

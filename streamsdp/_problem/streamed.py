@@ -1,7 +1,8 @@
 """The oracles of a problem in a store."""
 
+import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -10,9 +11,10 @@ import numpy as np
 from streamsdp._kernels import constraints as rowwise
 from streamsdp._linalg.blocks import aligned
 from streamsdp._linalg.operator import Operator
+from streamsdp._problem.components import find_components
 from streamsdp._problem.constraint_rows import ConstraintRows
 from streamsdp._problem.cost_rows import CostRows
-from streamsdp._problem.lowrank import load_terms
+from streamsdp._problem.lowrank import Terms, load_terms
 from streamsdp._problem.magnitudes import StoredBatch
 from streamsdp._problem.oracle import Facts, Operands, Oracle, RowBatch, Sides
 from streamsdp._problem.session import Session
@@ -30,6 +32,10 @@ class Entries(NamedTuple):
     container: Container
     cost: CostRows
     constraints: ConstraintRows
+    cost_terms: Terms
+    row_terms: Terms
+    #: The blocks that X really has. The first call finds them, in a pass.
+    components: Callable[[], list[Array]]
     #: The largest and the mean sum of absolute values off the diagonal, among these rows of C.
     cost_radius: float
     mean_cost_radius: float
@@ -53,7 +59,17 @@ class StreamedOracle(Oracle):
             survey = Survey(self.n, self._rows, self._row_terms.owners, term_norms)
             cost_squares, floor, radius, radii = self._cost_rows.survey()
             cost_squares += float(self._cost_terms.squared_norms().sum())
-        self.passes, self.entries = 1, Entries(container, self._cost_rows, self._rows, radius, radii / self.n)
+        self.passes = 1
+        self.entries = Entries(
+            container,
+            self._cost_rows,
+            self._rows,
+            self._cost_terms,
+            self._row_terms,
+            functools.cache(lambda: find_components(self)),
+            radius,
+            radii / self.n,
+        )
 
         # Constraints with parts that the fused kernel cannot see: low-rank terms, and entries beyond a piece.
         long = np.array([piece.first for piece in self._rows.long], np.int64)
@@ -123,12 +139,6 @@ class StreamedOracle(Oracle):
 
     def row_batches(self) -> Iterator[RowBatch]:
         return (StoredBatch(self._rows, piece, self._row_terms) for piece in self._rows.pieces)
-
-    def measure(self, U: Array, V: Array) -> Array:
-        out = np.empty(len(self.share))
-        with self.data_pass():
-            self._run(self._operands(rowwise.MEASURE, out, 1.0, U, D=V))
-        return out
 
     def slack(self, y: Array, cost: float = 1.0) -> Operator:
         if not self._diagonal_only or cost != 1:

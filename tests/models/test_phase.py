@@ -50,12 +50,11 @@ def test_fused_passes_agree_with_those_built_from_the_oracles(threads, width, re
     (R, D), y = rng.standard_normal((2, problem.n, width)), rng.standard_normal(problem.m)
 
     def passes(oracle):
-        gradient, product, updated = np.empty_like(R), np.empty_like(R), y.copy()
-        oracle.hessian(R, D, y, 0.7, 1.0, product)
+        gradient, updated = np.empty_like(R), y.copy()
         sums = oracle.gradient(R, y, 0.7, 1.0, gradient), oracle.evaluate(R, updated, 0.7, update=True)
         with oracle.homogeneous():
             as_ray = oracle.evaluate(R)
-        return (gradient, product, updated, sums, oracle.line(R, D, y, 0.7, 1.0), as_ray)
+        return (gradient, updated, sums, oracle.line(R, D, y, 0.7, 1.0), as_ray)
 
     with contextlib.closing(Team(threads)) as team:
         plain = CallableOracle(problem._oracle(Session())._functions, Session())

@@ -66,8 +66,6 @@ def check_against_dense(oracle, dense, width, norms, seed):
     step = 1e-6
     ahead, behind = (augmented(dense, R + t * D, y, sigma, norms) for t in (step, -step))
     close(np.vdot(G, D), (ahead[0] - behind[0]) / (2 * step), 1e-4)
-    oracle.hessian(R, D, y, sigma, 1.0, out)
-    close(out, (dense.slack(ahead[1]) @ (R + step * D) - dense.slack(behind[1]) @ (R - step * D)) / step, 1e-5)
     t = 1e-5 if np.any(dense.sense) else 0.9  # The quartic is exact until an inequality switches.
     close(
         value + oracle.line(R, D, y, sigma, 1.0) @ t ** np.arange(1, 5), augmented(dense, R + t * D, y, sigma, norms)[0]

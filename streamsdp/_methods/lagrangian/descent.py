@@ -1,0 +1,104 @@
+"""The inner part of a short round: trust-region steps on one subproblem, until more would be wasted."""
+
+import math
+from typing import NamedTuple
+
+from streamsdp._linalg.lbfgs import Preconditioner
+from streamsdp._linalg.trust import Ending, Step, truncated_cg
+from streamsdp._methods.lagrangian.preconditioners import Curvatures
+from streamsdp._methods.lagrangian.spectrum import Spectrum
+from streamsdp._methods.lagrangian.subproblem import Point, Subproblem
+from streamsdp._types import Array
+
+#: A round has so many steps as a rule, and at most the second number.
+_STEPS, _MAX_STEPS = 4, 12
+#: Shares of what the update of y will gain. A step that gains less than the first ends the round at once, if its
+#: conjugate gradients converged; one that gains less than the second ends it after the usual steps.
+_SOLVED, _ENOUGH = 1e-3, 0.1
+#: Conjugate gradients cut the residual to this over their limit of products, but no further than the second number.
+_FORCING, _SHARPEST = 0.2, 1e-3
+#: A step is accepted if it gains this share of what the model predicts. Else it is shortened, at most so often.
+_ACCEPTED, _BACKTRACKS = 0.1, 20
+#: A step changes each row by about its share of the step's curvature. An inactive inequality counts as active in the
+#: model if it is within so many times that of its bound; else steps would be cut short by rows that they never saw.
+_NEAR = 10.0
+#: The spectral preconditioner makes a product cost about so many times as much.
+_SPECTRAL_COST = 1.7
+
+
+class Trial(NamedTuple):
+    point: Point
+    decrease: float
+    step: Step
+    radius: float
+
+
+class Descent:
+    def __init__(self, subproblem: Subproblem, x: Array, radius: float | None, gain: float, doubt: float) -> None:
+        """`gain` is that of the last update of y, and `doubt` the size below which an eigenvalue of Z may be noise."""
+        self.subproblem, self._doubt = subproblem, doubt
+        self._expect(gain)
+        self.point = subproblem.evaluate(x)
+        self.curvatures = Curvatures(subproblem, self.point, doubt)
+        # The update of y has moved the minimum by about this much.
+        self.radius = radius and max(radius, math.sqrt(self.point.sums.step))
+        self.steps = self.products = 0
+        #: The steps whose conjugate gradients ran out of products.
+        self.exhausted = 0
+        #: How much the last step lowered the value.
+        self.decrease = math.inf
+        self.is_done = False
+
+    def _expect(self, curvature: float) -> None:
+        self.subproblem.margin = _NEAR * curvature / max(1, self.subproblem.oracle.m)
+
+    def _try(self, precondition: Preconditioner, limit: int) -> Trial:
+        subproblem, point = self.subproblem, self.point
+        step = truncated_cg(
+            lambda d, out: subproblem.hessian(point, d, out),
+            precondition,
+            point.gradient,
+            self.radius,
+            subproblem.oracle.blocks,
+            forcing=max(_SHARPEST, _FORCING / limit),
+            max_products=limit,
+        )
+        self._expect(max(step.curvature, -step.slope))
+        share = 1.0
+        for _ in range(_BACKTRACKS if step.slope < 0 else 0):
+            new = subproblem.moved(point, step.direction, share)
+            change = subproblem.change(point, new)
+            if change < _ACCEPTED * step.change(share):
+                return Trial(new, -change, step, step.next_radius(share, change))
+            share *= 0.5 if _ACCEPTED * change < -step.change(share) else 0.25
+        return Trial(point, 0.0, step, 0.0)
+
+    def _preconditioner(self, spectra: list[Spectrum] | None) -> Preconditioner:
+        return self.curvatures.spectral(self.point, spectra) if spectra else self.curvatures.diagonal(self.point)
+
+    def step(self, limit: int, spectra: list[Spectrum] | None) -> None:
+        """With at most `limit` products, and with the spectral preconditioner if there are spectra."""
+        self._take(self._try(self._preconditioner(spectra), limit), limit)
+
+    def race(self, limit: int, spectra: list[Spectrum]) -> bool:
+        """Try a step with each preconditioner, and take the better. Returns whether that was the spectral one."""
+        plain, spectral = (self._try(self._preconditioner(each), limit) for each in (None, spectra))
+        costs = plain.step.products, _SPECTRAL_COST * spectral.step.products
+        # Where both come close to the minimum, the cheaper wins.
+        close = min(plain.decrease, spectral.decrease) > 0.9 * max(plain.decrease, spectral.decrease)
+        wins = costs[1] < costs[0] if close else spectral.decrease > plain.decrease
+        self._take(spectral if wins else plain, limit)
+        return wins
+
+    def _take(self, trial: Trial, limit: int) -> None:
+        self.point, self.decrease, step, self.radius = trial
+        self.steps, self.products = self.steps + 1, self.products + step.products
+        self.exhausted += step.ending is Ending.OUT_OF_PRODUCTS
+        gain = self.point.sums.step
+        solved = not self.decrease or (step.ending is Ending.CONVERGED and self.decrease < _SOLVED * gain)
+        enough = self.decrease < _ENOUGH * gain or self.products > 1.5 * _STEPS * limit
+        self.is_done = solved or self.steps >= (_STEPS if enough else _MAX_STEPS)
+
+    def refresh(self) -> None:
+        """Renew the preconditioner, which ages fast while the factor takes shape."""
+        self.curvatures = Curvatures(self.subproblem, self.point, self._doubt)

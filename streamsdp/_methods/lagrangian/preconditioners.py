@@ -1,0 +1,79 @@
+"""Approximate inverses of the short rounds' Hessian, 2 Z D + the Gauss-Newton matrix of the penalties."""
+
+import numpy as np
+
+from streamsdp._linalg.lbfgs import Preconditioner
+from streamsdp._methods.inner import around_stiff
+from streamsdp._methods.lagrangian.spectrum import Spectrum
+from streamsdp._methods.lagrangian.subproblem import Point, Subproblem
+from streamsdp._types import Array
+
+#: No row's curvature counts as less than this share of the typical one or so many times the noise in Z, whichever is
+#: less; nor as less than the third share of the largest.
+_ROW_FLOOR, _OVER_NOISE, _LEAST = 0.1, 10.0, 1e-12
+#: The share of the Gauss-Newton matrix in the spectral preconditioner.
+_ROWS_SHARE = 0.01
+
+
+def _on_manifold(subproblem: Subproblem, point: Point, apply: Preconditioner) -> Preconditioner:
+    oracle = subproblem.oracle
+    if oracle.stiff and subproblem.problem.stacks[0].shape == (1, oracle.n):
+        flat = apply
+        rows = around_stiff(oracle, point.u, subproblem.cost, lambda block: flat(block.reshape(-1)))
+
+        def apply(v: Array) -> None:
+            rows(v.reshape(oracle.n, -1))
+
+    def precondition(v: Array) -> None:
+        apply(v)
+        subproblem.project(point, v)
+
+    return precondition
+
+
+class Curvatures:
+    """The diagonal of the Hessian at a point whose blocks are on their principal axes.
+
+    It then evens out both the scales of the indices and the singular values of the factor.
+    """
+
+    def __init__(self, subproblem: Subproblem, point: Point, doubt: float) -> None:
+        self._subproblem, layout = subproblem, subproblem.layout
+        self._gauss_newton, slack = subproblem.maps.diagonals(point.Z, point.curvatures, point.x)
+        self._inverse = self._gauss_newton.copy()
+        slack = 2 * np.abs(slack - subproblem.manifold.diagonal(point.normal, layout.n) / 2)
+        sizes = subproblem.problem.sizes
+        # Z[i, i] vanishes on rows that are free to move, which must not get an infinite step.
+        floor = min(_ROW_FLOOR * (slack @ sizes) / np.count_nonzero(sizes), _OVER_NOISE * doubt)
+        least = _LEAST * max(
+            (view * sizes[stack, None]).max()
+            for stack, view in zip(layout.stacks, layout.views(self._inverse), strict=True)
+        )
+        for stack, view in zip(layout.stacks, layout.views(self._inverse), strict=True):
+            view += (slack[stack] + ((floor + least) or 1.0) / sizes[stack])[..., None]
+            np.reciprocal(view, out=view)
+
+    def diagonal(self, point: Point) -> Preconditioner:
+        def apply(v: Array) -> None:
+            v *= self._inverse
+
+        return _on_manifold(self._subproblem, point, apply)
+
+    def spectral(self, point: Point, spectra: list[Spectrum]) -> Preconditioner:
+        """Z exactly, through all its eigenvectors; and for each column, a small share of the Gauss-Newton diagonal.
+
+        Where there are few rows, that matrix has low rank, and conjugate gradients are better off without it.
+        """
+        layout, sizes, parts = self._subproblem.layout, self._subproblem.problem.sizes, []
+        for stack, view, (values, vectors) in zip(
+            layout.stacks, layout.views(self._gauss_newton), spectra, strict=True
+        ):
+            columns = _ROWS_SHARE * (view * sizes[stack, None]).mean(axis=1, keepdims=True)
+            floor = np.maximum(-values[:, :1], 0) + 1e-9 * np.abs(values).mean() + _LEAST * columns.max()
+            parts.append((vectors, 1 / (2 * (np.abs(values) + floor)[..., None] + columns + 1e-300)))
+
+        def apply(v: Array) -> None:
+            for view, (vectors, inverse) in zip(layout.views(v), parts, strict=True):
+                np.matmul(vectors, inverse * (vectors.swapaxes(1, 2) @ view), out=view)
+
+        return _on_manifold(self._subproblem, point, apply)

@@ -1,0 +1,91 @@
+"""The rank of each block: columns that have died go, and eigenvectors of Z(y) are appended."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from streamsdp._methods.lagrangian.reduced import Reduced
+from streamsdp._methods.lagrangian.spectrum import Spectrum
+from streamsdp._problem.layout import Layout
+from streamsdp._types import Array
+
+#: An eigenvalue calls for a column if it is this share of the lowest, and so many such are appended in a round. Those
+#: that are the second share of the lowest are appended until the block's width has doubled.
+_USEFUL, _FEW, _URGENT = 0.01, 8, 0.3
+#: The rank from scratch; and the size, beside a given factor, of the random columns that it gets.
+_FIRST_RANK, _NOISE = 2, 1e-8
+
+
+class Growth(NamedTuple):
+    factors: list[Array]
+    #: What the new columns take from the subproblem's value.
+    decrease: float
+    #: Whether a block had no room for a column that it calls for.
+    capped: bool
+
+
+def most_columns(width: int) -> int:
+    """That a round appends to a block of this width."""
+    return max(_FEW, width)
+
+
+def trimmed(problem: Reduced, factors: list[Array], dead: float) -> list[Array]:
+    """On the principal axes of the equilibrated factors, less those whose squared length is not above `dead`."""
+    out = []
+    for stack, R in zip(problem.stacks, factors, strict=True):
+        scaled = R / np.sqrt(problem.sizes[stack, None])
+        gram = problem.oracle.blocks.gram(scaled[0], scaled[0])[None] if len(R) == 1 else scaled.swapaxes(1, 2) @ scaled
+        squares, axes = np.linalg.eigh(gram)
+        width = min(max(problem.least_rank, int((squares > dead).sum(axis=1).max())), stack.shape[1])
+        out.append(R @ np.ascontiguousarray(axes[..., ::-1][..., :width]))
+    return out
+
+
+def first_factors(
+    problem: Reduced, given: Array | None, rank: int | None, max_rank: int, rng: np.random.Generator
+) -> list[Array]:
+    """Random ones; or the blocks of an n x r factor, each cut to its own rank."""
+    max_rank = max(max_rank, problem.least_rank)
+    rank = min(max(rank or _FIRST_RANK, problem.least_rank), max_rank)
+    factors = [
+        rng.standard_normal((*stack.shape, min(rank, stack.shape[1]))) * np.sqrt(problem.sizes[stack, None])
+        for stack in problem.stacks
+    ]
+    if given is None:
+        return factors
+    noise = _NOISE * math.sqrt(problem.oracle.blocks.dot(given, given) / given.size) or 1.0
+    factors = [
+        np.concatenate([given[stack], noise * R], axis=2) for stack, R in zip(problem.stacks, factors, strict=True)
+    ]
+    return [R[..., :max_rank] for R in trimmed(problem, factors, 0.0)]
+
+
+def grown(
+    problem: Reduced, factors: list[Array], spectra: list[Spectrum], curvatures: Array, max_rank: int, room: float
+) -> Growth:
+    """X gains a multiple of the negative part of Z: the best for rows with these second derivatives, or else the one
+    that adds `room` to the equilibrated trace."""
+    lowest = min(0.0, *(values.min() for values, _ in spectra))
+    columns, descent, size, capped = [], 0.0, 0.0, False
+    for R, (values, vectors) in zip(factors, spectra, strict=True):
+        useful, urgent = (int((values < share * lowest).sum(axis=1).max()) for share in (_USEFUL, _URGENT))
+        wanted = min(max(min(useful, _FEW), urgent), most_columns(R.shape[2]))
+        # A block that may have as many columns as rows takes any number, and `trimmed` folds them in.
+        count = wanted if R.shape[1] <= max_rank else max(0, min(wanted, max_rank - R.shape[2]))
+        capped |= wanted > 0 and count == 0
+        negative = np.maximum(-values[:, None, :count], 0)
+        columns.append(vectors[..., :count] * np.sqrt(negative))
+        descent, size = descent + float(np.vdot(negative, negative)), size + float(negative.sum())
+    if not descent:
+        return Growth(factors, 0.0, capped)
+    layout, d = Layout.of(
+        problem.oracle.n,
+        problem.stacks,
+        [D if D.size else 0 * R[..., :1] for D, R in zip(columns, factors, strict=True)],
+    )
+    with problem.oracle.data_pass():
+        values = problem.maps(layout).measure(d)
+    length = min(descent / (problem.oracle.dot(values, values * curvatures) or 1e-300), room / size)
+    both = [np.concatenate([R, math.sqrt(length) * D], axis=2) for R, D in zip(factors, columns, strict=True)]
+    return Growth(trimmed(problem, both, -math.inf), 0.5 * length * descent, capped)

@@ -1,0 +1,126 @@
+"""The problem as the short rounds see it: presolved, with its exact rows, and with a way to compute on each block."""
+
+import functools
+import math
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from streamsdp._methods.lagrangian.exact_rows import Spheres, find_exact_rows
+from streamsdp._methods.lagrangian.fits import TraceRow, fit_cost, fit_identity
+from streamsdp._methods.lagrangian.manifold import Manifold
+from streamsdp._methods.lagrangian.presolve import presolve, row_squares, unchanged
+from streamsdp._problem.layout import Layout
+from streamsdp._problem.matrices import Matrices, can_hold
+from streamsdp._problem.oracle import Oracle
+from streamsdp._problem.ragged import Maps, Ragged, Whole
+from streamsdp._store.stream import frozen
+from streamsdp._types import Array
+
+#: Up to this order, a block is computed on as a matrix however few entries it has.
+_TINY = 12
+#: BLAS is faster than the kernels on rows of the factor, for A once there is an entry for so many elements of the
+#: matrix, and for Z, whose entries are cheaper, once there is one for so many.
+_FILL_FOR_ROWS, _FILL_FOR_SLACK = 24, 12
+#: The order from which BLAS takes most of the time; and the range of scales that float32 has ample room for.
+_FLOAT32_ORDER, _FLOAT32_RANGE = 100, 1e8
+
+
+def fills(oracle: Oracle, stacks: list[Array]) -> tuple[bool, bool]:
+    """Whether the constraints are dense enough for BLAS; and whether they are, together with C."""
+    elements, entries = sum(stack.size * stack.shape[1] for stack in stacks), oracle.facts.constraint_entries
+    return _FILL_FOR_ROWS * entries >= elements, _FILL_FOR_SLACK * (oracle.facts.cost_entries + 2 * entries) >= elements
+
+
+class Reduced:
+    def __init__(self, oracle: Oracle, memory: float) -> None:
+        """`memory` is the bytes that matrices may take."""
+        self.oracle = oracle
+        found = presolve(oracle, oracle.stored.components()) if oracle.entries else unchanged(oracle)
+        self.slacks, self.sizes, self.rhs = found.slacks, found.sizes, found.rhs
+        self.lower, self.upper = found.lower, found.upper
+        vectors = (found.rhs, found.softness, found.lower, found.upper, found.norms)
+        self.sides = tuple(frozen(np.ascontiguousarray(vector)) for vector in vectors)
+        holds = can_hold(oracle, found.stacks, memory) if oracle.entries else [False]
+        # Blocks that are not held as matrices lose nothing by counting as one with the others of their size.
+        self.stacks = [stack if held else stack.reshape(1, -1) for stack, held in zip(found.stacks, holds, strict=True)]
+        self.all_held = all(holds)
+        self._choose_matrices({number: stack for number, stack in enumerate(self.stacks) if holds[number]})
+
+        squares = row_squares(oracle, self.sizes) if oracle.entries else found.norms
+        #: Each row's share of the penalty.
+        self.weights = np.where(self.lower < self.upper, 1 / np.where(squares > 0, squares, found.norms), 0.0)
+        #: The norm of b in these weights, over the rows that X = 0 violates.
+        violated = np.where(self.rhs > 0, self.upper == np.inf, self.lower == -np.inf)
+        self.rhs_unit = math.sqrt(oracle.dot(self.rhs * violated, self.rhs * self.weights)) or 1.0
+        self._keep_exact((self.lower == -np.inf) & (self.upper == np.inf) & (found.softness == 0))
+
+    def _choose_matrices(self, held: dict[int, Array]) -> None:
+        made = functools.cache(lambda numbers: Matrices(self.oracle, {number: held[number] for number in numbers}))
+        self.gains_from_float32 = False
+        #: None without stored entries, and where the one block is too large for a matrix.
+        self.held: Matrices | None = None
+        if held or len(self.stacks) > 1 or self.stacks[0].size < self.oracle.n:
+            tiny = tuple(number for number, stack in held.items() if stack.shape[1] <= _TINY)
+            self.held = made(tuple(held))
+            self._in_use = [self.held if dense else made(tiny) for dense in fills(self.oracle, self.stacks)]
+            scales = np.abs(np.log([self.oracle.facts.cost_norm or 1.0, self.oracle.facts.scaled_rhs_norm or 1.0]))
+            large = any(stack.shape[1] >= _FLOAT32_ORDER for stack in self._in_use[1].stacks.values())
+            self.gains_from_float32 = large and scales.max() < math.log(_FLOAT32_RANGE) and not self.oracle.stiff
+
+    def _keep_exact(self, equalities: Array) -> None:
+        oracle, none = self.oracle, np.zeros(0, np.int64)
+        self.spheres, self.frames = Spheres(none, none, np.zeros(0), np.zeros(0), none, none, np.zeros(0)), None
+        #: Where it is known, and the blocks' eigenvalues are at hand to make use of it.
+        self.trace_row: TraceRow | None = None
+        # Moving back onto a manifold would throw R off the stiff directions.
+        if not oracle.entries or oracle.stiff:
+            return
+        kept = self.sizes > 0
+        self.spheres, self.frames = spheres, frames = find_exact_rows(oracle, equalities, self.rhs)
+        if self.held and self.all_held:
+            self.trace_row = row = fit_identity(oracle, self.held, self.weights * equalities, self.rhs)
+            if row and row.exact and not (len(spheres.totals) > 1 or frames or len(spheres.indices) == kept.sum()):
+                indices, rows = np.flatnonzero(kept), np.flatnonzero(row.y)
+                weights = np.full(len(indices), 1 / row.trace)
+                self.spheres = Spheres(
+                    indices, 0 * indices, weights, np.ones(1), rows, 0 * rows, row.y[rows] / row.trace
+                )
+                return
+        self.weights[spheres.rows] = 0
+        if frames:
+            self.weights[frames.rows] = 0
+
+    @property
+    def least_rank(self) -> int:
+        return int(self.frames.indices.shape[1]) if self.frames else 1
+
+    def maps(self, layout: Layout, dtype: DTypeLike = np.float64) -> Maps:
+        if self.held is None or (self.stacks[0].shape == (1, self.oracle.n) and not self._in_use[1].stacks):
+            return Whole(self.oracle)
+        return Ragged(self.oracle, layout, self._in_use[0], self._in_use[1], dtype)
+
+    def manifold(self, layout: Layout) -> Manifold:
+        return Manifold(self.spheres, self.frames, layout)
+
+    def clipped(self, y: Array, cost: float) -> Array:
+        """y within its range, in which the slacks' costs count `cost` times."""
+        return np.clip(y, *(np.where(np.isfinite(end), cost * end, end) for end in (self.lower, self.upper)))
+
+    def first_multipliers(self, cost: float) -> Array:
+        if cost and self.held and self.all_held:
+            soft = self.sides[1] > 0
+            return fit_cost(self.oracle, self.held, self.weights * ~soft, self.lower, self.upper)
+        return self.clipped(np.zeros(len(self.rhs)), cost)
+
+    def factor(self, layout: Layout, x: Array) -> Array:
+        """The n x r factor of the problem as it was given, with each slack at its best value."""
+        R, slacks = layout.whole(x), self.slacks
+        if self.sizes.all():
+            return R
+        roots = np.zeros(layout.n)
+        with self.oracle.data_pass(roots):
+            residuals = (self.rhs - self.maps(layout).measure(x))[slacks.rows]
+            roots[slacks.indices] = np.sqrt(np.maximum(residuals / slacks.coefficients, 0))
+        R[:, 0] += roots
+        return R
