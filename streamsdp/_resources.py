@@ -68,6 +68,8 @@ def default_threads(processes: int = 1) -> int:
 
 def _slurm_tasks_here() -> int:
     """The tasks of this job step on this node, from a list such as 2(x3),1."""
+    if "SLURM_PTY_PORT" in os.environ:  # An interactive shell, beside which the other tasks are idle.
+        return 1
     node = _environment_number("SLURM_NODEID") or 0
     for tasks, nodes in re.findall(r"(\d+)(?:\(x(\d+)\))?", os.environ.get("SLURM_STEP_TASKS_PER_NODE", "")):
         if (node := node - int(nodes or 1)) < 0:

@@ -30,11 +30,11 @@ def _size() -> int:
 def _require_whole(size: int) -> None:
     """An MPI library that cannot talk to the launcher makes each process a world of its own."""
     tasks = _number("SLURM_STEP_NUM_TASKS")
-    if size < (_size() or tasks):
+    if size < (started := _size() or tasks):
         remedy = "mpi4py and mpiexec belong to different MPI libraries. Use a matching pair."
-        if tasks and tasks == (_size() or tasks):
+        if started == tasks:
             remedy = "Give srun the --mpi=pmi2 or --mpi=pmix that suits the MPI library, or use its mpiexec."
-        raise InputError(f"--mpi: {_size() or tasks} tasks were started, but MPI joins only {size}. {remedy}")
+        raise InputError(f"--mpi: {started} tasks were started, but MPI joins only {size}. {remedy}")
 
 
 @contextlib.contextmanager

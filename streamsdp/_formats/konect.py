@@ -7,8 +7,21 @@ from typing import NamedTuple
 from streamsdp._formats.head import Head
 from streamsdp._progress import log
 
-_KINDS = re.compile(r'[\s"]*%\s*(sym|asym|bip)(?:[\s,;"]+([a-z]+))?[\s,;"]*', re.IGNORECASE)
+_WEIGHTS = "unweighted|positive|dynamic|[a-z]*weighted|[a-z]*signed"
+_KINDS = re.compile(rf'[\s"]*%\s*(sym|asym|bip)(?:[\s,;"]+({_WEIGHTS})\b.*|[\s,;"]*)', re.IGNORECASE)
 _SIZES = re.compile(r'[\s"]*%\s*(\d{1,18})[\s,;"]+(\d{1,18})[\s,;"]+(\d{1,18})[\s,;"]*')
+
+
+def point_out_two_sides(head: Head, ends: list[tuple[str, str]]) -> None:
+    """For other files, whose comments only say in words that the graph is bipartite. `ends` are the first edges."""
+    comments = (number for number, text in enumerate(head.lines, 1) if re.match(r"(?i)\s*[#%].*\bbipartite\b", text))
+    if (line := next(comments, None)) and {pair[0] for pair in ends} & {pair[1] for pair in ends}:
+        log.warning(
+            "%s, line %d: the graph is called bipartite, but an id in both columns is read as one vertex; "
+            "to keep them apart, start the file with the line `%% bip`",
+            head.source.name,
+            line,
+        )
 
 
 class Konect(NamedTuple):

@@ -106,7 +106,7 @@ class SdpaFile:
                     raise self._source.error(
                         self._line,
                         f"the file ends after {count - left} of the {count} numbers for the {what}. "
-                        "It may be cut short: copy it again, or correct the header. If it is no SDPA, name the --format.",
+                        "It may be cut short: copy it again, correct the header, or name another --format.",
                     )
             fields = slice(self._field, min(self._field + left, len(self._block.values)))
             left, self._field = left - (fields.stop - fields.start), fields.stop

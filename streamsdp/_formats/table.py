@@ -12,7 +12,7 @@ from streamsdp._formats.columns import find_columns, is_row_number, looks_like_h
 from streamsdp._formats.doubts import WIDE_HINT, check_not_matrix, check_unnamed
 from streamsdp._formats.head import ATTRIBUTES, TUPLES, UNOBSERVED, Head, Row, is_number, split
 from streamsdp._formats.kernels import scan
-from streamsdp._formats.konect import Konect
+from streamsdp._formats.konect import Konect, point_out_two_sides
 from streamsdp._formats.numbers import Numbers
 from streamsdp._formats.tokens import Block, Dialect, blocks
 from streamsdp._formats.triplets import Batch, ReadOptions, Triplets, ones
@@ -194,6 +194,9 @@ class Table:
             check_unnamed(source, self._data, self.width, columns, options)
         if options.columns is None and options.graph and self._konect:
             self._konect.check_graph(self.head, options.weighted)
+        elif options.columns is None and options.graph:
+            full = (row.fields for row in self._data if len(row.fields) > max(columns[:2]))
+            point_out_two_sides(self.head, [(fields[columns[0]], fields[columns[1]]) for fields in full])
         return columns
 
     def _floated_column(self, columns: list[int]) -> int | None:

@@ -20,6 +20,7 @@ from streamsdp._types import Array
 _SAMPLE_ROWS = 30
 # The scanner drops empty cells from the end of a row, so this is put into the last one.
 _FILLER = "?"
+_SUMMARY = re.compile(r"(?i)(grand )?totals?|sum|mean|average|all")
 _LONGEST_MARK = max(map(len, UNOBSERVED))
 _MARKS = np.array([mark.encode() for mark in UNOBSERVED])
 
@@ -60,8 +61,9 @@ class _WideTable:
             self._dialect = Dialect(separator, b"", b"", b"#%", b"", verbatim=True, rewrite=filled)
         sample = list(itertools.islice(self._rows_of_text(), _SAMPLE_ROWS))
         width = len(sample[-1][1]) if sample else 0
-        while len(sample) > 1 and self._is_title(sample[0][1], width, sample[1:]):
-            del sample[0]
+        titled = False
+        while len(sample) > 1 and self._is_title(sample[0][1], width, sample[1:], titled):
+            titled = bool(sample.pop(0))
         if not sample:
             raise self._source.error(None, "holds only comments. Check that it was written or copied in full.")
         (line, top), body = sample[0], [cells for _, cells in sample[1:]]
@@ -91,24 +93,32 @@ class _WideTable:
                 yield line, [block.text(field) for field in range(first, first + width)]
 
     @staticmethod
-    def _is_title(cells: list[str], width: int, later: list[tuple[int, list[str]]]) -> bool:
-        if all(map(_is_unobserved, cells[1:])):  # An empty row counts as a user, unless a header is yet to come.
-            return _is_word(cells[0]) or (not cells[0] and any(any(map(_is_word, row[1:])) for _, row in later))
-        return _is_word(cells[0]) and (len(cells) < width - 1 or any(map(_is_word, later[0][1][1:])))
+    def _is_title(cells: list[str], width: int, later: list[tuple[int, list[str]]], titled: bool) -> bool:
+        if all(map(_is_unobserved, cells[1:])):  # An empty row is a user, unless under a title or above a header.
+            in_margin = titled or any(any(map(_is_word, row[1:])) for _, row in later)
+            return _is_word(cells[0]) or (not cells[0] and in_margin)
+        above_header = sum(map(_is_word, later[0][1])) > sum(not _is_unobserved(text) for text in cells)
+        return _is_word(cells[0]) and (len(cells) < width - 1 or above_header)
 
     def _has_header(self, line: int, top: list[str], body: list[list[str]]) -> bool:
         first_column = [cells[0] for cells in body]
         if any(map(_is_word, top[1:])) and 2 * sum(map(is_number, top[1:])) < len(top):
             return True
-        if _is_word(top[0]):
-            return names_rows(top[0]) or not any(map(_is_word, first_column))
-        # pandas writes the numbers of the columns, after an empty corner if it also writes those of the rows.
-        numbers = whole_numbers(top[not top[0] :]) or []
-        if top[0]:
+        if _is_word(top[0]) and names_rows(top[0]):
+            return True
+        # The items may have numbers, as pandas writes them: after a corner if the users have a column.
+        cornered = not top[0] or _is_word(top[0])
+        numbers = whole_numbers(top[cornered:]) or []
+        distinct, worded = len(set(numbers)) == len(top) - cornered, any(map(_is_word, first_column))
+        if not cornered:
             likely = numbers == list(range(max(3, len(top))))
+        elif top[0] and worded:
+            likely = False
+            if distinct and len(numbers) > 2 and numbers == sorted(numbers):
+                log.warning("%s, line %d: taken for values; for a header, pass --header", self._source.name, line)
         else:
-            ids = all(map(_is_word, first_column)) or whole_numbers(first_column) is not None
-            likely = ids and len(set(first_column)) == len(body) and len(set(numbers)) == len(top) - 1
+            ids = worded or whole_numbers(first_column) is not None
+            likely = distinct and ids and len(set(first_column)) == len(body)
         if likely:
             log.warning("%s, line %d: taken for a header; for values, pass --no-header", self._source.name, line)
         return likely
@@ -145,7 +155,7 @@ class _WideTable:
         users, items = tables = self._options.id_tables()
 
         def batches() -> Iterator[Batch]:
-            numbers, done = Numbers("value", self._options.decimal, self._separator), 0
+            numbers, done, last_user = Numbers("value", self._options.decimal, self._separator), 0, ""
             item_codes = items.text_codes(self._names or ())
             for block in blocks(self._source, self._dialect):
                 block = block.rows((block.widths > 0) & (block.lines >= self._first_line))
@@ -155,6 +165,7 @@ class _WideTable:
                     if not named[rows].all():
                         raise block.refuse(fields, ~named[rows], "an id is missing. Fill it in, or remove the line.")
                     ids = block.firsts[named]
+                    last_user = block.text(ids[-1]) if len(ids) else last_user
                     codes = users.codes(block.data, block.starts[ids], block.ends[ids])[np.cumsum(named)[rows] - 1]
                 else:
                     codes = users.integer_codes(done + 1 + rows)
@@ -162,6 +173,12 @@ class _WideTable:
                 columns = items.integer_codes(columns + 1) if self._names is None else item_codes[columns]
                 yield Batch(codes, columns, numbers.read(block, fields), block.lines[rows])
             numbers.finish(self._source)
+            for name in filter(_SUMMARY.fullmatch, [last_user, *(self._names or [])[-1:]]):
+                log.warning(
+                    "%s: %r is read like any other row or column; if it sums them up, remove it",
+                    self._source.name,
+                    name,
+                )
 
         users_from = "first column" if self._labelled else "numbered from 1"
         items_from = "numbered from 1" if self._names is None else "header"

@@ -176,11 +176,11 @@ class Container:
 
     def admit(self, budget: Budget, scratch: PathLike | None) -> None:
         """Before reading within a budget: refuse chunks that are too large for it, and say where to unpack them."""
-        for name, array in self._arrays.items():
-            if isinstance(array.fill, Unpacked):
-                task = f"{self.name}: {name} was compressed in huge chunks, and unpacking one"
-                budget.require(array.fill.peak_bytes + _BESIDE_UNPACKING, task)
-                array.fill.scratch = scratch
+        huge = {name: array.fill for name, array in self._arrays.items() if isinstance(array.fill, Unpacked)}
+        for name in sorted(huge, key=lambda name: -huge[name].peak_bytes):
+            task = f"{self.name}: {name} was compressed in huge chunks, and unpacking one"
+            budget.require(huge[name].peak_bytes + _BESIDE_UNPACKING, task)
+            huge[name].scratch = scratch
 
     @property
     def stored_bytes(self) -> int:

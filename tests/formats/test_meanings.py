@@ -39,6 +39,8 @@ def test_konect_files_of_other_kinds():
         ("% sym unweighted\n% 3 3 3\n1 2\n2 3\n", "promises 3 edges, but there are 2"),
         ("% bip unweighted\n% 2 2 3\n1 1\n2 2\n", "of the 5 vertices"),
         ("%%MatrixMarket matrix coordinate pattern general\n% bip unweighted\n2 2 1\n1 2\n", "`bip` is ignored"),
+        ("# A bipartite graph\n5 7\n7 9\n", "start the file with the line `% bip`"),
+        ("# A bipartite graph\n5 7\n6 9\n", None),
         ("source,target,sign\na,b,+\nb,c,-\n", "ignoring the column 'sign'"),
         ("source,target,edge_id\na,b,7\nb,c,8\n", "ignoring the column 'edge_id'"),
         ("source,target,weight,times seen\na,b,1,7\nb,c,1,8\n", "ignoring the column 'times seen'"),

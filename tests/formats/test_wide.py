@@ -49,6 +49,7 @@ def test_titles_comments_and_block_ends(monkeypatch):
     text = "My ratings;;;\n;;;\nuser;a;b;\n# note\n\nann;1;;\nbob;;2,5;\n" + ";;;\n" * 20 + "cy;3;4;\n"
     expected = [("ann", "a", 1), ("bob", "b", 2.5), ("cy", "a", 3), ("cy", "b", 4)]
     assert observed(read_text(text, format="table")) == expected
+    assert observed(read_text("My ratings,\n,\n1.5,\n,\n,2\n", format="table")) == [(1, 1, 1.5), (3, 2, 2)]
 
 
 def test_a_header_longer_than_the_sample():
@@ -61,6 +62,10 @@ def test_guesses_are_pointed_out_and_can_be_overruled(caplog):
     text = ",2,3\n1,,4\n"
     assert observed(read_text(text, format="table")) == [(1, 3, 4)] and "--no-header" in caplog.text
     assert len(observed(read_text(text, format="table", header=False))) == 4
+    assert len(observed(read_text("land,2001,2002,2003\nPeru,1,2,1\n", format="table"))) == 6
+    assert "pass --header" in caplog.text
+    read_text("user,a,b\nx,1,2\nTotal,1,2\n", format="table")
+    assert "'Total' is read like any other row" in caplog.text
     text = "4,1,1\n5,2,2\n6,3,3\n"
     assert len(observed(read_text(text, format="table"))) == 9 and "--columns 1" in caplog.text
     assert observed(read_text(text, format="table", columns="1"))[:2] == [(4, 1, 1), (4, 2, 1)]
@@ -70,6 +75,8 @@ def test_guesses_are_pointed_out_and_can_be_overruled(caplog):
     ("text", "message"),
     [
         ("1,2\n3,4\n5,x\n", "line 3: the value 'x'"),
+        ("about 1,2,3.5\n1,4,5\n", "line 1: the value 'about 1'"),
+        ("user,a,b\nx,oops,2\ny,1,2\n", "line 2: the value 'oops'"),
         ("1,2\n3,inf\n", "line 2: the value 'inf'"),
         ("a,b\n1,2\n1,2,3\n", "line 3: is too long"),
         ("1 2 3\n4 5\n6 7 8\n", "line 2: ends early"),

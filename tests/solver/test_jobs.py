@@ -222,6 +222,7 @@ def test_defaults_respect_slurm(monkeypatch):
         ({"MEM_PER_NODE": 800}, 4, 200),
         ({"MEM_PER_NODE": 800, "STEP_TASKS_PER_NODE": "4(x2),2", "NODEID": 1}, 1, 200),
         ({"MEM_PER_NODE": 800, "STEP_TASKS_PER_NODE": "4(x2),2", "NODEID": 2}, 2, 400),
+        ({"MEM_PER_NODE": 800, "STEP_TASKS_PER_NODE": 4, "PTY_PORT": 1}, 1, 800),
     ],
 )
 def test_the_memory_of_a_slurm_job_is_divided_once(variables, ranks, mebibytes, monkeypatch):

@@ -34,7 +34,7 @@ def read_queries(
         if columns is None and table.names:
             # A user and an item are found as in ratings, with a stand-in for the column of values.
             names = [*table.names, "rating"]
-            found = find_columns(source.name, names, [True] * len(names), replace(options, graph=False))
+            found = find_columns(source.name, names, [False] * len(names), replace(options, graph=False))
             options = replace(options, columns=[index + 1 for index in found])
         elif columns is None:
             options = replace(options, columns=[1, 2])
