@@ -6,6 +6,7 @@ import h5py
 import numpy as np
 import pytest
 import zarr
+from matlab import mat_bytes
 
 import streamsdp
 from streamsdp import InputError, StoreError, generate_phase_retrieval, phase_retrieval
@@ -134,3 +135,15 @@ def test_refusals_leave_nothing(masks, measurements, message, tmp_path):
     with pytest.raises(InputError, match=f"^{message}"):
         phase_retrieval(masks, measurements, store=tmp_path / "p.zarr")
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("form", ["open in h5py", "matlab"])
+def test_hdf5_files_of_other_programs(form, tmp_path):
+    rng, path = np.random.default_rng(0), tmp_path / "patterns"
+    arrays = {"masks": rng.normal(size=(3, 4, 5)) * 1j + 1, "measurements": rng.random((3, 4, 5))}
+    if form == "matlab":
+        path.write_bytes(mat_bytes(arrays, "7.3"))
+    with h5py.File(path, "a") as file:
+        file.update({} if form == "matlab" else arrays)
+        found = streamsdp.read(path, model="phase-retrieval")
+    assert found.fingerprint == streamsdp.phase_retrieval(**arrays).fingerprint

@@ -115,9 +115,9 @@ def _open_arrays(path: PathLike, stack: contextlib.ExitStack) -> Any:
         case "npz":
             return stack.enter_context(np.load(path, allow_pickle=False))
         case "hdf5":
-            import h5py
+            from streamsdp._store.hdf5_access import named_arrays
 
-            return stack.enter_context(h5py.File(path, "r", locking=False))
+            return stack.enter_context(named_arrays(path, _NAMES))
         case "zarr":
             import zarr
 
