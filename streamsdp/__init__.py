@@ -30,6 +30,8 @@ if TYPE_CHECKING:
     from streamsdp._models.graphs.writers import bisection, maxcut, theta
     from streamsdp._models.phase.generator import generate_phase_retrieval
     from streamsdp._models.phase.writer import phase_retrieval
+    from streamsdp._models.poses.arrays import check_poses, poses, rotations
+    from streamsdp._models.poses.generator import generate_poses
     from streamsdp._models.read import read
     from streamsdp._plots import plot
     from streamsdp._problem.problem import Problem
@@ -56,6 +58,8 @@ _HOMES = {
     "_models.completion.predict": ("predict", "top_k"),
     "_models.completion.exact": ("completion",),
     "_models.graphs.qubo": ("ising", "qubo"),
+    "_models.poses.arrays": ("check_poses", "poses", "rotations"),
+    "_models.poses.generator": ("generate_poses",),
     "_models.read": ("read",),
     "_general.sdp": ("LowRank", "sdp"),
     "_plots": ("plot",),
@@ -67,9 +71,10 @@ _HOMES = {
 __all__ = [
     "Builder", "CvxpySolver", "ErrorBounds", "InputError", "LowRank", "MemoryBudgetError", "OutputError", "Problem",
     "Progress", "Result", "Status", "StoreError", "StreamsdpError", "TimeLimitError", "Verification", "bisection",
-    "check_adjoint", "completion", "export", "export_solution", "generate_completion", "generate_phase_retrieval",
-    "generate_smallworld", "ising", "load_result", "matrix_free", "maxcut", "noisy_completion", "open",
-    "phase_retrieval", "plot", "predict", "qubo", "read", "recover", "sdp", "solve", "theta", "top_k", "verify",
+    "check_adjoint", "check_poses", "completion", "export", "export_solution", "generate_completion",
+    "generate_phase_retrieval", "generate_poses", "generate_smallworld", "ising", "load_result", "matrix_free",
+    "maxcut", "noisy_completion", "open", "phase_retrieval", "plot", "poses", "predict", "qubo", "read", "recover",
+    "rotations", "sdp", "solve", "theta", "top_k", "verify",
 ]  # fmt: skip
 
 

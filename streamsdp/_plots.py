@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from streamsdp._errors import InputError, StreamsdpError
+from streamsdp._models import MODELS
 from streamsdp._solver.result import Result
 from streamsdp._store.staging import staged_file
 from streamsdp._types import Array, PathLike
@@ -94,6 +95,12 @@ def _slack_spectrum(axes: Any, result: Result) -> None:
         _whole_ticks(axes.xaxis)
 
 
+def _picture(axes: Any, title: str, points: Array, colour: str) -> None:
+    axes.plot(*points.T, color=colour, linewidth=0.6, marker=".", markersize=1.5, markeredgewidth=0, rasterized=True)
+    axes.set(title=title, xlabel="x", ylabel="y")
+    axes.set_aspect("equal", adjustable="datalim")
+
+
 def _title(result: Result) -> str:
     figures = {"objective": result.objective, "bound": result.bound}
     known = [f"{name} {value:.8g}" for name, value in figures.items() if value is not None]
@@ -103,6 +110,7 @@ def _title(result: Result) -> str:
 def plot(result: Result, path: PathLike | None = None, *, overwrite: bool = False) -> "Figure":
     """Draw the gap, the infeasibility and the rank against time, and the spectra of X and of Z(y).
 
+    A pose graph also gets its trajectory, before and after.
     Between checks, the gap and the infeasibility are the method's estimates. This needs matplotlib.
 
     Args:
@@ -116,14 +124,20 @@ def plot(result: Result, path: PathLike | None = None, *, overwrite: bool = Fals
         from matplotlib.figure import Figure
     except ImportError as error:
         raise StreamsdpError("plot: needs matplotlib. Run: pip install 'streamsdp[plot]'") from error
-    figure = Figure(figsize=(11, 7.5), layout="constrained")
+    model = MODELS.get(result.model or "")
+    pictures = model.pictures(result) if model and model.pictures and result.objective is not None else {}
+    heights = [6.0] * bool(pictures) + [3.75, 3.75]
+    figure = Figure(figsize=(11, sum(heights)), layout="constrained")
     format_ = Path(path or "").suffix.lower().removeprefix(".")
     # PGF would start LaTeX.
     if path is not None and (format_ not in figure.canvas.get_supported_filetypes() or format_ == "pgf"):
         raise InputError(f"{path}: the name does not tell the format. End it in .png, .svg or .pdf.")
     figure.suptitle(_title(result), parse_math=False, usetex=False)
     panels = (_errors, _primal_spectrum, _ranks, _slack_spectrum)
-    for draw, axes in zip(panels, figure.subplots(2, 2).flat, strict=True):
+    grid = figure.subplots(len(heights), 2, height_ratios=heights)
+    for axes, (title, points), colour in zip(grid[0], pictures.items(), (_ORANGE, _BLUE), strict=False):
+        _picture(axes, title, points, colour)
+    for draw, axes in zip(panels, grid[-2:].flat, strict=True):
         axes.grid(alpha=0.25)
         draw(axes, result)
     if path is not None:

@@ -1,13 +1,16 @@
 """How good a pair (X = R R', y) is. Everything here is for the minimisation form, offset included."""
 
+import contextlib
 import math
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from streamsdp._certificate.definite import Prover
 from streamsdp._certificate.escape import find_escape
 from streamsdp._certificate.rows import objective_unit, row_error
-from streamsdp._linalg.lanczos import Bracket, least_eigenvalue
+from streamsdp._linalg.lanczos import Bracket, least_eigenvalue, spectrum_outline
+from streamsdp._linalg.operator import DENSE_ORDER, Stop
 from streamsdp._problem.oracle import Oracle, Sums
 from streamsdp._types import Array
 
@@ -18,6 +21,10 @@ _LOOSE_TRACE = 1e4
 #: An assumed trace is rejected if a nearly feasible X beats the bound by this many times the tolerance.
 _ESCAPE_GAIN = 10.0
 _MAX_STEPS = 200_000
+#: With fixed blocks, a factor first tries for a bound within this share of the room, which leaves some for rounding X.
+_SHARP = 0.1
+#: The share of the dual value by which a factor aims higher, so that the arithmetic of the bound cannot miss the aim.
+_ROUNDING = 1e-15
 
 
 @dataclass(frozen=True)
@@ -151,12 +158,36 @@ class Certifier:
         room = allowance - abs(primal.objective - value) if aim is None else value - aim
         # A bound that falls short needs to be no sharper than the distance by which it does.
         blur = min(0.05 * abs(primal.objective - value), 1e-4 * abs(value)) + 0.1 * self.allowance(value)
-        Z, rate = oracle.slack(y), max(price, 1e-300)
-        Z = Z.congruent(oracle.cost_scales, 0.0) if shrinks and oracle.cost_scales is not None else Z
-        # Eight columns save a further third of the steps, which pays where reading the data is the cost.
-        width, rng = 8 if Z.entries > 64 * Z.n else 4, np.random.default_rng(seed)
-        target, resolution = -max(room, 0.0) / rate, blur / rate if persist else None
-        bracket = least_eigenvalue(Z, target, rng, _MAX_STEPS, width=width, resolution=resolution)
+        rng, fixed = np.random.default_rng(seed), oracle.fixed_blocks
+        # Where y is shrunk, Z has a gap above its null space, and Lanczos is quick.
+        worthwhile = oracle.n > DENSE_ORDER and not shrinks and price > 0
+        prover = Prover.of(oracle, y, factor, allowance) if worthwhile or (fixed and len(fixed.free)) else None
+
+        def proven(prices: list[float], D: Array | float = 1.0) -> Bracket:
+            """The eigenvalue that would use up the room at each of these prices in turn."""
+            assert prover
+            spare, step = max(room - _ROUNDING * (abs(value) + abs(room)), 0.0), blur / prices[-1]
+            levels = dict.fromkeys(-spare / each for each in prices)
+            bracket = prover.bracket(levels, step, step if persist else None, D)
+            if persist or bracket.lower in levels:
+                with contextlib.suppress(Stop):  # The proof is worth more than its picture.
+                    bracket = bracket._replace(outline=spectrum_outline(oracle.slack(y), rng))
+            return bracket
+
+        if prover and fixed:  # The trace of the blocks is known, so only they are shifted.
+            bracket = proven([fixed.trace / _SHARP, fixed.trace], fixed.indicator())
+            if math.isfinite(bracket.lower):
+                return Dual(value + fixed.trace * bracket.lower, 1.0, None, bracket)
+        if prover and worthwhile:  # An assumption is the last resort.
+            bracket = proven([price] if assumed is None else [facts.trace_bound or math.inf, price])
+        else:
+            Z, rate = oracle.slack(y), max(price, 1e-300)
+            Z = Z.congruent(oracle.cost_scales, 0.0) if shrinks and oracle.cost_scales is not None else Z
+            # Eight columns save a further third of the steps, which pays where reading the data is the cost.
+            width = 8 if Z.entries > 64 * Z.n else 4
+            target, resolution = -max(room, 0.0) / rate, blur / rate if persist else None
+            bracket = least_eigenvalue(Z, target, rng, _MAX_STEPS, width=width, resolution=resolution)
+        prover = None  # The search for an escape needs the memory.
         self.count_chance(bracket.failure_probability)
         if not math.isfinite(bracket.lower):
             return None

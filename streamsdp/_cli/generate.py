@@ -13,6 +13,7 @@ EXAMPLES = (
     "generate smallworld graph.zarr --n 1000000",
     "generate completion matrix.h5 --scale 100",
     "generate phase-retrieval image.zarr --size 256",
+    "generate poses drive.zarr --n 100000",
 )
 
 
@@ -23,9 +24,12 @@ def _generators() -> dict[str, Generator]:
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("kind", choices=_generators())
     parser.add_argument("store", metavar="STORE", help="ends in .zarr or .h5")
+    meanings: dict[str, list[str]] = {}
     for kind, _, options in _generators().values():
         for name, text in options.items():
-            parser.add_argument(f"--{name}", type=count, help=f"{kind}: {text}")
+            meanings.setdefault(name, []).append(f"{kind}: {text}")
+    for name, texts in meanings.items():
+        parser.add_argument(f"--{name}", type=count, help="; ".join(texts))
     parser.add_argument("--seed", type=count, default=0, metavar="N")
     add_space(parser)
     add_overwrite(parser)

@@ -4,7 +4,7 @@ import argparse
 
 from streamsdp._cli.options import add_overwrite, require_distinct
 
-HELP = "draw the course of a solve, and the spectra of X and Z"
+HELP = "draw the course of a solve, the spectra of X and Z, and the map of a pose graph"
 EXAMPLES = ("plot result.zarr result.png",)
 
 

@@ -15,6 +15,8 @@ EXIT_CODES = {"optimal": 0, "infeasible": 4, "unbounded": 4, "interrupted": 75}
 _FOR_PROGRAMS = frozenset(
     ("fingerprint", "maximise", "conditional", "assumed_trace", "failure_probability", "first_label", "shape", "tol")
 )
+#: Values of the objective, which are compared with each other to many digits.
+_VALUES = ("objective", "bound", "cut_weight", "energy", "stable_set_weight", "rounded_cost", "estimate_cost", "cost")
 
 
 def _lines(figures: dict[str, Any], hidden: Iterable[str]) -> Iterable[tuple[str, str]]:
@@ -22,7 +24,7 @@ def _lines(figures: dict[str, Any], hidden: Iterable[str]) -> Iterable[tuple[str
         if isinstance(value, dict):
             yield from _lines(value, hidden)
         elif value is not None and key not in hidden:
-            digits = ".10g" if key in ("objective", "bound", "cut_weight", "energy", "stable_set_weight") else ".4g"
+            digits = ".10g" if key in _VALUES else ".4g"
             yield key.replace("_", " "), format(value, digits) if isinstance(value, float) else str(value)
 
 

@@ -28,6 +28,7 @@ FAILURE_PROBABILITY = 1e-9
 _EPSILON = float(np.finfo(np.float64).eps)
 #: Times that a run is lengthened by an eighth, to make up for the allowance for rounding.
 _RETRIES = 6
+_OUTLINE_STEPS = 40
 
 
 class Bracket(NamedTuple):
@@ -128,7 +129,7 @@ def _balanced_bracket(
     # By Ostrowski's theorem, each eigenvalue of Z - target I is the scaled one times a number among the weights.
     ends = (typical, float(weights.max()))
     lower, upper = min(bracket.lower * end for end in ends), max(bracket.upper * end for end in ends)
-    return Bracket(target + lower, target + upper, FAILURE_PROBABILITY, _outline(*_coefficients(Z, rng, 40), Z.n))
+    return Bracket(target + lower, target + upper, FAILURE_PROBABILITY, spectrum_outline(Z, rng))
 
 
 def _lanczos_bracket(
@@ -199,6 +200,13 @@ def _outline(alphas: list[float], betas: list[float], n: int) -> Array:
 def _coefficients(Z: Operator, rng: np.random.Generator, steps: int) -> tuple[list[float], list[float]]:
     pairs = [step[:2] for step in itertools.islice(_recurrence(Z, _gaussian(Z.n, 1, rng)), steps)]
     return [alpha for alpha, _ in pairs], [beta for _, beta in pairs]
+
+
+def spectrum_outline(Z: Operator, rng: np.random.Generator) -> Array:
+    """As `Bracket.outline`."""
+    if Z.n <= DENSE_ORDER:
+        return _dense_bracket(Z.dense(), 0.0).outline
+    return _outline(*_coefficients(Z, rng, _OUTLINE_STEPS), Z.n)
 
 
 def finds_eigenvalue_below(Z: Operator, threshold: float, rng: np.random.Generator, steps: int) -> bool:

@@ -10,6 +10,7 @@ if TYPE_CHECKING:
 #: Each method, or where it is. `auto` takes the first that applies, and `lagrangian` always does.
 METHODS: "dict[str, str | type[Method]]" = {
     "sweep": "_methods.sweep.method:Sweep",
+    "staircase": "_methods.staircase.method:Staircase",
     "lagrangian": "_methods.lagrangian.method:Lagrangian",
     "interior": "_methods.interior.method:Interior",
     "accelegrad": "_methods.subgradient.method:AcceleGrad",

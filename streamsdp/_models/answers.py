@@ -37,5 +37,6 @@ def with_answer(setup: Setup, result: Result) -> Result:
         answer |= {name: Labels.from_arrays(arrays, name) for name in _LABELS if name in arrays}
         parameters = problem._attributes["parameters"]
         answer |= {name: parameters[name] for name in ("first_label", "shape") if name in parameters}
+    result = dataclasses.replace(result, answer=answer)
     remark = model.remark(setup, result) if model.remark else None
-    return dataclasses.replace(result, answer=answer, message=" ".join(filter(None, (result.message, remark))))
+    return dataclasses.replace(result, message=" ".join(filter(None, (result.message, remark))))

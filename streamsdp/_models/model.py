@@ -1,6 +1,6 @@
 """What an application declares. Its functions may be `lazy`, so that a declaration imports nothing."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -38,6 +38,11 @@ class Model:
     remark: Callable[[Any, Any], str | None] | None = None
     #: Result -> what `streamsdp answer` writes: columns by name, or one array.
     output: Callable[[Any], Any] | None = None
+    #: Result -> pieces of bytes: the answer in a text format of the model's own, for a file with this suffix.
+    text: Callable[[Any], Iterable[bytes]] | None = None
+    text_suffix: str | None = None
+    #: Result -> two lines to plot, by title. Each is an (count, 2) array of points, with NaN where the line is broken.
+    pictures: Callable[[Any], dict[str, Any]] | None = None
     generator: Generator | None = None
     #: The largest singular value of A, where the model knows it.
     map_norm: float | None = None

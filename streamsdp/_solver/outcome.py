@@ -68,7 +68,9 @@ def make_result(
         seconds=monitor.seconds,
         tol=float(setup.settings.tol),
         assumed_trace=dual.assumed_trace if dual else None,
-        failure_probability=setup.certifier.failure_probability,
+        failure_probability=0.0
+        if dual and not dual.bracket.failure_probability
+        else setup.certifier.failure_probability,
         message=message,
         **{name: getattr(problem, name) for name in ("n", "m", "model", "maximise", "blocks", "fingerprint")},
         history=history_arrays(monitor.history),

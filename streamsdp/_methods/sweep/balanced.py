@@ -1,8 +1,7 @@
 """Rows on spheres with linear side constraints, as in bisection.
 
-A balance <v v', X> = 0 is taken as the linear constraint s = R'v = 0, in an augmented Lagrangian
-2 l's + rho |s - z|^2. The target z is 0, or for an inequality the nearest point of a ball. s is kept up to date as
-the rows move, and l after each sweep. With P threads, each counts its own moves P times, which bounds their sum.
+In the terms of `balances.py`, s is kept up to date as the rows move, and l after each sweep. With P threads, each
+counts its own moves P times, which bounds their sum.
 """
 
 import math
@@ -11,8 +10,10 @@ from typing import Any
 import numpy as np
 
 from streamsdp._linalg.blocks import aligned, aligned_copy, steps
-from streamsdp._linalg.operator import Operator
+from streamsdp._linalg.operator import DENSE_ORDER, Operator
+from streamsdp._methods.balances import UnitBalances, net_forces
 from streamsdp._methods.method import Context
+from streamsdp._methods.staircase.method import Staircase
 from streamsdp._methods.sweep.kernels import BALANCED
 from streamsdp._methods.sweep.rule import UNKNOWN, Assessment, Look
 from streamsdp._methods.sweep.spheres import Spheres
@@ -29,12 +30,12 @@ _SETBACK = 2.0
 _REACH, _SAFE_OMEGA = 2.5, 1.3
 #: Sweeps after which s is summed afresh, which removes the rounding of its updates.
 _RECOUNT = 16
-#: A balance has no optimal multiplier. It gets one so large that at most this share of the tolerance is lost.
-_LOSS = 0.1
 #: Rows that are all parallel leave a force along them open. This share of its full stiffness then holds it.
 _REGULARISATION = 1e-6
 #: Newton steps that put a copy of R onto the balances. They move no row by more than this share of its norm.
 _NEWTON_STEPS, _MAX_MOVE = 3, 0.2
+#: Where there is a sparse factor, sweeps give way to it if after so many the error is this many times the tolerance.
+_CRAWLING_SWEEPS, _CRAWLING_EXCESS = 300, 30.0
 
 
 class BalancedSpheres(Spheres):
@@ -43,35 +44,34 @@ class BalancedSpheres(Spheres):
     `Terms`: the norms; each v times sqrt(P rho); and each thread's view of the forces l + rho (s - z), over that root.
     """
 
-    successor = "lagrangian"
-
     @staticmethod
     def applies(oracle: Oracle) -> bool:
         return oracle.fixed_diagonal is not None
 
     def __init__(self, context: Context) -> None:
         super().__init__(context, BALANCED)
-        self._balances = balances = self._fixed.balances
-        self._lengths = np.linalg.norm(balances.vectors, axis=1)
-        self._vectors, self._limits = balances.vectors / self._lengths[:, None], balances.limits / self._lengths
+        self._balances = UnitBalances(context, self._fixed)
+        self._vectors, self._limits = self._balances.vectors, self._balances.limits
         self._mean_radius = self.oracle.stored.mean_cost_radius or 1.0
         #: A bound on that bend, from the last look.
         self._bend = self._mean_radius / _SAFETY
         self._safety, self._objective = _SAFETY, UNKNOWN
-        self._sums = self._multipliers = np.zeros((len(self._lengths), 0))
+        self._sums = self._multipliers = np.zeros((len(self._limits), 0))
+        preconditioned = self.oracle.n > DENSE_ORDER and not Staircase.obstacle(context)
+        self.successor = Staircase.name if preconditioned else Staircase.successor
 
-    def _measure(self, R: Array) -> Array:
-        return np.sum([self._vectors[:, rows] @ R[rows] for rows in steps(slice(0, len(R)), R.shape[1])], axis=0)
+    def is_slow(self, done: int, excess: float) -> bool:
+        return self.successor == Staircase.name and done >= _CRAWLING_SWEEPS and _CRAWLING_EXCESS < excess < UNKNOWN
 
     def project(self, R: Array) -> None:
         super().project(R)
-        self._sums, self._multipliers = self._measure(R), aligned_copy(self._multipliers[:, : R.shape[1]], R.shape[1])
+        self._sums, self._multipliers = (
+            self._balances.sums(R),
+            aligned_copy(self._multipliers[:, : R.shape[1]], R.shape[1]),
+        )
 
     def _forces(self, rho: float) -> Array:
-        """l + rho (s - z)."""
-        free = self._multipliers + rho * self._sums
-        reach = rho * self._limits / self.scale / np.maximum(np.linalg.norm(free, axis=1), 1e-300)
-        return np.asarray(free * np.maximum(1 - reach, 0)[:, None])
+        return net_forces(self._multipliers + rho * self._sums, rho * self._limits / self.scale)
 
     def sweep(self, R: Array, rank: int, omega: float, count: int, done: int) -> tuple[Array, float]:
         workers, gains = self.sweeper.workers, np.zeros(min(count, _RECOUNT - done % _RECOUNT))
@@ -88,7 +88,7 @@ class BalancedSpheres(Spheres):
             # l follows no faster than s can follow l, which takes one sweep where rho is as large as a row's pull.
             self._multipliers += min(share, 1.0) * (self._forces(rho) - self._multipliers)
         if (done + len(gains)) % _RECOUNT == 0:
-            self._sums = self._measure(R)
+            self._sums = self._balances.sums(R)
         return gains, math.nan
 
     def _stiffness(self, factor: Array) -> Array:
@@ -104,7 +104,7 @@ class BalancedSpheres(Spheres):
     def _balance(self, factor: Array, stiffness: Array, targets: Array) -> None:
         radii = np.sqrt(self._fixed.values)
         for _ in range(_NEWTON_STEPS):
-            forces = np.linalg.solve(stiffness, (targets - self._measure(factor)).ravel()).reshape(targets.shape)
+            forces = np.linalg.solve(stiffness, (targets - self._balances.sums(factor)).ravel()).reshape(targets.shape)
             if (np.linalg.norm(forces, axis=1) @ np.abs(self._vectors) > _MAX_MOVE * radii).any():
                 return
             for rows in steps(slice(0, len(factor)), factor.shape[1]):
@@ -126,18 +126,11 @@ class BalancedSpheres(Spheres):
         sizes = np.maximum(np.linalg.norm(forces, axis=1), 1e-300)
         self._balance(factor, stiffness, forces * ((1 - 1e-9) * limits / sizes)[:, None])
         _, y, value, _, compressed = self._stationary(factor, lambda rows: np.dot(self._vectors[:, rows].T, forces))
-        sums = self._measure(factor)
+        sums = self._balances.sums(factor)
         objective = value - float(np.vdot(forces, sums))
-        # Z couples each v to the other directions. With stiffness k along v, that lowers them by coupling^2 / k.
-        couplings = np.linalg.norm(self.oracle.slack(y) @ aligned_copy(self._vectors.T), axis=0)
-        allowed = self.context.certifier.allowance(objective) / float(self._fixed.values.sum())
-        large = 2 * couplings + np.maximum(couplings**2 * len(couplings) / (_LOSS * allowed), self._mean_radius)
-        # An inequality charges for its multiplier, which is then the force over the limit.
-        chosen, units = np.minimum(large, sizes / limits), balances.weights * self._lengths**2
-        y[balances.constraints] = -chosen / units
-        violations = units * np.maximum(np.einsum("ij,ij->i", sums, sums) - limits**2, 0)
-        infeasibility = float(np.linalg.norm(violations)) / (1 + self.oracle.facts.rhs_norm)
-        slackness = abs(objective - value + float(chosen @ limits**2))
+        couplings = balances.couplings(y)
+        slackness = abs(objective - value + balances.complete(y, couplings, sizes, objective))
+        infeasibility = balances.infeasibility(sums)
         return Look(
             factor, y, objective, infeasibility, ((compressed + compressed.T) / 2, slackness, float(couplings.max()))
         )
@@ -145,7 +138,7 @@ class BalancedSpheres(Spheres):
     def _slack(self, y: Array) -> Operator:
         """With mild multipliers for the balances: one that is all but infinite would cripple the eigensolvers."""
         balances, y = self._balances, y.copy()
-        mild = 4 * self._mean_radius / (self._lengths**2 * np.abs(balances.weights))
+        mild = 4 * self._mean_radius / np.abs(balances.units)
         y[balances.constraints] = np.clip(y[balances.constraints], -mild, mild)
         return self.oracle.slack(y)
 

@@ -110,7 +110,7 @@ class Sweep(Method):
         self._objective = self._looked_objective = math.nan
 
     def is_slow(self) -> bool:
-        return self._rule.is_slow(self.iterations)
+        return self._rule.is_slow(self.iterations, self._parameters.excess)
 
     @property
     def rank(self) -> int:

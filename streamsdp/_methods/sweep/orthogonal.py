@@ -177,7 +177,7 @@ class Orthogonal(Rule):
         parameters.gap, parameters.infeasibility = (UNKNOWN, UNKNOWN) if stagnant else (gap, infeasibility)
         return Assessment(max(gap, READY * infeasibility), now, False, lambda: stagnant)
 
-    def is_slow(self, done: int) -> bool:
+    def is_slow(self, done: int, excess: float) -> bool:
         return done >= max(_MIN_SWEEPS, _MANY_SWEEPS * self.oracle.n**2 / self.oracle.m)
 
     def state(self) -> tuple[dict[str, Any], dict[str, Array]]:

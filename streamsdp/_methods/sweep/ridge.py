@@ -103,5 +103,5 @@ class Ridge(Rule):
         outside = shrink > _OUTSIDE * inside and not spare
         return Assessment(loss / allowance, float(squares[-1] / (squares.mean() or 1.0)), False, lambda: outside)
 
-    def is_slow(self, done: int) -> bool:
+    def is_slow(self, done: int, excess: float) -> bool:
         return done >= _MANY_SWEEPS

@@ -93,7 +93,8 @@ class Rule(ABC):
         """Unit vectors to put in them, where noise will not do."""
         return None
 
-    def is_slow(self, done: int) -> bool:
+    def is_slow(self, done: int, excess: float) -> bool:
+        """`excess` is that of the last assessment."""
         return False
 
     def state(self) -> tuple[dict[str, Any], dict[str, Array]]:

@@ -1,0 +1,67 @@
+"""A starting point from the blocks of C that couple two fixed blocks: the chordal relaxation.
+
+Such a block is -w Q where the pair would like to differ by the orthogonal matrix Q, with weight w. The Laplacian of
+these wishes is solved with one source in each component, and each block of the solution is then made feasible.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from streamsdp._linalg.blocks import aligned
+from streamsdp._linalg.cholesky import Components
+from streamsdp._methods.staircase.landscape import Landscape, orthonormalise
+from streamsdp._problem.factors import Part, Terms
+from streamsdp._types import Array
+
+#: The shares of its diagonal that are added to the Laplacian in turn. Blocks that are not orthogonal may need more.
+_SHIFTS = (1e-10, 1e-6, 1e-2, 1.0, 8.0)
+#: Far from its source the solution decays. Solving again, from the feasible blocks, evens that out.
+_SMOOTHINGS = 2
+#: Blocks that have decayed below this are random.
+_FAINT = 1e-140
+
+
+def _couplings(landscape: Landscape, owners: Array) -> Iterator[Terms]:
+    for i, j, values, _ in landscape.factors.terms(Part.FIXED, None):
+        between = np.flatnonzero(owners[i] != owners[j])
+        yield Terms(i[between], j[between], values[between])
+
+
+def _degrees(landscape: Landscape, owners: Array) -> tuple[Array, Array]:
+    """The sum of the weights at each block, and the first block of each component."""
+    (count, d), keys, squares = landscape.form.members.shape, [], []
+    with landscape.oracle.data_pass():
+        for i, j, values, _ in _couplings(landscape, owners):
+            ends = np.minimum(owners[i], owners[j]), np.maximum(owners[i], owners[j])
+            pairs, places = np.unique(ends[0] * count + ends[1], return_inverse=True)
+            keys.append(pairs)
+            squares.append(np.bincount(places, values**2, len(pairs)))
+    pairs, places = np.unique(np.concatenate(keys), return_inverse=True)
+    weights = np.sqrt(np.bincount(places, np.concatenate(squares), len(pairs)) / d)
+    (components := Components(count)).join(*np.divmod(pairs, count))
+    degrees = np.bincount(pairs // count, weights, count) + np.bincount(pairs % count, weights, count)
+    return np.where(degrees, degrees, 1.0), np.flatnonzero(components.lowest() == np.arange(count))
+
+
+def chordal_start(landscape: Landscape, width: int, rng: np.random.Generator) -> Array:
+    """An n x width array that uses d columns."""
+    form, factors, n = landscape.form, landscape.factors, landscape.oracle.n
+    (count, d), fixed, owners = form.members.shape, form.indicator() > 0, np.zeros(n, np.int64)
+    owners[form.members] = np.arange(count)[:, None]
+    degrees, sources = _degrees(landscape, owners[fixed])
+    R, diagonal = aligned(n, width), degrees[owners] * fixed
+    if (factor := factors.new(Part.FIXED, d)) is None:
+        raise FloatingPointError("the Laplacian of the blocks has no factor")
+    for shift in _SHIFTS:
+        factors.fill_with(factor, _couplings(landscape, owners[fixed]))
+        if factors.eliminate(factor, (1 + shift) * diagonal[fixed]):
+            break
+    R[form.members[sources], np.arange(d)] = 1
+    for _ in range(1 + _SMOOTHINGS):
+        R *= diagonal[:, None]
+        factor.solve(R)
+        R[:, :d] += _FAINT * rng.standard_normal((n, d))
+        orthonormalise(form._replace(values=np.ones(count)), R)
+    R *= np.sqrt(form.values)[owners, None] * fixed[:, None]
+    return R

@@ -1,0 +1,71 @@
+"""The inverse of a shifted C or Z(y): the preconditioner, and the way to the lowest eigenvectors."""
+
+import math
+
+import numpy as np
+
+from streamsdp._linalg.blocks import aligned_copy
+from streamsdp._linalg.cholesky import Factor
+from streamsdp._linalg.lanczos import lowest_eigenvector
+from streamsdp._linalg.operator import Operator
+from streamsdp._methods.staircase.landscape import Landscape
+from streamsdp._problem.factors import Part
+from streamsdp._types import Array
+
+#: A shift that is too small grows by this factor, so many times at most.
+GROWTH, _MAX_GROWTHS = 4.0, 100
+_LANCZOS_STEPS = 20
+
+
+class Inverse:
+    """Of Z(y) + shift D + rho V'V. D is 1 in the fixed blocks, V has the vectors of the balances, and y is 0 on those.
+
+    On the fixed blocks, that is the inverse of what is left when the free indices are eliminated.
+    """
+
+    def __init__(self, landscape: Landscape, factor: Factor, shift: float) -> None:
+        self._landscape, self._factor, self.shift = landscape, factor, shift
+        self._solved = aligned_copy(landscape.vectors.T)
+        factor.solve(self._solved)
+        self._gram = landscape.vectors @ self._solved
+
+    @classmethod
+    def of(cls, landscape: Landscape, rank: int, y: Array, shift: float, may_grow: bool = True) -> "Inverse | None":
+        """With the least shift from this one on that makes it definite. None if there is none, or no memory."""
+        factors = landscape.factors
+        if (factor := factors.new(Part.SPARSE_SLACK, rank)) is None:
+            return None
+        for _ in range(_MAX_GROWTHS if may_grow else 1):
+            factors.fill(factor, Part.SPARSE_SLACK, y)
+            if factors.eliminate(factor, landscape.shifts(shift)):
+                return cls(landscape, factor, shift)
+            shift *= GROWTH
+        return None
+
+    def apply(self, U: Array, rho: float) -> None:
+        """In place, to a block that is zero in the free rows. Those are then left with what the others imply."""
+        self._factor.solve(U)
+        if len(self._gram):
+            weights = np.linalg.solve(self._gram + np.eye(len(self._gram)) / rho, self._landscape.vectors @ U)
+            U -= np.dot(self._solved, weights)
+
+    def lowest_pairs(self, start: Array, rho: float) -> tuple[Array, Array]:
+        """Up to a Ritz pair of Z(y) + rho V'V for each column of a random start, the lowest first."""
+        landscape = self._landscape
+        blocks, scratch = landscape.oracle.blocks, aligned_copy(start)
+
+        def apply(U: Array, out: Array, scale: float, shift: float, keep: float) -> float:
+            with landscape.oracle.data_pass(count=0):
+                scratch[...] = U
+                self.apply(scratch, rho)
+                landscape.clear_free(scratch)
+            return blocks.combine(-scale, scratch, keep, out, U)
+
+        landscape.clear_free(start)
+        negated = Operator(len(start), apply, blocks, self._factor.structure.entries)
+        block = lowest_eigenvector(negated, start, _LANCZOS_STEPS, None)[1]
+        squares, axes = blocks.principal_axes(block)
+        kept = squares > math.sqrt(np.finfo(float).eps) * squares[0]
+        scratch = aligned_copy(basis := blocks.times(block, axes[:, kept] / np.sqrt(squares[kept])))
+        values, turns = np.linalg.eigh(blocks.gram(basis, negated @ basis))
+        return -1 / values - self.shift, blocks.times(basis, turns)

@@ -1,0 +1,172 @@
+"""The cost as a function of the fixed blocks of R alone, on their manifold. The free rows are always at their best.
+
+Gradients and Hessians are those of half the cost. Tangent vectors are zero in the free rows.
+"""
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+
+from streamsdp._linalg.blocks import aligned, aligned_copy, steps
+from streamsdp._linalg.cholesky import Factor
+from streamsdp._methods.balances import UnitBalances, net_forces
+from streamsdp._methods.method import Context
+from streamsdp._methods.staircase import kernels
+from streamsdp._problem.factors import Part
+from streamsdp._problem.fixed_blocks import FixedBlocks
+from streamsdp._problem.oracle import Oracle
+from streamsdp._types import Array
+
+#: C counts as singular on the free indices if a pivot is below the first share of its diagonal.
+#: The second share is then added.
+_SINGULAR, _REGULARISATION = 1e-12, 1e-13
+
+
+def form_of(oracle: Oracle) -> FixedBlocks | None:
+    return FixedBlocks.of_diagonal(oracle.fixed_diagonal) if oracle.fixed_diagonal else oracle.fixed_blocks
+
+
+def free_factor(oracle: Oracle, free: Array, room: float | None = None) -> tuple[Factor, Array] | None:
+    """Of C on the free indices, and what was added to its diagonal. None unless that fits, and is definite."""
+    factors, diagonal = oracle.factors, np.broadcast_to(oracle.stored.cost.diagonal, oracle.n)[free]
+    if factors is None or (factor := factors.new(Part.FREE, 1, room=room)) is None:
+        return None
+    for share in (0.0, _REGULARISATION):
+        factors.fill(factor, Part.FREE)
+        if factors.eliminate(factor, share * diagonal) and (
+            share or (factor.diagonal() ** 2 > _SINGULAR * diagonal).all()
+        ):
+            return factor, share * diagonal
+    return None
+
+
+def resized(block: Array, width: int) -> Array:
+    """A copy with fewer columns, or with further ones that are zero."""
+    return aligned_copy(block[:, :width], width)
+
+
+def orthonormalise(form: FixedBlocks, R: Array) -> None:
+    d = form.members.shape[1]
+    kernels.orthonormalise(form.members, form.values, R, np.empty((d, R.shape[1])), np.empty((d, d)))
+
+
+class Point(NamedTuple):
+    R: Array
+    #: C R
+    product: Array
+    cost: float
+    #: R'v for each balance.
+    sums: Array
+
+
+class Penalty(NamedTuple):
+    """The l and rho of `balances.py`."""
+
+    multipliers: Array
+    rho: float
+
+
+class Slope(NamedTuple):
+    gradient: Array
+    #: (blocks, d, d): what A'y has on its diagonal.
+    multipliers: Array
+    forces: Array
+
+
+class Landscape:
+    def __init__(self, context: Context) -> None:
+        self.oracle = oracle = context.oracle
+        form = form_of(oracle)
+        assert form and oracle.factors
+        self.form, self.factors = form, oracle.factors
+        self.balances = UnitBalances(context, oracle.fixed_diagonal) if oracle.fixed_diagonal else None
+        self.vectors = self.balances.vectors if self.balances else np.zeros((0, oracle.n))
+        self.limits = self.balances.limits if self.balances else np.zeros(0)
+
+    @functools.cached_property
+    def _free_factor(self) -> tuple[Factor, Array]:
+        if (found := free_factor(self.oracle, self.form.free)) is None:
+            raise FloatingPointError("C has no factor on the free indices")
+        return found
+
+    def shifts(self, shift: float) -> Array:
+        """That in the fixed blocks; and at the free indices, what C needs there to be definite."""
+        shifts = np.full(self.oracle.n, shift)
+        if len(self.form.free):
+            shifts[self.form.free] = self._free_factor[1]
+        return shifts
+
+    def _multiply(self, U: Array, out: Array) -> Array:
+        cost = self.oracle.stored.cost
+        with self.oracle.data_pass():
+            cost.product(U, out, cost.diagonal, 1.0, 0.0, 0.0)
+        return out
+
+    def _settle(self, U: Array, scratch: Array) -> None:
+        """Move the free rows of U to where they minimise <U, C U>."""
+        if len(self.form.free):
+            self._free_factor[0].solve(self._multiply(U, scratch))
+            kernels.combine_rows(self.form.free, 1.0, U, -1.0, scratch)
+
+    def clear_free(self, U: Array) -> None:
+        kernels.combine_rows(self.form.free, 0.0, U, 0.0, U)
+
+    def add_along_vectors(self, weights: Array, out: Array) -> None:
+        """out += V' weights"""
+        for rows in steps(slice(0, len(out) * bool(len(weights))), out.shape[1]):
+            out[rows] += np.dot(self.vectors[:, rows].T, weights)
+
+    def at(self, R: Array) -> Point:
+        product = self._multiply(R, aligned(*R.shape))
+        return Point(R, product, self.oracle.blocks.dot(R, product), self.vectors @ R)
+
+    def point(self, R: Array) -> Point:
+        """The nearest feasible point, with its free rows at their best. It takes R over."""
+        orthonormalise(self.form, R)
+        self._settle(R, aligned(*R.shape))
+        return self.at(R)
+
+    def project(self, R: Array, U: Array) -> Array:
+        """Make U tangent at R. Returns the matrices of the normal part that it loses."""
+        members = self.form.members
+        normal = np.empty((*members.shape, members.shape[1]))
+        kernels.normal_parts(members, self.form.values, R, U, normal)
+        kernels.subtract_products(members, normal, R, U)
+        self.clear_free(U)
+        return normal
+
+    def forces(self, point: Point, penalty: Penalty) -> Array:
+        return net_forces(penalty.multipliers + penalty.rho * point.sums, penalty.rho * self.limits)
+
+    def fall(self, old: Point, new: Point, penalty: Penalty) -> float:
+        """Of half the augmented cost. It is taken from the step, as the two costs may agree in most digits."""
+        step, dot = old.R - new.R, self.oracle.blocks.dot
+        before, after = self.forces(old, penalty), self.forces(new, penalty)
+        balances = float(np.vdot(before - after, before + after)) / penalty.rho
+        return (dot(step, old.product) + dot(step, new.product) + balances) / 2
+
+    def slope(self, point: Point, penalty: Penalty) -> Slope:
+        gradient, forces = aligned_copy(point.product), self.forces(point, penalty)
+        self.add_along_vectors(forces, gradient)
+        return Slope(gradient, self.project(point.R, gradient), forces)
+
+    def hessian(self, point: Point, slope: Slope, penalty: Penalty, D: Array, out: Array) -> None:
+        """Its product with a tangent vector, whose free rows serve as scratch."""
+        self._settle(D, out)
+        self._multiply(D, out)
+        self.clear_free(D)
+        kernels.subtract_products(self.form.members, slope.multipliers, D, out)
+        if len(self.vectors):  # Along its force a balance has the stiffness rho; across it, that of its ball.
+            sizes, moves = np.linalg.norm(slope.forces, axis=1, keepdims=True), self.vectors @ D
+            reach, along = penalty.rho * self.limits[:, None], slope.forces / np.maximum(sizes, 1e-300)
+            across = np.where(reach > 0, sizes / (sizes + reach), 1.0)
+            radial = along * (along * moves).sum(axis=1, keepdims=True)
+            self.add_along_vectors(penalty.rho * (across * moves + (1 - across) * radial), out)
+        self.project(point.R, out)
+
+    def dual(self, slope: Slope) -> Array:
+        """The y that leaves of Z(y) R only the gradient. It is 0 on the balances."""
+        y = np.zeros(self.oracle.m)
+        self.form.place(slope.multipliers, y)
+        return y

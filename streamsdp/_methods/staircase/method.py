@@ -1,0 +1,300 @@
+"""The `staircase` method: Newton steps in a trust region at one rank, and further columns at each saddle point.
+
+The preconditioner is a sparse factor: of C where that is positive semidefinite, and else of Z(y), each with a shift.
+"""
+
+import math
+from dataclasses import asdict, dataclass
+
+import numpy as np
+
+from streamsdp._certificate.certifier import Dual, Primal
+from streamsdp._linalg.blocks import aligned, aligned_copy
+from streamsdp._methods.method import Context, Method, Report, Sizes, State, Status
+from streamsdp._methods.staircase.chordal import chordal_start
+from streamsdp._methods.staircase.inverse import GROWTH, Inverse
+from streamsdp._methods.staircase.landscape import Landscape, Penalty, Point, form_of, free_factor, resized
+from streamsdp._methods.staircase.steihaug import steihaug
+from streamsdp._problem.factors import Part
+from streamsdp._problem.fixed_blocks import may_have_fixed_blocks
+from streamsdp._problem.problem import Problem
+from streamsdp._types import Array
+
+#: Arrays are padded with zero columns to a multiple of the first. So many of them are alive at the peak.
+_LANES, _BLOCKS = 4, 12
+#: Conjugate gradients cut the residual by this factor, in at most so many steps.
+_REDUCTION, _MAX_PRODUCTS = 0.1, 200
+#: A step is taken if it gains this share of what was predicted. Below the second, the region shrinks; above the
+#: third it may grow. And the factors by which it does.
+_ACCEPTABLE, _POOR, _GOOD, _SHRINKING, _GROWING = 0.05, 0.25, 0.75, 4.0, 2.5
+#: A check is due when a step gains this share of the tolerance; at the edge of its region, the second of that.
+_READY, _READY_AT_EDGE = 0.05, 0.01
+#: After a failed check that no new column explains, so much more is asked; but only so many times.
+_TIGHTENING, _MAX_FAILURES = 16, 6
+#: New columns are also looked for after so many steps at one rank.
+_PATIENCE = 10
+#: An eigenvalue deserves a column if it costs the bound this share of the tolerance.
+_HARMFUL = 0.5
+#: The first of so many halvings of new columns is taken that gains this share of what their eigenvalues promise.
+_HALVINGS, _SUFFICIENT = 30, 0.25
+#: A column with less than this share of the trace is dropped. One that the user asked for starts with this size.
+_DEAD, _SPARE_SIZE = 1e-12, 1e-2
+#: Noise of this size gives every block of a warm start full rank.
+_FAINT = 1e-12
+#: So many columns are taken over from another method. The rest are mostly modes that it was slow to remove.
+_INHERITED_RANK = 8
+#: rho starts as this multiple of the cost for each unit of trace. It grows by the factor whenever l fails to settle
+#: by the same; so many times at most.
+_STIFFNESS, _STIFFENING, _MAX_STIFFENINGS = 30.0, 2.0, 60
+
+
+def _width(rank: int) -> int:
+    return -(-rank // _LANES) * _LANES
+
+
+@dataclass
+class _Parameters:
+    rank: int
+    #: Whether R is still to be replaced by the chordal start.
+    cold: bool = False
+    #: Of the trust region; 0 if the next step is to choose it.
+    radius: float = 0.0
+    #: Whether the preconditioner is C, and its last shift.
+    uses_cost: bool = True
+    shift: float = 0.0
+    rho: float = 1.0
+    stiffenings: int = 0
+    #: The size of the last change of l.
+    change: float = 0.0
+    #: What the last step gained, and the steps since new columns were last looked for.
+    gain: float = 0.0
+    steps: int = 0
+    #: Whether a check has just failed, and how many have without a new column.
+    refuted: bool = False
+    failures: int = 0
+
+
+class Staircase(Method):
+    name, uses_copies, typical_rank = "staircase", False, _LANES
+    successor: str | None = "lagrangian"
+
+    @classmethod
+    def memory(cls, sizes: Sizes, rank: int) -> float:
+        """Without the factors, which get what is left over."""
+        return sizes.blocks(_BLOCKS, _width(rank))
+
+    @classmethod
+    def may_apply(cls, problem: Problem, processes: int) -> bool:
+        return processes == 1 and problem._container is not None and may_have_fixed_blocks(problem._container)
+
+    @classmethod
+    def obstacle(cls, context: Context) -> str | None:
+        oracle, form = context.oracle, form_of(context.oracle)
+        if oracle.group.size > 1:
+            return "cannot be split between MPI ranks"
+        if form is None or oracle.factors is None:
+            return "needs constraints that fix blocks on the diagonal of X, as those of a pose graph do"
+        if (d := form.members.shape[1]) > context.max_rank:
+            return f"needs a rank of at least {d}"
+        rank = min(max(context.rank or d, _INHERITED_RANK * (oracle.fixed_blocks is None)), context.max_rank)
+        room = context.memory - cls.memory(Sizes(oracle.n, 0, 0), rank)
+        free = free_factor(oracle, form.free, room) if len(form.free) else None
+        if not oracle.factors.fits(Part.SPARSE_SLACK, rank, room):
+            return "needs a sparse factor, and that of this problem is too large for its size or for the memory"
+        return "needs a C that is positive semidefinite on the free indices" if len(form.free) and not free else None
+
+    def __init__(self, context: Context) -> None:
+        super().__init__(context)
+        self._landscape = Landscape(context)
+        self._form = self._landscape.form
+        self._order = int(self._form.members.shape[1])
+        self._parameters, self._point = _Parameters(0), Point(np.zeros((0, 0)), np.zeros((0, 0)), 0.0, np.zeros(0))
+        self._multipliers = np.zeros((0, 0))
+        self._preconditioner: Inverse | None = None
+
+    @property
+    def rank(self) -> int:
+        return self._parameters.rank
+
+    @property
+    def _penalty(self) -> Penalty:
+        return Penalty(self._multipliers, self._parameters.rho)
+
+    @property
+    def _allowance(self) -> float:
+        return self.context.certifier.allowance(self._point.cost + self.oracle.offset)
+
+    def start(self, factor: Array | None, y: Array | None) -> None:
+        if factor is not None:
+            return self._begin_at(factor, self.context.max_rank)
+        form, R = self._form, aligned(self.oracle.n, _width(self._order))
+        R[form.members, np.arange(self._order)] = np.sqrt(form.values)[:, None]
+        self._parameters, self._point = _Parameters(self._order, cold=True), self._landscape.at(R)
+        self._multipliers = np.zeros((len(self._landscape.vectors), R.shape[1]))
+
+    def take_over(self, iterations: int, factor: Array | None, y: Array | None) -> None:
+        if factor is None:
+            return super().take_over(iterations, factor, y)
+        self.iterations = iterations
+        self._begin_at(factor, min(max(_INHERITED_RANK, self._order), self.context.max_rank))
+
+    def _live_axes(self, R: Array) -> Array:
+        """The principal axes of the fixed blocks that are not dead."""
+        self._landscape.clear_free(fixed := aligned_copy(R))
+        squares, axes = self.blocks.principal_axes(fixed)
+        return axes[:, : max(self._order, int((squares > _DEAD * squares.sum()).sum()))]
+
+    def _begin_at(self, factor: Array, cap: int) -> None:
+        axes, rng = self._live_axes(factor)[:, :cap], self.context.rng(0, 1)
+        given = axes.shape[1]
+        rank = max(given, self._order, min(self.context.rank or 0, cap))
+        R, scale = resized(self.blocks.times(factor, axes), _width(rank)), math.sqrt(self._form.values.min())
+        for column in range(rank):
+            R[:, column] += scale * (_FAINT if column < given else _SPARE_SIZE) * rng.standard_normal(len(R))
+        point = self._landscape.point(R)
+        self._point, self._multipliers = point, np.zeros((len(point.sums), R.shape[1]))
+        self._parameters = _Parameters(rank, rho=_STIFFNESS * (abs(point.cost) + self._allowance) / self._form.trace)
+
+    def advance(self, limit: int) -> Report:
+        parameters = self._parameters
+        if parameters.cold:
+            self._begin_at(
+                chordal_start(self._landscape, _width(self._order), self.context.rng(0)), self.context.max_rank
+            )
+        elif parameters.refuted or (parameters.steps >= _PATIENCE and self.rank < self.context.max_rank):
+            return Report(verdict=self._look_for_columns())
+        else:
+            return self._newton_step()
+        return Report(self._point.cost + self.oracle.offset)
+
+    def _slack_inverse(self, shift: float) -> Inverse:
+        y = self._landscape.dual(self._landscape.slope(self._point, self._penalty))
+        least = self._allowance / self._form.trace
+        if (inverse := Inverse.of(self._landscape, self.rank, y, max(shift, least))) is None:
+            raise FloatingPointError("Z(y) has no factor")
+        return inverse
+
+    def _inverse(self) -> Inverse:
+        parameters = self._parameters
+        if parameters.uses_cost and self._preconditioner is None:
+            shift = parameters.shift or self._allowance / self._form.trace
+            self._preconditioner = Inverse.of(self._landscape, self.rank, np.zeros(self.oracle.m), shift, False)
+            parameters.uses_cost, parameters.shift = self._preconditioner is not None, shift
+        return self._preconditioner or self._slack_inverse(parameters.shift / GROWTH)
+
+    def _newton_step(self) -> Report:
+        parameters, landscape, point, penalty = self._parameters, self._landscape, self._point, self._penalty
+        inverse, slope = self._inverse(), landscape.slope(point, penalty)
+
+        def precondition(U: Array) -> None:
+            inverse.apply(U, penalty.rho)
+            landscape.project(point.R, U)
+
+        def hessian(D: Array, out: Array) -> None:
+            landscape.hessian(point, slope, penalty, D, out)
+
+        radius = parameters.radius or math.sqrt(abs(point.cost) + self._allowance + inverse.shift * self._form.trace)
+        step = steihaug(self.blocks, slope.gradient, hessian, precondition, radius, _REDUCTION, _MAX_PRODUCTS)
+        self.blocks.combine(1.0, point.R, 1.0, step.block)
+        trial = landscape.point(step.block)
+        fall = landscape.fall(point, trial, penalty)
+        if not math.isfinite(fall + step.gain):
+            raise FloatingPointError("a step is not finite")
+        ratio = fall / step.gain if step.gain > 0 else 0.0
+        if ratio < _POOR:
+            radius = step.length / _SHRINKING
+        elif ratio > _GOOD and step.at_edge:
+            radius *= _GROWING
+        self._point = trial if ratio > _ACCEPTABLE else point
+        parameters.radius, parameters.shift, parameters.gain = radius, inverse.shift, step.gain
+        parameters.steps, self.iterations = parameters.steps + 1, self.iterations + 1
+
+        excess, tol = 2 * step.gain / self._allowance, self.context.certifier.tol
+        settled = excess <= _READY * self.tolerance_share * (_READY_AT_EDGE if step.at_edge else 1)
+        report = Report(self._point.cost + self.oracle.offset, excess * tol, 0.0, settled)
+        if landscape.balances and len(point.sums):
+            report.infeasibility = landscape.balances.infeasibility(self._point.sums)
+            report.ready &= report.infeasibility <= tol / 2
+            if settled or (ratio > _ACCEPTABLE and not step.at_edge):
+                report.verdict = self._update_multipliers(settled and not report.ready)
+        return report
+
+    def _update_multipliers(self, lagging: bool) -> Status | None:
+        parameters, forces = self._parameters, self._landscape.forces(self._point, self._penalty)
+        change = float(np.linalg.norm(forces - self._multipliers))
+        if lagging and _STIFFENING * change > parameters.change:
+            parameters.rho, parameters.stiffenings = _STIFFENING * parameters.rho, parameters.stiffenings + 1
+        self._multipliers, parameters.change = forces, change
+        parameters.radius = 0.0 if lagging else parameters.radius
+        return Status.STALLED if parameters.stiffenings > _MAX_STIFFENINGS else None
+
+    def _look_for_columns(self) -> Status | None:
+        """Append low eigenvectors of Z(y). Unless a check has failed, they must gain more than a step has."""
+        parameters, landscape, self._preconditioner = self._parameters, self._landscape, None
+        inverse = self._slack_inverse(0.0)
+        start = aligned(self.oracle.n, _LANES)
+        self.context.rng(1, self.iterations).standard_normal(out=start)
+        values, vectors = inverse.lowest_pairs(start, parameters.rho)
+        wanted = int((values < -_HARMFUL * self._allowance / self._form.trace).sum())
+        axes = self._live_axes(self._point.R)
+        count = min(wanted, self.context.max_rank - axes.shape[1])
+        count *= count > 0 and landscape.factors.spare_bytes(axes.shape[1] + count) >= 0
+        del inverse, start
+        least_gain = 0.0 if parameters.refuted else parameters.gain
+        grown = count > 0 and self._append(axes, values[:count], vectors[:, :count], least_gain)
+        refuted, parameters.refuted, parameters.steps = parameters.refuted, False, 0
+        if grown or not refuted:
+            return None
+        parameters.failures, parameters.radius = parameters.failures + 1, 0.0
+        self.tighten(_TIGHTENING)
+        if wanted and not count and parameters.failures > 1:
+            self.successor = None  # It has the same cap.
+            return Status.RANK_LIMIT
+        return Status.STALLED if parameters.failures > _MAX_FAILURES else None
+
+    def _append(self, axes: Array, values: Array, vectors: Array, least_gain: float) -> bool:
+        parameters, landscape, kept = self._parameters, self._landscape, axes.shape[1]
+        rank = kept + len(values)
+        turn = resized(axes, _width(rank))
+        old = landscape.point(self.blocks.times(self._point.R, turn))
+        penalty, square = Penalty(self._multipliers @ turn, parameters.rho), self._form.trace / (4 * len(values))
+        for _ in range(_HALVINGS):
+            if (promised := -square * values.sum() / 2) <= least_gain:
+                break
+            R = aligned_copy(old.R)
+            R[:, kept:rank] = math.sqrt(square) * vectors
+            if landscape.fall(old, new := landscape.point(R), penalty) > _SUFFICIENT * promised:
+                self._point, self._multipliers = new, penalty.multipliers
+                parameters.failures += rank <= parameters.rank  # Columns that only come and go are no progress.
+                parameters.rank, parameters.radius = rank, 0.0
+                return parameters.failures <= _MAX_FAILURES
+            square /= 4
+        return False
+
+    def candidate(self) -> tuple[Array, Array]:
+        self._preconditioner = None  # The certificate needs the memory for a factor of its own.
+        landscape, point = self._landscape, self._point
+        y = landscape.dual(slope := landscape.slope(point, self._penalty))
+        if (balances := landscape.balances) and len(point.sums):
+            sizes = np.linalg.norm(slope.forces, axis=1)
+            balances.complete(y, balances.couplings(y), sizes, point.cost + self.oracle.offset)
+        return resized(point.R, self.rank), y
+
+    def refine(self, primal: Primal, dual: Dual | None) -> Status | None:
+        self._parameters.refuted = True
+        return None
+
+    def state(self) -> State:
+        blocks = {"R": self._point.R} | ({"multipliers": self._multipliers} if len(self._multipliers) else {})
+        return State(asdict(self._parameters), blocks, format_version=3)
+
+    @staticmethod
+    def point_of(state: State) -> tuple[Array | None, None]:
+        return None if state.numbers["cold"] else resized(state.blocks["R"], state.numbers["rank"]), None
+
+    def restore(self, state: State) -> None:
+        if state.numbers["rank"] > self.context.max_rank:  # The cap is lower than it was.
+            return self.start(*self.point_of(state))
+        self._parameters, R = _Parameters(**state.numbers), aligned_copy(state.blocks["R"])
+        self._point = self._landscape.at(R)
+        self._multipliers = state.blocks.get("multipliers", np.zeros((0, R.shape[1])))
