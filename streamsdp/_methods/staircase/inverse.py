@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from streamsdp._linalg.blocks import aligned_copy
+from streamsdp._linalg.blocks import aligned, aligned_copy
 from streamsdp._linalg.cholesky import Factor
 from streamsdp._linalg.lanczos import lowest_eigenvector
 from streamsdp._linalg.operator import Operator
@@ -49,9 +49,18 @@ class Inverse:
             weights = np.linalg.solve(self._gram + np.eye(len(self._gram)) / rho, self._landscape.vectors @ U)
             U -= np.dot(self._solved, weights)
 
-    def lowest_pairs(self, start: Array, rho: float) -> tuple[Array, Array]:
-        """Up to a Ritz pair of Z(y) + rho V'V for each column of a random start, the lowest first."""
-        landscape = self._landscape
+    def smooth_noise(self, rng: np.random.Generator, width: int, rho: float) -> Array:
+        """Random columns of unit norm, mostly from the low end of the spectrum."""
+        rng.standard_normal(out=(block := aligned(self._landscape.oracle.n, width)))
+        self._landscape.clear_free(block)
+        self.apply(block, rho)
+        self._landscape.clear_free(block)
+        block /= np.linalg.norm(block, axis=0)
+        return block
+
+    def lowest_pairs(self, rng: np.random.Generator, count: int, rho: float) -> tuple[Array, Array]:
+        """Up to so many Ritz pairs of Z(y) + rho V'V, the lowest first."""
+        landscape, start = self._landscape, self.smooth_noise(rng, count, rho)
         blocks, scratch = landscape.oracle.blocks, aligned_copy(start)
 
         def apply(U: Array, out: Array, scale: float, shift: float, keep: float) -> float:
@@ -61,7 +70,6 @@ class Inverse:
                 landscape.clear_free(scratch)
             return blocks.combine(-scale, scratch, keep, out, U)
 
-        landscape.clear_free(start)
         negated = Operator(len(start), apply, blocks, self._factor.structure.entries)
         block = lowest_eigenvector(negated, start, _LANCZOS_STEPS, None)[1]
         squares, axes = blocks.principal_axes(block)

@@ -10,11 +10,11 @@ import numpy as np
 
 from streamsdp._certificate.certifier import Dual, Primal
 from streamsdp._linalg.blocks import aligned, aligned_copy
+from streamsdp._linalg.trust import Ending, Step, truncated_cg
 from streamsdp._methods.method import Context, Method, Report, Sizes, State, Status
 from streamsdp._methods.staircase.chordal import chordal_start
 from streamsdp._methods.staircase.inverse import GROWTH, Inverse
 from streamsdp._methods.staircase.landscape import Landscape, Penalty, Point, form_of, free_factor, resized
-from streamsdp._methods.staircase.steihaug import steihaug
 from streamsdp._problem.factors import Part
 from streamsdp._problem.fixed_blocks import may_have_fixed_blocks
 from streamsdp._problem.problem import Problem
@@ -23,16 +23,20 @@ from streamsdp._types import Array
 #: Arrays are padded with zero columns to a multiple of the first. So many of them are alive at the peak.
 _LANES, _BLOCKS = 4, 12
 #: Conjugate gradients cut the residual by this factor, in at most so many steps.
-_REDUCTION, _MAX_PRODUCTS = 0.1, 200
-#: A step is taken if it gains this share of what was predicted. Below the second, the region shrinks; above the
-#: third it may grow. And the factors by which it does.
-_ACCEPTABLE, _POOR, _GOOD, _SHRINKING, _GROWING = 0.05, 0.25, 0.75, 4.0, 2.5
+_FORCING, _MAX_PRODUCTS = 0.1, 200
+#: A step is taken if it gains this share of what was predicted. It is halved no further once it promises less than the
+#: second share of the tolerance.
+_ACCEPTABLE, _IMPERCEPTIBLE = 0.1, 1e-4
 #: A check is due when a step gains this share of the tolerance; at the edge of its region, the second of that.
 _READY, _READY_AT_EDGE = 0.05, 0.01
 #: After a failed check that no new column explains, so much more is asked; but only so many times.
-_TIGHTENING, _MAX_FAILURES = 16, 6
+_TIGHTENING, _MAX_FAILURES = 8, 10
 #: New columns are also looked for after so many steps at one rank.
 _PATIENCE = 10
+#: A column is to spare while no entry has this share of its row's norm. Then only so many failures call for more.
+_SPARE_ENTRY, _FAILURES_PER_GROWTH = 0.1, 3
+#: New columns that only fill up the lanes get this norm, beside the eigenvectors' 1.
+_FILLER = 0.1
 #: An eigenvalue deserves a column if it costs the bound this share of the tolerance.
 _HARMFUL = 0.5
 #: The first of so many halvings of new columns is taken that gains this share of what their eigenvalues promise.
@@ -153,7 +157,10 @@ class Staircase(Method):
             R[:, column] += scale * (_FAINT if column < given else _SPARE_SIZE) * rng.standard_normal(len(R))
         point = self._landscape.point(R)
         self._point, self._multipliers = point, np.zeros((len(point.sums), R.shape[1]))
-        self._parameters = _Parameters(rank, rho=_STIFFNESS * (abs(point.cost) + self._allowance) / self._form.trace)
+        self._parameters = _Parameters(rank)
+        if len(point.sums):  # Z(y) bends down along a balance by about the cost for each unit of trace.
+            bend = (abs(point.cost) + self._allowance) / self._form.trace
+            self._parameters = _Parameters(rank, uses_cost=False, shift=bend, rho=_STIFFNESS * bend)
 
     def advance(self, limit: int) -> Report:
         parameters = self._parameters
@@ -193,31 +200,47 @@ class Staircase(Method):
         def hessian(D: Array, out: Array) -> None:
             landscape.hessian(point, slope, penalty, D, out)
 
-        radius = parameters.radius or math.sqrt(abs(point.cost) + self._allowance + inverse.shift * self._form.trace)
-        step = steihaug(self.blocks, slope.gradient, hessian, precondition, radius, _REDUCTION, _MAX_PRODUCTS)
-        self.blocks.combine(1.0, point.R, 1.0, step.block)
-        trial = landscape.point(step.block)
-        fall = landscape.fall(point, trial, penalty)
-        if not math.isfinite(fall + step.gain):
+        step = truncated_cg(
+            hessian,
+            precondition,
+            slope.gradient,
+            parameters.radius,
+            self.blocks,
+            forcing=_FORCING,
+            max_products=_MAX_PRODUCTS,
+        )
+        if not math.isfinite(step.change()):
             raise FloatingPointError("a step is not finite")
-        ratio = fall / step.gain if step.gain > 0 else 0.0
-        if ratio < _POOR:
-            radius = step.length / _SHRINKING
-        elif ratio > _GOOD and step.at_edge:
-            radius *= _GROWING
-        self._point = trial if ratio > _ACCEPTABLE else point
-        parameters.radius, parameters.shift, parameters.gain = radius, inverse.shift, step.gain
+        share, fall = self._move(step)
+        parameters.radius, parameters.shift, parameters.gain = step.next_radius(share, -fall), inverse.shift, fall
         parameters.steps, self.iterations = parameters.steps + 1, self.iterations + 1
 
-        excess, tol = 2 * step.gain / self._allowance, self.context.certifier.tol
-        settled = excess <= _READY * self.tolerance_share * (_READY_AT_EDGE if step.at_edge else 1)
+        whole = share == 1 and step.ending is not Ending.BOUNDARY
+        excess, tol = 2 * max(fall, -step.change(share)) / self._allowance, self.context.certifier.tol
+        settled = excess <= _READY * self.tolerance_share * (1 if whole else _READY_AT_EDGE)
         report = Report(self._point.cost + self.oracle.offset, excess * tol, 0.0, settled)
         if landscape.balances and len(point.sums):
             report.infeasibility = landscape.balances.infeasibility(self._point.sums)
             report.ready &= report.infeasibility <= tol / 2
-            if settled or (ratio > _ACCEPTABLE and not step.at_edge):
+            if settled or whole:
                 report.verdict = self._update_multipliers(settled and not report.ready)
         return report
+
+    def _move(self, step: Step) -> tuple[float, float]:
+        """Halve the step until it gains enough. Returns the share that was taken, and its gain."""
+        point, share = self._point, 1.0
+        for _ in range(_HALVINGS):
+            R = aligned_copy(point.R)
+            self.blocks.combine(share, step.direction, 1.0, R)
+            fall = self._landscape.fall(point, trial := self._landscape.point(R), self._penalty)
+            if fall > -_ACCEPTABLE * step.change(share):
+                self._point = trial
+                return share, fall
+            if -step.change(share) < _IMPERCEPTIBLE * self._allowance * self.tolerance_share:
+                break
+            del R, trial
+            share /= 2
+        return share, 0.0
 
     def _update_multipliers(self, lagging: bool) -> Status | None:
         parameters, forces = self._parameters, self._landscape.forces(self._point, self._penalty)
@@ -229,47 +252,51 @@ class Staircase(Method):
         return Status.STALLED if parameters.stiffenings > _MAX_STIFFENINGS else None
 
     def _look_for_columns(self) -> Status | None:
-        """Append low eigenvectors of Z(y). Unless a check has failed, they must gain more than a step has."""
-        parameters, landscape, self._preconditioner = self._parameters, self._landscape, None
-        inverse = self._slack_inverse(0.0)
-        start = aligned(self.oracle.n, _LANES)
-        self.context.rng(1, self.iterations).standard_normal(out=start)
-        values, vectors = inverse.lowest_pairs(start, parameters.rho)
-        wanted = int((values < -_HARMFUL * self._allowance / self._form.trace).sum())
+        """After a failed check, or a long stay at one rank."""
+        parameters, refuted, rank = self._parameters, self._parameters.refuted, self.rank
         axes = self._live_axes(self._point.R)
-        count = min(wanted, self.context.max_rank - axes.shape[1])
-        count *= count > 0 and landscape.factors.spare_bytes(axes.shape[1] + count) >= 0
-        del inverse, start
-        least_gain = 0.0 if parameters.refuted else parameters.gain
-        grown = count > 0 and self._append(axes, values[:count], vectors[:, :count], least_gain)
-        refuted, parameters.refuted, parameters.steps = parameters.refuted, False, 0
-        if grown or not refuted:
+        weakest = (self._point.R @ axes[:, -1])[self._form.members] ** 2 / self._form.values[:, None]
+        crowded = weakest.max() > _SPARE_ENTRY**2
+        overdue = refuted and (parameters.failures + 1) % _FAILURES_PER_GROWTH == 0
+        capped = (crowded or overdue) and not self._grow(axes, 0.0 if refuted else parameters.gain)
+        parameters.refuted, parameters.steps = False, 0
+        if not refuted or (crowded and self.rank > rank):
             return None
         parameters.failures, parameters.radius = parameters.failures + 1, 0.0
         self.tighten(_TIGHTENING)
-        if wanted and not count and parameters.failures > 1:
+        if capped and parameters.failures > 1:
             self.successor = None  # It has the same cap.
             return Status.RANK_LIMIT
         return Status.STALLED if parameters.failures > _MAX_FAILURES else None
 
-    def _append(self, axes: Array, values: Array, vectors: Array, least_gain: float) -> bool:
-        parameters, landscape, kept = self._parameters, self._landscape, axes.shape[1]
-        rank = kept + len(values)
+    def _grow(self, axes: Array, least_gain: float) -> bool:
+        """Append low eigenvectors of Z(y) to these axes, if that gains so much. False if there is no room for them."""
+        landscape, rho, kept, self._preconditioner = self._landscape, self._parameters.rho, axes.shape[1], None
+        inverse, rng = self._slack_inverse(0.0), self.context.rng(1, self.iterations)
+        values, vectors = inverse.lowest_pairs(rng, _LANES, rho)
+        values = values[values < -_HARMFUL * self._allowance / self._form.trace]
+        if not len(values):
+            return True
+        rank = min(_width(kept + len(values) + 1), self.context.max_rank)
+        if rank <= kept or landscape.factors.spare_bytes(rank) < 0:
+            return False
+        columns, values = _FILLER * inverse.smooth_noise(rng, rank - kept, rho), values[: rank - kept]
+        columns[:, : len(values)] = vectors[:, : len(values)]
+        del inverse, vectors
         turn = resized(axes, _width(rank))
-        old = landscape.point(self.blocks.times(self._point.R, turn))
-        penalty, square = Penalty(self._multipliers @ turn, parameters.rho), self._form.trace / (4 * len(values))
+        old, penalty = landscape.point(self.blocks.times(self._point.R, turn)), Penalty(self._multipliers @ turn, rho)
+        square = self._form.trace / (4 * len(values))
         for _ in range(_HALVINGS):
             if (promised := -square * values.sum() / 2) <= least_gain:
                 break
             R = aligned_copy(old.R)
-            R[:, kept:rank] = math.sqrt(square) * vectors
+            R[:, kept:rank] = math.sqrt(square) * columns
             if landscape.fall(old, new := landscape.point(R), penalty) > _SUFFICIENT * promised:
                 self._point, self._multipliers = new, penalty.multipliers
-                parameters.failures += rank <= parameters.rank  # Columns that only come and go are no progress.
-                parameters.rank, parameters.radius = rank, 0.0
-                return parameters.failures <= _MAX_FAILURES
+                self._parameters.rank, self._parameters.radius = rank, 0.0
+                break
             square /= 4
-        return False
+        return True
 
     def candidate(self) -> tuple[Array, Array]:
         self._preconditioner = None  # The certificate needs the memory for a factor of its own.

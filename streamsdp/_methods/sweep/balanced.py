@@ -35,7 +35,7 @@ _REGULARISATION = 1e-6
 #: Newton steps that put a copy of R onto the balances. They move no row by more than this share of its norm.
 _NEWTON_STEPS, _MAX_MOVE = 3, 0.2
 #: Where there is a sparse factor, sweeps give way to it if after so many the error is this many times the tolerance.
-_CRAWLING_SWEEPS, _CRAWLING_EXCESS = 300, 30.0
+_CRAWLING_SWEEPS, _CRAWLING_EXCESS = 500, 30.0
 
 
 class BalancedSpheres(Spheres):
