@@ -143,35 +143,47 @@ def _finish_column(values: Array, signs: Array, source: tuple[int, int, int, int
 
 
 @subroutine
+def _long_combination(
+    values: Array, lows: Array, signs: Array, source: tuple[int, int, int, int], j: int, sums: Array
+) -> None:
+    """The panel's rows from j on, times its row j and negated, as the two halves of `sums`. The loops vectorise."""
+    panel, height, first, width = source
+    count, half = np.uint64(height - j), np.uint64(len(sums) // 2)
+    for i in range(count):
+        sums[i] = sums[half + i] = 0.0
+    for k in range(width):
+        top, sign = np.uint64(panel + k * height + j), -signs[first + k]
+        weight, weight_low = sign * values[top], sign * lows[top]
+        for i in range(count):
+            term, low = _long_product(weight, weight_low, values[top + i], lows[top + i])
+            sums[i], sums[half + i] = _long_sum(sums[i], sums[half + i], term, low)
+
+
+@subroutine
 def _long_update(
-    shape: Shape, values: Array, lows: Array, signs: Array, table: Array, node: int, source: int, stop: int
+    shape: Shape, values: Array, lows: Array, signs: Array, table: Array, sums: Array, node: int, source: int, stop: int
 ) -> None:
     firsts, row_starts, rows, panel_starts, _ = shape
     base, target_height = row_starts[source], row_starts[node + 1] - row_starts[node]
-    height = row_starts[source + 1] - base
+    height, half = row_starts[source + 1] - base, len(sums) // 2
+    panel = (panel_starts[source], height, _wide(firsts[source]), _wide(firsts[source + 1] - firsts[source]))
     for j in range(table[_USED, source], stop):
+        _long_combination(values, lows, signs, panel, j, sums)
         target = panel_starts[node] + (rows[base + j] - firsts[node]) * target_height
-        for k in range(firsts[source + 1] - firsts[source]):
-            other, sign = panel_starts[source] + k * height, -signs[firsts[source] + k]
-            weight, weight_low = sign * values[other + j], sign * lows[other + j]
-            for i in range(j, height):
-                place = np.uint64(target + table[_POSITION, np.uint64(at(rows, base + i))])
-                term, low = _long_product(weight, weight_low, at(values, other + i), at(lows, other + i))
-                values[place], lows[place] = _long_sum(values[place], lows[place], term, low)
+        for i in range(height - j):
+            place = np.uint64(target + table[_POSITION, np.uint64(at(rows, base + j + i))])
+            values[place], lows[place] = _long_sum(values[place], lows[place], at(sums, i), at(sums, half + i))
 
 
 @subroutine
 def _finish_long_column(
-    values: Array, lows: Array, signs: Array, source: tuple[int, int, int, int], j: int, shift: float
+    values: Array, lows: Array, signs: Array, sums: Array, source: tuple[int, int, int, int], j: int, shift: float
 ) -> float:
     panel, height, first, _ = source
-    own = panel + j * height
-    for k in range(j):
-        other, sign = panel + k * height, -signs[first + k]
-        weight, weight_low = sign * values[other + j], sign * lows[other + j]
-        for i in range(j, height):
-            term, low = _long_product(weight, weight_low, values[other + i], lows[other + i])
-            values[own + i], lows[own + i] = _long_sum(values[own + i], lows[own + i], term, low)
+    own, half = panel + j * height, len(sums) // 2
+    _long_combination(values, lows, signs, (panel, height, first, j), j, sums)
+    for i in range(j, height):
+        values[own + i], lows[own + i] = _long_sum(values[own + i], lows[own + i], sums[i - j], sums[half + i - j])
     pivot, pivot_low = _long_sum(values[own + j], lows[own + j], shift, 0.0)
     # One Newton step doubles the digits of 1 / root.
     scale = math.copysign(1 / math.sqrt(abs(pivot)), pivot)
@@ -209,6 +221,7 @@ def eliminate(
 ) -> int:
     """Factor these supernodes of the matrix in `values` plus diag(shifts). `table` starts as -1.
 
+    `tile` is scratch: a tile, and two numbers for each row of the tallest panel.
     With `lows`, each number is the sum of two doubles. Returns how many of the `negatives` pivots that may be negative
     are left; below 0 if there were more, or if a pivot was zero or no number.
     """
@@ -226,7 +239,7 @@ def eliminate(
             if lows is None:
                 _update(shape, values, signs, table, tile, node, source, stop)
             else:
-                _long_update(shape, values, lows, signs, table, node, source, stop)
+                _long_update(shape, values, lows, signs, table, tile, node, source, stop)
             _queue(shape, table, source, stop)
             source = _wide(following)
         panel = (panel_starts[node], height, first, width)
@@ -234,7 +247,7 @@ def eliminate(
             if lows is None:
                 pivot = _finish_column(values, signs, panel, j, shifts[first + j])
             else:
-                pivot = _finish_long_column(values, lows, signs, panel, j, shifts[first + j])
+                pivot = _finish_long_column(values, lows, signs, tile, panel, j, shifts[first + j])
             signs[first + j] = math.copysign(1.0, pivot)
             negatives -= pivot < 0
             if negatives < 0 or not 0 < abs(pivot) < np.inf:

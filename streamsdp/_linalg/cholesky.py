@@ -169,7 +169,7 @@ class Factor:
         shape, self._shifts = self.structure.shape, shifts[self.structure.order].astype(np.float64)
         table = np.full((kernels.TABLE_ROWS, len(shifts)), -1, np.int32)
         numbers = (self._values, self._lows, self._signs, self._shifts)
-        tile = np.empty(kernels.TILE_ROWS * kernels.TILE_COLUMNS)
+        tile = np.empty(kernels.TILE_ROWS * kernels.TILE_COLUMNS + 2 * np.diff(shape[1]).max())
         for nodes in self.structure.stretches:
             with around():
                 negatives = kernels.eliminate(shape, *numbers, table, tile, nodes, negatives)
