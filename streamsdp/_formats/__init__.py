@@ -9,6 +9,7 @@ from streamsdp._registry import lazy
 #: The kinds of content that models take. A format may name others.
 GRAPH, RATINGS, QUBO = "a graph", "ratings", "a QUBO"
 MATLAB_MAGIC = b"MATLAB "
+POSE_GRAPH = "a pose graph"
 
 
 class Content(NamedTuple):
@@ -46,6 +47,8 @@ FORMATS = {
     "dimacs": _in("numbered", (".col", ".clq"), open="open_dimacs", sign="is_dimacs"),
     "qubo": _in("qubo", (".qubo",), open="open_qubo", sign="is_qubo"),
     "netflix": _in("netflix", open="open_netflix", sign="is_netflix"),
+    "g2o": _in("pose_graphs", (".g2o",), open="open_pose_graph", sign="is_g2o"),
+    "toro": _in("pose_graphs", (".toro",), open="open_pose_graph", sign="is_toro"),
     "sdpa": _in("sdpa", (".dat-s", ".sdpa"), open="open_sdpa", sign="is_sdpa"),
     "metis": _in("counted", open="open_metis", guess="is_metis"),
     "gset": _in("counted", open="open_gset", guess="is_gset"),

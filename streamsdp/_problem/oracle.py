@@ -21,6 +21,8 @@ from streamsdp._threads import single_threaded_blas
 from streamsdp._types import Array
 
 if TYPE_CHECKING:
+    from streamsdp._problem.factors import Factors
+    from streamsdp._problem.fixed_blocks import FixedBlocks
     from streamsdp._problem.stiff import Stiff
     from streamsdp._problem.streamed import Entries
     from streamsdp._problem.structure import FixedDiagonal, Orthogonality, PenalisedEntries
@@ -143,6 +145,9 @@ class Oracle(ABC):
     fixed_diagonal: "FixedDiagonal | None" = None
     orthogonality: "Orthogonality | None" = None
     penalised_entries: "PenalisedEntries | None" = None
+    fixed_blocks: "FixedBlocks | None" = None
+    #: Makes sparse factors of C and of Z(y), where they are small.
+    factors: "Factors | None" = None
     #: Where C is diagonal, positive and uneven: the diagonal of the S with S C S = facts.cost_floor I.
     cost_scales: Array | None = None
     #: Vectors along which Z(y) is far stiffer than elsewhere.

@@ -15,6 +15,8 @@ from streamsdp._problem.components import find_components
 from streamsdp._problem.constraint_rows import ConstraintRows
 from streamsdp._problem.cost_rows import CostRows
 from streamsdp._problem.lowrank import Terms, load_terms
+from streamsdp._problem.factors import Factors
+from streamsdp._problem.fixed_blocks import fixed_blocks
 from streamsdp._problem.magnitudes import StoredBatch
 from streamsdp._problem.oracle import Facts, Operands, Oracle, RowBatch, Sides
 from streamsdp._problem.session import Session
@@ -104,6 +106,8 @@ class StreamedOracle(Oracle):
         )
         if self.group.size == 1:
             self._find_form(container)
+            self.fixed_blocks = None if self.fixed_diagonal else fixed_blocks(container, self._rows)
+            self.factors = Factors(self)
         diagonal = self._cost_rows.diagonal
         if self.facts.cost_floor and len(diagonal) > 1 and not (len(container["cost/columns"]) or lowrank):
             self.cost_scales = np.sqrt(self.facts.cost_floor / diagonal)

@@ -19,7 +19,7 @@ from streamsdp._problem.oracle import Oracle
 from streamsdp._problem.problem import Problem
 from streamsdp._problem.session import Session
 from streamsdp._resources import Budget, default_threads
-from streamsdp._solver.plan import Plan, affordable, candidates, make_plan
+from streamsdp._solver.plan import Needs, Plan, affordable, candidates, make_plan
 from streamsdp._solver.settings import Settings
 from streamsdp._threads import Team, single_threaded_blas
 
@@ -45,7 +45,14 @@ class Setup:
     def start(self, method: type[Method]) -> Method:
         """An instance, with the oracle's share of the memory set to suit it."""
         self.oracle.session.limit_scatter(self.plan(method).scatter_threads)
+        self.allow_factors(method)
         return method(self.context(method))
+
+    def allow_factors(self, workload: type[Workload]) -> None:
+        """Let sparse factors have the memory that this workload leaves over."""
+        if self.oracle.factors:
+            plan, needs = self.plan(workload), Needs(self.problem, workload, self.settings.recover is not None)
+            self.oracle.factors.allow(lambda rank: plan.method_bytes - needs.columns(rank))
 
 
 def make_group(comm: Any) -> Group:
@@ -87,4 +94,7 @@ def set_up(
         oracle = problem._oracle(session)
         if not math.isfinite(oracle.facts.cost_norm * oracle.facts.rhs_norm * oracle.facts.scaled_rhs_norm):
             raise InputError("problem: its numbers are so large that their squares overflow. Rescale C, A and b.")
-        yield Setup(problem, settings, oracle, Certifier(oracle, settings.tol, settings.trace_bound), plan_for)
+        setup = Setup(problem, settings, oracle, Certifier(oracle, settings.tol, settings.trace_bound), plan_for)
+        if workload:
+            setup.allow_factors(workload)
+        yield setup

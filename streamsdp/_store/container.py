@@ -20,7 +20,7 @@ from streamsdp._store.unpacking import Unpacked
 from streamsdp._types import Array, PathLike
 
 #: The newest that can be read. A file states the oldest that can hold it, so that older releases read what they can.
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _ZIP_SIGNATURE = b"PK\x03\x04"
