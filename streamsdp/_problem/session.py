@@ -2,7 +2,7 @@
 
 import contextlib
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 
 from streamsdp._limits import Clock
@@ -24,6 +24,8 @@ class Session:
     clock: Clock = field(default_factory=Clock)
     interrupt: threading.Event | None = None
     scratch: PathLike | None = None
+    #: The bytes that the work at hand leaves over at a rank, for sparse factors and dense blocks.
+    spare_bytes: Callable[[int], float] = lambda rank: 0.0
     _stoppable: bool = False
 
     def limit_scatter(self, threads: int) -> None:

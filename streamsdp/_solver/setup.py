@@ -49,10 +49,11 @@ class Setup:
         return method(self.context(method))
 
     def allow_factors(self, workload: type[Workload]) -> None:
-        """Let sparse factors have the memory that this workload leaves over."""
+        plan, processes = self.plan(workload), self.oracle.group.size
+        needs = Needs(self.problem, workload, self.settings.recover is not None, processes)
+        self.oracle.session.spare_bytes = lambda rank: plan.method_bytes - needs.columns(rank)
         if self.oracle.factors:
-            plan, needs = self.plan(workload), Needs(self.problem, workload, self.settings.recover is not None)
-            self.oracle.factors.allow(lambda rank: plan.method_bytes - needs.columns(rank))
+            self.oracle.factors.allow(self.oracle.session.spare_bytes)
 
 
 def make_group(comm: Any) -> Group:

@@ -12,9 +12,9 @@ from streamsdp._types import Array
 
 #: A round has so many steps as a rule, and at most the second number.
 _STEPS, _MAX_STEPS = 4, 12
-#: Shares of what the update of y will gain. A step that gains less than the first ends the round at once, if its
-#: conjugate gradients converged; one that gains less than the second ends it after the usual steps.
-_SOLVED, _ENOUGH = 1e-3, 0.1
+#: Shares of what the update of y will gain. A step that gains less than the first ends the round at once, unless
+#: the region held it back; one that gains less than the second ends it after the usual steps.
+_SOLVED, _ENOUGH = 0.02, 0.1
 #: Conjugate gradients cut the residual to this over their limit of products, but no further than the second number.
 _FORCING, _SHARPEST = 0.2, 1e-3
 #: A step is accepted if it gains this share of what the model predicts. Else it is shortened, at most so often.
@@ -95,7 +95,7 @@ class Descent:
         self.steps, self.products = self.steps + 1, self.products + step.products
         self.exhausted += step.ending is Ending.OUT_OF_PRODUCTS
         gain = self.point.sums.step
-        solved = not self.decrease or (step.ending is Ending.CONVERGED and self.decrease < _SOLVED * gain)
+        solved = not self.decrease or (step.ending is not Ending.BOUNDARY and self.decrease < _SOLVED * gain)
         enough = self.decrease < _ENOUGH * gain or self.products > 1.5 * _STEPS * limit
         self.is_done = solved or self.steps >= (_STEPS if enough else _MAX_STEPS)
 

@@ -13,6 +13,8 @@ from streamsdp._types import Array
 #: An eigenvalue calls for a column if it is this share of the lowest, and so many such are appended in a round. Those
 #: that are the second share of the lowest are appended until the block's width has doubled.
 _USEFUL, _FEW, _URGENT = 0.01, 8, 0.3
+#: What is left of a new column outside the old ones' range is kept if it has this share of the largest one's weight.
+_INSIDE = 1e-5
 #: The rank from scratch; and the size, beside a given factor, of the random columns that it gets.
 _FIRST_RANK, _NOISE = 2, 1e-8
 
@@ -88,4 +90,4 @@ def grown(
         values = problem.maps(layout).measure(d)
     length = min(descent / (problem.oracle.dot(values, values * curvatures) or 1e-300), room / size)
     both = [np.concatenate([R, math.sqrt(length) * D], axis=2) for R, D in zip(factors, columns, strict=True)]
-    return Growth(trimmed(problem, both, -math.inf), 0.5 * length * descent, capped)
+    return Growth(trimmed(problem, both, _INSIDE * length * -lowest), 0.5 * length * descent, capped)

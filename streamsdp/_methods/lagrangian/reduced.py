@@ -113,14 +113,17 @@ class Reduced:
             return fit_cost(self.oracle, self.held, self.weights * ~soft, self.lower, self.upper)
         return self.clipped(np.zeros(len(self.rhs)), cost)
 
-    def factor(self, layout: Layout, x: Array) -> Array:
-        """The n x r factor of the problem as it was given, with each slack at its best value."""
-        R, slacks = layout.whole(x), self.slacks
-        if self.sizes.all():
-            return R
-        roots = np.zeros(layout.n)
-        with self.oracle.data_pass(roots):
+    def slack_values(self, layout: Layout, x: Array) -> Array:
+        """The best value of each slack, at its index among n."""
+        values, slacks = np.zeros(layout.n), self.slacks
+        with self.oracle.data_pass(values):
             residuals = (self.rhs - self.maps(layout).measure(x))[slacks.rows]
-            roots[slacks.indices] = np.sqrt(np.maximum(residuals / slacks.coefficients, 0))
-        R[:, 0] += roots
+            values[slacks.indices] = np.maximum(residuals / slacks.coefficients, 0)
+        return values
+
+    def factor(self, layout: Layout, x: Array) -> Array:
+        """The n x r factor of the problem as it was given."""
+        R = layout.whole(x)
+        if not self.sizes.all():
+            R[:, 0] += np.sqrt(self.slack_values(layout, x))
         return R

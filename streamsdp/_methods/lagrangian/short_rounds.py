@@ -174,7 +174,7 @@ class ShortRounds(Rounds):
         if not problem.all_held:  # Those eigenvalues are rough, and flatter.
             self._deficit = max(self._deficit, self._ritz_size(descent, primal))
         if not problem.sizes.all():  # The certificate counts the slacks in the trace.
-            primal = replace(primal, trace=float(np.square(self.factor()).sum()))
+            primal = replace(primal, trace=primal.trace + float(problem.slack_values(self._layout, self._x).sum()))
         price, row = steering.price(primal), problem.trace_row
         errors = steering.errors(
             primal, point.sums, self._deficit, row.trace if row and row.trace < _LOOSE_TRACE * price else price
