@@ -29,4 +29,6 @@ def blockwise_bracket(oracle: Oracle, y: Array, memory: float) -> Bracket | None
         spectra.append(values.reshape(-1))
     oracle.count_passes(1)
     places = np.unique(np.geomspace(1, oracle.n, _OUTLINE).round().astype(int))
-    return Bracket(float(lower), float(upper), 0.0, np.column_stack([places, np.sort(np.concatenate(spectra))[places - 1]]))
+    return Bracket(
+        float(lower), float(upper), 0.0, np.column_stack([places, np.sort(np.concatenate(spectra))[places - 1]])
+    )

@@ -99,13 +99,15 @@ def lowest_eigenpairs(
         products, degree = products + used + 1, min(2 * degree, 256)
 
 
-def eigenpairs_below(Z: Operator, threshold: float, count: int, rng: np.random.Generator, products: int) -> Eigenpairs:
+def eigenpairs_below(
+    Z: Operator, threshold: float, count: int, rng: np.random.Generator, products: int, start: Array | None = None
+) -> Eigenpairs:
     """Rough lowest eigenpairs, for a Z that is known to have an eigenvalue below `threshold`.
 
     A Chebyshev filter must damp the whole range of the spectrum, so one far outlier cripples it. Lanczos
     adapts to where the eigenvalues are, and takes over if the filter finds nothing.
     """
-    pairs = lowest_eigenpairs(Z, count, rng, tolerance=0.1, max_products=products)
+    pairs = lowest_eigenpairs(Z, count, rng, tolerance=0.1, max_products=products, start=start)
     for length in (32, 128, 512) if Z.n > DENSE_ORDER else ():
         if pairs.values[0] < threshold:
             break

@@ -14,9 +14,9 @@ from streamsdp._linalg.operator import Operator
 from streamsdp._problem.components import find_components
 from streamsdp._problem.constraint_rows import ConstraintRows
 from streamsdp._problem.cost_rows import CostRows
-from streamsdp._problem.lowrank import Terms, load_terms
 from streamsdp._problem.factors import Factors
 from streamsdp._problem.fixed_blocks import fixed_blocks
+from streamsdp._problem.lowrank import Terms, load_terms
 from streamsdp._problem.magnitudes import StoredBatch
 from streamsdp._problem.oracle import Facts, Operands, Oracle, RowBatch, Sides
 from streamsdp._problem.session import Session

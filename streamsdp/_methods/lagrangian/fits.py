@@ -1,4 +1,4 @@
-"""Least-squares fits of A'y to a matrix, where all blocks are held as matrices: to I for the trace, and to C for a start."""
+"""Least-squares fits of A'y, where all blocks are held as matrices: to I for the trace, and to C for a start."""
 
 import math
 from typing import NamedTuple

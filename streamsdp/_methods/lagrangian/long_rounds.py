@@ -158,10 +158,10 @@ class LongRounds(Rounds):
             return
         lagging, idle = residual > _LAGGING * parameters.last_residual, residual > IDLE * parameters.last_residual
         parameters.last_residual = residual
-        if idle and errors.primal > 1:
-            if (proof := self._verdicts.infeasibility_proof(primal, self.y, self.factor)) is not None:
-                self.y, report.verdict = proof, Status.INFEASIBLE
-                return
+        stuck = idle and errors.primal > 1
+        if stuck and (proof := self._verdicts.infeasibility_proof(primal, self.y, self.factor)) is not None:
+            self.y, report.verdict = proof, Status.INFEASIBLE
+            return
         threshold = -max(1.0, _UNEXPLAINED * errors.dual) * self._eigenvalue_allowed(primal)
         crowded = squares[-1] > _CROWDED * squares.mean()
         grown = (crowded or idle) and self._has_eigenvalue_below(threshold) and self._grow(threshold)

@@ -54,7 +54,7 @@ def row_squares(oracle: Oracle, sizes: Array) -> Array:
 
 
 def _single_entries(oracle: Oracle, scalars: Array, softness: Array) -> tuple[Slacks, Array]:
-    """Those of the scalars that stand in one hard row of this process's and in no other; and each index's count of rows."""
+    """The scalars that stand in one hard row, of this process's, and in no other; and each index's count of rows."""
     entries, counts, is_scalar = oracle.stored, np.zeros(oracle.n), np.zeros(oracle.n, bool)
     rows, coefficients = np.full(oracle.n, -1), np.zeros(oracle.n)
     is_scalar[scalars] = True

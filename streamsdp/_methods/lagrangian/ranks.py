@@ -21,15 +21,17 @@ _FIRST_RANK, _NOISE = 2, 1e-8
 
 class Growth(NamedTuple):
     factors: list[Array]
+    #: The columns that each stack got.
+    appended: list[int]
     #: What the new columns take from the subproblem's value.
     decrease: float
     #: Whether a block had no room for a column that it calls for.
     capped: bool
 
 
-def most_columns(width: int) -> int:
-    """That a round appends to a block of this width."""
-    return max(_FEW, width)
+def pairs_needed(width: int, appended: int) -> int:
+    """The eigenpairs that the next growth of a block may use, given how many columns the last one appended."""
+    return max(_FEW, min(width, 3 * appended))
 
 
 def trimmed(problem: Reduced, factors: list[Array], dead: float) -> list[Array]:
@@ -72,7 +74,7 @@ def grown(
     columns, descent, size, capped = [], 0.0, 0.0, False
     for R, (values, vectors) in zip(factors, spectra, strict=True):
         useful, urgent = (int((values < share * lowest).sum(axis=1).max()) for share in (_USEFUL, _URGENT))
-        wanted = min(max(min(useful, _FEW), urgent), most_columns(R.shape[2]))
+        wanted = min(max(min(useful, _FEW), urgent), max(_FEW, R.shape[2]))
         # A block that may have as many columns as rows takes any number, and `trimmed` folds them in.
         count = wanted if R.shape[1] <= max_rank else max(0, min(wanted, max_rank - R.shape[2]))
         capped |= wanted > 0 and count == 0
@@ -80,7 +82,7 @@ def grown(
         columns.append(vectors[..., :count] * np.sqrt(negative))
         descent, size = descent + float(np.vdot(negative, negative)), size + float(negative.sum())
     if not descent:
-        return Growth(factors, 0.0, capped)
+        return Growth(factors, [0] * len(factors), 0.0, capped)
     layout, d = Layout.of(
         problem.oracle.n,
         problem.stacks,
@@ -90,4 +92,9 @@ def grown(
         values = problem.maps(layout).measure(d)
     length = min(descent / (problem.oracle.dot(values, values * curvatures) or 1e-300), room / size)
     both = [np.concatenate([R, math.sqrt(length) * D], axis=2) for R, D in zip(factors, columns, strict=True)]
-    return Growth(trimmed(problem, both, _INSIDE * length * -lowest), 0.5 * length * descent, capped)
+    return Growth(
+        trimmed(problem, both, _INSIDE * length * -lowest),
+        [D.shape[2] for D in columns],
+        0.5 * length * descent,
+        capped,
+    )

@@ -15,7 +15,7 @@ from streamsdp._methods.lagrangian.descent import Descent
 from streamsdp._methods.lagrangian.finishing import Drift, lifted, on_the_lagrangian
 from streamsdp._methods.lagrangian.pacing import Outcome, Pacing
 from streamsdp._methods.lagrangian.reduced import Reduced, fills
-from streamsdp._methods.lagrangian.spectrum import Spectrum, low_spectra
+from streamsdp._methods.lagrangian.spectrum import Spectra, Spectrum
 from streamsdp._methods.lagrangian.steering import IDLE, MIN_PRODUCTS, Errors, Rounds, Steering
 from streamsdp._methods.lagrangian.subproblem import Subproblem
 from streamsdp._methods.lagrangian.verdicts import Verdicts
@@ -75,11 +75,12 @@ class ShortRounds(Rounds):
         self._adopt(ranks.first_factors(problem, R, self._context.rank, self._max_rank, self._context.rng(0)))
         self._descent: Descent | None = None
         self._radius: float | None = None
-        #: From the last round: what its update of y gained, how far Z had eigenvalues below 0, and the same equilibrated.
+        #: From the last round: the gain of its update of y, the negative part of Z, and the noise in the scaled Z.
         self._gain, self._deficit, self._doubt = 0.0, 0.0, math.inf
         #: The whole spectrum of the last Z, if the spectral preconditioner needs it; and whether that is in use.
         self._spectra: list[Spectrum] | None = None
         self._spectral = False
+        self._eigenpairs, self._appended = Spectra(problem), self._layout.widths
         #: The pair for a check, once a round has found one.
         self._finished: tuple[Array, Array] | None = None
         self._set_scales(cold=R is None)
@@ -162,9 +163,15 @@ class ShortRounds(Rounds):
         problem, parameters = self._problem, self._parameters
         wanted = self._spectral or (parameters.rounds + 1) % _RACE_EVERY == 0
         whole = wanted and problem.all_held and self._oracle.m <= _SPECTRAL_ROWS
-        counts = None if whole else [ranks.most_columns(width) for width in self._layout.widths]
+        factors = self._layout.views(self._x)
+        counts = [
+            R.shape[1] if whole else ranks.pairs_needed(R.shape[2], last)
+            for R, last in zip(factors, self._appended, strict=True)
+        ]
         rng, products = self._context.rng(2, self._method.iterations), max(MIN_PRODUCTS, descent.products) // 2
-        spectra = low_spectra(problem, y if problem.all_held else self._mild(y), parameters.cost, counts, rng, products)
+        spectra = self._eigenpairs.lowest(
+            y if problem.all_held else self._mild(y), parameters.cost, factors, counts, rng, products
+        )
         self._spectra = spectra if whole else None
         return spectra
 
@@ -205,10 +212,10 @@ class ShortRounds(Rounds):
         if steering.is_ready(errors):
             report.ready = self._finish(descent, y, primal, measured)
             errors = errors if report.ready else measured
-        if residual > IDLE * parameters.last_residual and errors.primal > 1:
-            if (proof := self._verdicts.infeasibility_proof(primal, y, self.factor)) is not None:
-                self._finished, report.verdict = (self.factor(), proof), Status.INFEASIBLE
-                return
+        stuck = residual > IDLE * parameters.last_residual and errors.primal > 1
+        if stuck and (proof := self._verdicts.infeasibility_proof(primal, y, self.factor)) is not None:
+            self._finished, report.verdict = (self.factor(), proof), Status.INFEASIBLE
+            return
 
         trace, size = scales.trace(subproblem, point.x), scales.primal_norm(subproblem, point.x)
         gradient = 0.5 * scales.product_norm(subproblem, point.gradient) / math.sqrt(trace or 1.0)
@@ -230,7 +237,7 @@ class ShortRounds(Rounds):
             )  # DEBUG
         globals()["best"] = parameters.best_error  # DEBUG
         self._adopt(growth.factors)
-        self._gain, self._doubt, parameters.capped = gain, doubt, growth.capped
+        self._gain, self._doubt, self._appended, parameters.capped = gain, doubt, growth.appended, growth.capped
         self.y = self._pacing.next_multipliers(self.y, y, outcome)
         report.verdict = None if report.ready else steering.give_up(_PATIENCE)
 
@@ -244,6 +251,8 @@ class ShortRounds(Rounds):
     def refine(self, primal: Primal, dual: Dual | None) -> Status | None:
         if V:
             print("failed", primal, dual and (dual.bound, dual.bracket[:2], dual.escape is not None))  # DEBUG
+        if dual and dual.bracket.upper < -self._deficit:
+            self._eigenpairs.known = dual.bracket.upper / 2
         if primal.row_error <= self._context.certifier.tol:
             self._method.tighten(_AFTER_FAILURE)
         return self._steering.give_up(_PATIENCE)

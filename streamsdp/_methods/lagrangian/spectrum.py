@@ -1,5 +1,6 @@
 """The low eigenvectors of each block of Z(y), which are the directions in which its factor should grow."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,10 @@ from streamsdp._types import Array
 
 #: From this order on, a part of the spectrum is so much cheaper than the whole that it pays for importing SciPy.
 _PARTIAL_ORDER = 200
+#: The range of a factor is that of its columns with this share of the largest one's squared length.
+_RANGE = 1e-10
+#: A search for an eigenvalue that is known to be there takes so many times the products.
+_THOROUGH = 4
 
 
 class Spectrum(NamedTuple):
@@ -55,22 +60,48 @@ def _block_operator(problem: Reduced, stack: Array, y: Array, cost: float) -> Op
     return Operator(stack.size, apply, oracle.blocks, oracle.facts.cost_entries + 2 * oracle.facts.constraint_entries)
 
 
-def low_spectra(
-    problem: Reduced, y: Array, cost: float, counts: list[int] | None, rng: np.random.Generator, products: int
-) -> list[Spectrum]:
-    """So many pairs of each stack. If all blocks are held as matrices, None asks for all pairs.
+def _away_from(Z: Operator, R: Array, rng: np.random.Generator) -> Operator:
+    """Z with the range of R moved up the spectrum: its eigenvalues are near zero, and would hide the lower ones."""
+    blocks, (squares, axes) = Z.blocks, Z.blocks.principal_axes(R)
+    living = squares > _RANGE * squares[0]
+    basis = blocks.times(R, axes[:, living] / np.sqrt(squares[living]))
+    lift = float(np.median(np.abs(Z @ rng.standard_normal((Z.n, 4)))))
 
-    For the other blocks they are rough, and take about so many products.
-    """
-    matrices, spectra = problem.held.slack(y, cost) if problem.held else {}, []
-    for number, stack in enumerate(problem.stacks):
-        count, scales = counts[number] if counts else stack.shape[1], np.sqrt(problem.sizes[stack])
-        if (Z := matrices.pop(number, None)) is not None:
-            Z *= scales[:, :, None] * scales[:, None]
-            values, vectors = lowest_of_matrices(Z, count)
-        else:
-            operator = _block_operator(problem, stack, y, cost)
-            operator = operator if (scales == 1).all() else operator.congruent(scales[0], 0.0)
-            values, vectors = (part[None] for part in eigenpairs_below(operator, np.inf, count, rng, products)[:2])
-        spectra.append(Spectrum(values, vectors * scales[..., None]))
-    return spectra
+    def apply(U: Array, out: Array, scale: float, shift: float, keep: float) -> float:
+        inner, along = Z.apply(U, out, scale, shift, keep), blocks.gram(basis, U)
+        blocks.combine(scale * lift, blocks.times(basis, along), 1.0, out)
+        return inner + scale * lift * float(np.vdot(along, along))
+
+    return Operator(Z.n, apply, blocks, Z.entries)
+
+
+class Spectra:
+    """Finds them round by round. For a large block they are rough, and each search goes on from the last."""
+
+    def __init__(self, problem: Reduced) -> None:
+        self._problem, self._earlier = problem, dict[int, Array]()
+        #: A check has found an eigenvalue below this, which the next search must not miss.
+        self.known = math.inf
+
+    def lowest(
+        self, y: Array, cost: float, factors: list[Array], counts: list[int], rng: np.random.Generator, products: int
+    ) -> list[Spectrum]:
+        """At least so many pairs of each stack, at about so many products with a block that is no matrix."""
+        problem, (known, self.known) = self._problem, (self.known, math.inf)
+        matrices, spectra = problem.held.slack(y, cost) if problem.held else {}, []
+        for number, (stack, R, count) in enumerate(zip(problem.stacks, factors, counts, strict=True)):
+            scales = np.sqrt(problem.sizes[stack])
+            if (Z := matrices.pop(number, None)) is not None:
+                Z *= scales[:, :, None] * scales[:, None]
+                values, vectors = lowest_of_matrices(Z, count)
+            else:
+                operator = _block_operator(problem, stack, y, cost)
+                operator = operator if (scales == 1).all() else operator.congruent(scales[0], 0.0)
+                operator = _away_from(operator, R[0] / scales[0, :, None], rng)
+                effort = products if known == math.inf else _THOROUGH * products
+                pairs = eigenpairs_below(
+                    operator, known * scales.min() ** 2, count, rng, effort, self._earlier.get(number)
+                )
+                values, vectors, self._earlier[number] = pairs.values[None], pairs.vectors[None], pairs.vectors
+            spectra.append(Spectrum(values, vectors * scales[..., None]))
+        return spectra

@@ -110,7 +110,7 @@ class Steering:
         return _DEAD * self.certifier.tol * self._method.tolerance_share * min(mean, self.rhs_unit) / self._row_factor
 
     def stiffen(self, y: Array, mildly: bool = False) -> None:
-        """Set, in place, the multipliers of rows <v v', X> = 0. All but infinite ones would ruin an eigensolver's speed."""
+        """Set, in place, the multipliers of rows <v v', X> = 0. Huge ones would ruin an eigensolver's speed."""
         if (oracle := self._oracle).stiff:
             ratio = _MILD if mildly else _STIFF / self.certifier.tol / self._method.tolerance_share
             oracle.stiff.set_multipliers(y, oracle.share, ratio * (oracle.facts.cost_norm or 1.0) / math.sqrt(oracle.n))
