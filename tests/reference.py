@@ -85,7 +85,8 @@ class Dense:
             else:
                 constraints.append(residual[k] == 0 if sense[k] == 0 else sense[k] * residual[k] >= 0)
         problem = cp.Problem(cp.Minimize(objective), constraints)
-        problem.solve(solver=cp.CLARABEL)
+        # At its default of 1e-8, Clarabel ends as "almost solved" on some CPUs.
+        problem.solve(solver=cp.CLARABEL, tol_gap_abs=5e-8, tol_gap_rel=5e-8, tol_feas=5e-8)
         assert problem.status == "optimal"
         return problem.value, X.value
 
@@ -117,6 +118,22 @@ def mixed(seed, n=9, m=14, density=0.3):
     dense = Dense(symmetric(rng, n, density), A, np.zeros(m), sense, softness, terms)
     point = rng.standard_normal((n, n))
     dense.b = np.tensordot(dense.whole()[1], point @ point.T / n) - 0.1 * sense + softness * rng.standard_normal(m)
+    return dense
+
+
+def blocked(seed, m=12):
+    """A bounded, feasible problem with shuffled blocks of several sizes, numbers, slacks with costs, and a repeated row."""
+    rng = np.random.default_rng(seed)
+    labels = rng.permutation(np.repeat(np.arange(11), [10, 3, 3, 2, 1, 1, 1, 1, 1, 1, 1]))
+    n, inside, slacks = len(labels), labels[:, None] == labels, np.flatnonzero(labels >= 7)
+    A = np.array([symmetric(rng, n, 0.6) * inside for _ in range(m)])
+    A[0], A[:, slacks, slacks] = np.diag(labels < 7), 0
+    A[[1, 2, 3, 3], slacks, slacks], A[-1] = [1, -2, 1, -1], -3 * A[-2]
+    C, point = symmetric(rng, n) * inside, rng.standard_normal((n, n))
+    C[slacks, slacks] = [0, 0.5, 1, 2]
+    terms = [(owner, 0.3, rng.standard_normal(n) * (labels == label)) for owner, label in [(COST, 0), (4, 1)]]
+    dense = Dense(C, A, np.zeros(m), np.eye(m, dtype=int)[5], 0.0, terms)
+    dense.b = np.tensordot(dense.whole()[1], point @ point.T / n)
     return dense
 
 

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from reference import COMMAND, cycle, mixed, random_graph, run, run_json
+from reference import COMMAND, blocked, cycle, mixed, random_graph, run, run_json
 
 import streamsdp
 
@@ -34,6 +34,7 @@ def stores(tmp_path_factory):
     folder = tmp_path_factory.mktemp("stores")
     graph = random_graph(0, 60, 6)
     mixed(0).stored(folder / "mixed.zarr", chunk_entries=30)
+    blocked(0).stored(folder / "blocked.zarr", chunk_entries=30)
     streamsdp.maxcut(graph, store=folder / "maxcut.h5")
     streamsdp.bisection(graph, store=folder / "bisection.zarr")
     streamsdp.maxcut(cycle(2), store=folder / "edge.zarr")
@@ -46,6 +47,7 @@ def stores(tmp_path_factory):
     [
         ("mixed.zarr", 2),
         ("mixed.zarr", 3),
+        ("blocked.zarr", 3),
         ("maxcut.h5", 2),
         ("bisection.zarr", 2),
         ("completion.zarr", 2),
