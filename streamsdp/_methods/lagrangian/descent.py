@@ -22,8 +22,9 @@ _ACCEPTED, _BACKTRACKS = 0.1, 20
 #: A step changes each row by about its share of the step's curvature. An inactive inequality counts as active in the
 #: model if it is within so many times that of its bound; else steps would be cut short by rows that they never saw.
 _NEAR = 10.0
-#: The spectral preconditioner makes a product cost about so many times as much.
-_SPECTRAL_COST = 1.7
+#: Preconditioning by the whole of Z makes a product cost about so many times as much. Decreases within the second
+#: ratio count as the same.
+_WHOLE_COST, _CLOSE = 1.7, 0.9
 
 
 class Trial(NamedTuple):
@@ -73,21 +74,23 @@ class Descent:
             share *= 0.5 if _ACCEPTED * change < -step.change(share) else 0.25
         return Trial(point, 0.0, step, 0.0)
 
-    def _preconditioner(self, spectra: list[Spectrum] | None) -> Preconditioner:
-        return self.curvatures.spectral(self.point, spectra) if spectra else self.curvatures.diagonal(self.point)
+    def step(self, limit: int, whole: bool, spectra: list[Spectrum] | None) -> None:
+        """With at most `limit` products; if `whole`, preconditioned by the whole of Z where that is possible."""
+        precondition = self.curvatures.with_whole_slack(self.point, spectra) if whole else None
+        self._take(self._try(precondition or self.curvatures.diagonal(self.point), limit), limit)
 
-    def step(self, limit: int, spectra: list[Spectrum] | None) -> None:
-        """With at most `limit` products, and with the spectral preconditioner if there are spectra."""
-        self._take(self._try(self._preconditioner(spectra), limit), limit)
-
-    def race(self, limit: int, spectra: list[Spectrum]) -> bool:
-        """Try a step with each preconditioner, and take the better. Returns whether that was the spectral one."""
-        plain, spectral = (self._try(self._preconditioner(each), limit) for each in (None, spectra))
-        costs = plain.step.products, _SPECTRAL_COST * spectral.step.products
+    def race(self, limit: int, spectra: list[Spectrum] | None) -> bool:
+        """Try a step with each preconditioner, and take the better. Returns whether that was by the whole of Z."""
+        plain = self._try(self.curvatures.diagonal(self.point), limit)
+        if (precondition := self.curvatures.with_whole_slack(self.point, spectra)) is None:
+            self._take(plain, limit)
+            return False
+        whole = self._try(precondition, limit)
+        costs = plain.step.products, _WHOLE_COST * whole.step.products
         # Where both come close to the minimum, the cheaper wins.
-        close = min(plain.decrease, spectral.decrease) > 0.9 * max(plain.decrease, spectral.decrease)
-        wins = costs[1] < costs[0] if close else spectral.decrease > plain.decrease
-        self._take(spectral if wins else plain, limit)
+        close = min(plain.decrease, whole.decrease) > _CLOSE * max(plain.decrease, whole.decrease)
+        wins = costs[1] < costs[0] if close else whole.decrease > plain.decrease
+        self._take(whole if wins else plain, limit)
         return wins
 
     def _take(self, trial: Trial, limit: int) -> None:

@@ -11,7 +11,7 @@ from streamsdp._types import Array
 
 #: The penalty aims at a relative residual that is so many times the relative gradient, and at a dual error that is so
 #: many times the primal one. It follows the geometric mean of the two.
-_RESIDUAL_OVER_GRADIENT, _DUAL_OVER_PRIMAL = 10.0, 3.0
+_RESIDUAL_OVER_GRADIENT, _DUAL_OVER_PRIMAL = 20.0, 3.0
 #: Its factor in a round; and its factor when it is so many times off its aim.
 _PENALTY_STEP, _PENALTY_JUMP, _FAR_OFF = 2.0, 4.0, 30.0
 #: It rises only after a round whose last step gained less than this share of what the update of y does.

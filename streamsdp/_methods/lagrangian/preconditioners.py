@@ -1,18 +1,23 @@
 """Approximate inverses of the short rounds' Hessian, 2 Z D + the Gauss-Newton matrix of the penalties."""
 
+import math
+
 import numpy as np
 
 from streamsdp._linalg.lbfgs import Preconditioner
 from streamsdp._methods.inner import around_stiff
 from streamsdp._methods.lagrangian.spectrum import Spectrum
 from streamsdp._methods.lagrangian.subproblem import Point, Subproblem
+from streamsdp._problem.factors import Part
 from streamsdp._types import Array
 
 #: No row's curvature counts as less than this share of the typical one or so many times the noise in Z, whichever is
 #: less; nor as less than the third share of the largest.
 _ROW_FLOOR, _OVER_NOISE, _LEAST = 0.1, 10.0, 1e-12
-#: The share of the Gauss-Newton matrix in the spectral preconditioner.
+#: The share of the Gauss-Newton matrix beside the whole of Z.
 _ROWS_SHARE = 0.01
+#: The shifts that are tried to make Z positive definite for a factor.
+_SHIFTS, _HUGE = 4, 1e100
 
 
 def _on_manifold(subproblem: Subproblem, point: Point, apply: Preconditioner) -> Preconditioner:
@@ -40,6 +45,9 @@ class Curvatures:
     def __init__(self, subproblem: Subproblem, point: Point, doubt: float) -> None:
         self._subproblem, layout = subproblem, subproblem.layout
         self._gauss_newton, slack = subproblem.maps.diagonals(point.Z, point.curvatures, point.x)
+        self._noise = doubt
+        #: Once it has been asked for, the one element is that preconditioner, or None.
+        self._whole: list[Preconditioner | None] | None = None
         self._inverse = self._gauss_newton.copy()
         slack = 2 * np.abs(slack - subproblem.manifold.diagonal(point.normal, layout.n) / 2)
         sizes = subproblem.problem.sizes
@@ -59,11 +67,41 @@ class Curvatures:
 
         return _on_manifold(self._subproblem, point, apply)
 
-    def spectral(self, point: Point, spectra: list[Spectrum]) -> Preconditioner:
-        """Z exactly, through all its eigenvectors; and for each column, a small share of the Gauss-Newton diagonal.
+    def with_whole_slack(self, point: Point, spectra: list[Spectrum] | None) -> Preconditioner | None:
+        """Z exactly, and a small share of the Gauss-Newton diagonal; None if Z has no spectra and no small factor.
 
-        Where there are few rows, that matrix has low rank, and conjugate gradients are better off without it.
+        Where there are few rows, or they are exact, that matrix has low rank, and conjugate gradients cope with it.
         """
+        if self._whole is None:
+            self._whole = [self._spectral(spectra) if spectra else self._factored(point)]
+        return self._whole[0] and _on_manifold(self._subproblem, point, self._whole[0])
+
+    def _factored(self, point: Point) -> Preconditioner | None:
+        subproblem, layout = self._subproblem, self._subproblem.layout
+        factors, sizes = subproblem.oracle.factors, subproblem.problem.sizes
+        if not factors or not subproblem.cost or subproblem.problem.all_held or self._noise == math.inf:
+            return None
+        if (factor := factors.new(Part.SPARSE_SLACK, max(layout.widths))) is None:
+            return None
+        # Indices that are left out are on their own, and any large shift serves.
+        y, rows = subproblem.multipliers(point), np.where(sizes > 0, 0.0, _HUGE)
+        for stack, view in zip(layout.stacks, layout.views(self._gauss_newton), strict=True):
+            rows[stack] = _ROWS_SHARE / 2 * view.mean(axis=2)
+        for attempt in range(_SHIFTS):
+            factors.fill(factor, Part.SPARSE_SLACK, y)
+            if factors.eliminate(factor, rows + _OVER_NOISE**attempt * 2 * self._noise / np.where(sizes > 0, sizes, 1)):
+                break
+        else:
+            return None
+
+        def apply(v: Array) -> None:
+            factor.solve(block := layout.whole(v))
+            for stack, view in zip(layout.stacks, layout.views(v), strict=True):
+                np.multiply(block[stack, : view.shape[2]], 0.5, out=view)
+
+        return apply
+
+    def _spectral(self, spectra: list[Spectrum]) -> Preconditioner:
         layout, sizes, parts = self._subproblem.layout, self._subproblem.problem.sizes, []
         for stack, view, (values, vectors) in zip(
             layout.stacks, layout.views(self._gauss_newton), spectra, strict=True
@@ -76,4 +114,4 @@ class Curvatures:
             for view, (vectors, inverse) in zip(layout.views(v), parts, strict=True):
                 np.matmul(vectors, inverse * (vectors.swapaxes(1, 2) @ view), out=view)
 
-        return _on_manifold(self._subproblem, point, apply)
+        return apply

@@ -30,8 +30,8 @@ _VECTORS, _BLOCKS = 22, 20
 _PATIENCE, _EARLY = 100, 5
 #: Products are in float32 while a step may take no more than so many: beyond, the Hessian is too ill-conditioned.
 _FLOAT32_PRODUCTS = 100
-#: The spectral preconditioner leaves the rows to conjugate gradients, so it is tried only for so many; and then in
-#: every so many rounds.
+#: The whole spectrum of Z is worth having for a preconditioner only up to so many rows. Preconditioners compete once
+#: in so many rounds.
 _SPECTRAL_ROWS, _RACE_EVERY = 1000, 5
 #: A column is dead if dropping it changes the residual, X and the eigenvalues of Z by less than these shares.
 _OF_RESIDUAL, _OF_X, _OF_EIGENVALUE = 1e-2, 1e-4, 0.1
@@ -77,9 +77,9 @@ class ShortRounds(Rounds):
         self._radius: float | None = None
         #: From the last round: the gain of its update of y, the negative part of Z, and the noise in the scaled Z.
         self._gain, self._deficit, self._doubt = 0.0, 0.0, math.inf
-        #: The whole spectrum of the last Z, if the spectral preconditioner needs it; and whether that is in use.
+        #: The whole spectrum of the last Z, if a preconditioner needs it; and whether one with all of Z is in use.
         self._spectra: list[Spectrum] | None = None
-        self._spectral = False
+        self._whole_slack = False
         self._eigenpairs, self._appended = Spectra(problem), self._layout.widths
         #: The pair for a check, once a round has found one.
         self._finished: tuple[Array, Array] | None = None
@@ -131,10 +131,10 @@ class ShortRounds(Rounds):
         self._descent = descent = self._descent or Descent(
             self._subproblem(), self._x, self._radius, self._gain, self._doubt
         )
-        if self._spectra and descent.steps == 1 and parameters.rounds % _RACE_EVERY == 0:
-            self._spectral = descent.race(parameters.products, self._spectra)
+        if descent.steps == 1 and parameters.rounds and parameters.rounds % _RACE_EVERY == 0:
+            self._whole_slack = descent.race(parameters.products, self._spectra)
         else:
-            descent.step(parameters.products, self._spectra if self._spectral else None)
+            descent.step(parameters.products, self._whole_slack, self._spectra)
         self._x, self._radius = descent.point.x, descent.radius
         self._method.iterations += 1
         if parameters.rounds < _EARLY and not descent.is_done:
@@ -161,7 +161,7 @@ class ShortRounds(Rounds):
 
     def _low_spectra(self, descent: Descent, y: Array) -> list[Spectrum]:
         problem, parameters = self._problem, self._parameters
-        wanted = self._spectral or (parameters.rounds + 1) % _RACE_EVERY == 0
+        wanted = self._whole_slack or (parameters.rounds + 1) % _RACE_EVERY == 0
         whole = wanted and problem.all_held and self._oracle.m <= _SPECTRAL_ROWS
         factors = self._layout.views(self._x)
         counts = [
@@ -233,7 +233,7 @@ class ShortRounds(Rounds):
         outcome = Outcome(errors, residual, imbalance, gain, descent.decrease, growth.decrease, exhausted)
         if V and parameters.rounds % V == 0:
             print(
-                f"{parameters.rounds:3} {self._oracle.session.clock.seconds:4.1f} {self._oracle.passes:5} sg {parameters.sigma:.0e} obj {primal.objective + point.sums.slackness:.7g} inf {errors.infeasibility:.0e} sl {measured.slackness:.0e}/{errors.slackness:.0e} de {errors.dual:.0e} imb {imbalance:.0e} q {descent.decrease / (gain or 1):.0e} {growth.decrease / (gain or 1):.0e} w {self._layout.widths[-3:]} k{self._spectral:d} m{self._pacing._momentum} cg{parameters.products} {descent.steps}/{descent.products}"
+                f"{parameters.rounds:3} {self._oracle.session.clock.seconds:4.1f} {self._oracle.passes:5} sg {parameters.sigma:.0e} obj {primal.objective + point.sums.slackness:.7g} inf {errors.infeasibility:.0e} sl {measured.slackness:.0e}/{errors.slackness:.0e} de {errors.dual:.0e} imb {imbalance:.0e} q {descent.decrease / (gain or 1):.0e} {growth.decrease / (gain or 1):.0e} w {self._layout.widths[-3:]} k{self._whole_slack:d} m{self._pacing._momentum} cg{parameters.products} {descent.steps}/{descent.products}"
             )  # DEBUG
         globals()["best"] = parameters.best_error  # DEBUG
         self._adopt(growth.factors)
