@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from streamsdp._certificate.blockwise import blockwise_bracket
 from streamsdp._certificate.definite import Prover
 from streamsdp._certificate.escape import find_escape
 from streamsdp._certificate.rows import objective_unit, row_error
@@ -161,7 +162,14 @@ class Certifier:
         rng, fixed = np.random.default_rng(seed), oracle.fixed_blocks
         # Where y is shrunk, Z has a gap above its null space, and Lanczos is quick.
         worthwhile = oracle.n > DENSE_ORDER and not shrinks and price > 0
-        prover = Prover.of(oracle, y, factor, allowance) if worthwhile or (fixed and len(fixed.free)) else None
+        # The forms have sparse data or quick Lanczos runs; other problems have eigenvalues that hug zero.
+        general = worthwhile and oracle.entries and not (fixed or oracle.fixed_diagonal)
+        dense = blockwise_bracket(oracle, y, oracle.session.spare_bytes(factor.shape[1])) if general else None
+        prover = (
+            Prover.of(oracle, y, factor, allowance)
+            if (worthwhile and not dense) or (fixed and len(fixed.free))
+            else None
+        )
 
         def proven(prices: list[float], D: Array | float = 1.0) -> Bracket:
             """The eigenvalue that would use up the room at each of these prices in turn."""
@@ -178,7 +186,9 @@ class Certifier:
             bracket = proven([fixed.trace / _SHARP, fixed.trace], fixed.indicator())
             if math.isfinite(bracket.lower):
                 return Dual(value + fixed.trace * bracket.lower, 1.0, None, bracket)
-        if prover and worthwhile:  # An assumption is the last resort.
+        if dense:
+            bracket = dense
+        elif prover and worthwhile:  # An assumption is the last resort.
             bracket = proven([price] if assumed is None else [facts.trace_bound or math.inf, price])
         else:
             Z, rate = oracle.slack(y), max(price, 1e-300)
