@@ -15,6 +15,7 @@ from streamsdp._types import Array
 _USEFUL, _FEW, _URGENT = 0.01, 8, 0.3
 #: What is left of a new column outside the old ones' range is kept if it has this share of the largest one's weight.
 _INSIDE = 1e-5
+_LANES = 4
 #: The rank from scratch; and the size, beside a given factor, of the random columns that it gets.
 _FIRST_RANK, _NOISE = 2, 1e-8
 
@@ -44,6 +45,16 @@ def trimmed(problem: Reduced, factors: list[Array], dead: float) -> list[Array]:
         width = min(max(problem.least_rank, int((squares > dead).sum(axis=1).max())), stack.shape[1])
         out.append(R @ np.ascontiguousarray(axes[..., ::-1][..., :width]))
     return out
+
+
+def padded(problem: Reduced, factors: list[Array], max_rank: int) -> list[Array]:
+    """With zero columns up to a width that the kernels take faster, in the blocks that are no matrices."""
+    held = problem.held.stacks if problem.held else {}
+    spare = [0 if number in held else -R.shape[2] % _LANES for number, R in enumerate(factors)]
+    return [
+        np.pad(R, ((0, 0), (0, 0), (0, count))) if count and R.shape[2] + count <= min(max_rank, R.shape[1]) else R
+        for R, count in zip(factors, spare, strict=True)
+    ]
 
 
 def first_factors(

@@ -48,8 +48,9 @@ class Reduced:
         self._choose_matrices({number: stack for number, stack in enumerate(self.stacks) if holds[number]})
 
         squares = row_squares(oracle, self.sizes) if oracle.entries else found.norms
-        #: Each row's share of the penalty.
+        #: Each row's share of the penalty, which is 0 for the exact rows; and the same as if none were exact.
         self.weights = np.where(self.lower < self.upper, 1 / np.where(squares > 0, squares, found.norms), 0.0)
+        self.all_weights = self.weights.copy()
         #: The norm of b in these weights, over the rows that X = 0 violates.
         violated = np.where(self.rhs > 0, self.upper == np.inf, self.lower == -np.inf)
         self.rhs_unit = math.sqrt(oracle.dot(self.rhs * violated, self.rhs * self.weights)) or 1.0

@@ -35,13 +35,12 @@ _FLOAT32_PRODUCTS = 100
 _SPECTRAL_ROWS, _RACE_EVERY = 1000, 5
 #: A column is dead if dropping it changes the residual, X and the eigenvalues of Z by less than these shares.
 _OF_RESIDUAL, _OF_X, _OF_EIGENVALUE = 1e-2, 1e-4, 0.1
-#: The norm of Z counts as at least this share of that of C; an inactive row as at least this share of an active one.
+#: The norm of Z counts as at least this share of that of C; an inactive or exact row as this share of a penalised one.
 _LEAST_SLACK, _INACTIVE = 1e-4, 0.1
 #: A trace that the constraints imply is aimed for if it is at most so many times the one that would be assumed.
 _LOOSE_TRACE = 8
 #: The share of the allowance that needs no move of X; and how much lower the estimates must be after a failed check.
 _SMALL_SLACKNESS, _AFTER_FAILURE = 0.1, 1.5
-V = 0
 
 
 def max_rank(context: Context) -> int:
@@ -86,7 +85,9 @@ class ShortRounds(Rounds):
         self._set_scales(cold=R is None)
 
     def _adopt(self, factors: list[Array]) -> None:
-        layout, x = Layout.of(self._oracle.n, self._problem.stacks, factors)
+        layout, x = Layout.of(
+            self._oracle.n, self._problem.stacks, ranks.padded(self._problem, factors, self._max_rank)
+        )
         self._problem.manifold(layout).retract(x)
         self._layout, self._x, self._descent = layout, x, None
 
@@ -225,17 +226,12 @@ class ShortRounds(Rounds):
         factors = ranks.trimmed(
             self._problem, self._layout.views(point.x), dead or steering.dead_weight(trace / self.rank)
         )
-        curvatures = np.maximum(point.curvatures, _INACTIVE * subproblem.penalties)
+        curvatures = np.maximum(point.curvatures, _INACTIVE * parameters.sigma * self._problem.all_weights)
         growth = ranks.grown(
             self._problem, factors, spectra, curvatures, self._max_rank, max(trace, self._problem.rhs_unit)
         )
         exhausted = descent.exhausted >= max(1, descent.steps - 1)
         outcome = Outcome(errors, residual, imbalance, gain, descent.decrease, growth.decrease, exhausted)
-        if V and parameters.rounds % V == 0:
-            print(
-                f"{parameters.rounds:3} {self._oracle.session.clock.seconds:4.1f} {self._oracle.passes:5} sg {parameters.sigma:.0e} obj {primal.objective + point.sums.slackness:.7g} inf {errors.infeasibility:.0e} sl {measured.slackness:.0e}/{errors.slackness:.0e} de {errors.dual:.0e} imb {imbalance:.0e} q {descent.decrease / (gain or 1):.0e} {growth.decrease / (gain or 1):.0e} w {self._layout.widths[-3:]} k{self._whole_slack:d} m{self._pacing._momentum} cg{parameters.products} {descent.steps}/{descent.products}"
-            )  # DEBUG
-        globals()["best"] = parameters.best_error  # DEBUG
         self._adopt(growth.factors)
         self._gain, self._doubt, self._appended, parameters.capped = gain, doubt, growth.appended, growth.capped
         self.y = self._pacing.next_multipliers(self.y, y, outcome)
@@ -249,8 +245,6 @@ class ShortRounds(Rounds):
         return self.factor(), self.y if self._pacing.plain is None else self._pacing.plain
 
     def refine(self, primal: Primal, dual: Dual | None) -> Status | None:
-        if V:
-            print("failed", primal, dual and (dual.bound, dual.bracket[:2], dual.escape is not None))  # DEBUG
         if dual and dual.bracket.upper < -self._deficit:
             self._eigenpairs.known = dual.bracket.upper / 2
         if primal.row_error <= self._context.certifier.tol:
