@@ -176,8 +176,12 @@ class Certifier:
 
         if prover and fixed:  # The trace of the blocks is known, so only they are shifted.
             bracket = proven([fixed.trace / _SHARP, fixed.trace], fixed.indicator())
-            if math.isfinite(bracket.lower):
-                return Dual(value + fixed.trace * bracket.lower, 1.0, None, bracket)
+            found = Dual(value + fixed.trace * bracket.lower, 1.0, None, bracket)
+            if -fixed.trace * bracket.lower <= room or (
+                math.isfinite(found.bound)
+                and (not len(fixed.free) or (self.given_trace is None and prover.binds_free_indices()))
+            ):
+                return found
         if prover and worthwhile:  # An assumption is the last resort.
             bracket = proven([price] if assumed is None else [facts.trace_bound or math.inf, price])
         else:

@@ -47,6 +47,11 @@ class Prover:
         factor = oracle.factors.new(Part.SLACK, R.shape[1]) if oracle.factors else None
         return cls(oracle, oracle.factors, factor, y, R, allowance) if factor and oracle.factors else None
 
+    def binds_free_indices(self) -> bool:
+        """Whether C is safely definite on them. If not, a bound without a condition may be far off, or not exist."""
+        found = self._factors.free_factor()
+        return found is not None and not found[1].any()
+
     def holds(self, level: float, D: Array | float = 1.0) -> bool:
         """True is a proof."""
         shifts = np.zeros(self._order)
@@ -54,7 +59,8 @@ class Prover:
         return self._attempt(shifts) or (self._lengthen() and self._attempt(shifts))
 
     def _attempt(self, shifts: Array) -> bool:
-        assert self._factor
+        if self._factor is None:
+            return False
         for _ in range(_ATTEMPTS):
             self._factors.fill(self._factor, Part.SLACK, self._y)
             if not len(self._margins):
@@ -74,18 +80,14 @@ class Prover:
 
     def _lengthen(self) -> bool:
         """Go on with twice the digits, if the margins matter. They do where X is huge, as on a large map."""
-        assert self._factor
         usual = _USUAL_ROUNDOFFS * ROUNDOFF * np.abs(self._oracle.stored.cost.diagonal)
         loss = float(np.maximum(self._margins[: self._oracle.n], usual) @ self._sizes)
         if self._long or not loss > _NOTICEABLE * self._allowance:
             return False
-        structure, self._factor, self._long = self._factor.structure, None, True
-        self._factor = self._factors.new(Part.SLACK, self._rank, long=True)
-        if self._factor is None:
-            self._factor = Factor(structure)
-            return False
-        self._margins = np.zeros(0)
-        return True
+        self._factor, self._long, self._margins = None, True, np.zeros(0)
+        longer = self._factors.new(Part.SLACK, self._rank, long=True)
+        self._factor = longer or self._factors.new(Part.SLACK, self._rank)
+        return longer is not None
 
     def bracket(
         self, levels: Iterable[float], step: float, resolution: float | None, D: Array | float = 1.0

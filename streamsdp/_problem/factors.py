@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from streamsdp._linalg.cholesky import Factor, Graph, Structure, analysis_bytes
+from streamsdp._linalg.operator import DENSE_ORDER
 from streamsdp._problem.oracle import Oracle
 from streamsdp._problem.pieces import PIECE_ENTRIES
 from streamsdp._problem.stiff import MAX_TERMS
@@ -18,8 +19,8 @@ from streamsdp._types import Array
 #: A factor stores at most this many times n r numbers, with r at least _LEAST_RANK. Fixed blocks get the second
 #: multiple, since nothing else solves them well, or bounds them without a condition.
 _FILL, _BLOCKS_FILL, _LEAST_RANK = 4, 32, 32
-#: Other problems have cheap alternatives. Their factor may take the multiply-adds of this many products with a vector,
-#: in which a row counts for so many entries;
+#: Other large problems have cheap alternatives. Their factor may take the multiply-adds of this many products with a
+#: vector, in which a row counts for so many entries;
 _PRODUCTS, _ROW_WORK = 1000, 10
 #: and is not looked for if a row has more entries than this on average,
 _MEAN_DEGREE = 48
@@ -27,6 +28,9 @@ _MEAN_DEGREE = 48
 _FRONT_SHARE = 0.2
 #: A factor that was too large is looked for again once its limit has grown by this factor.
 _RETRY = 2
+#: C counts as singular on the free indices if a pivot is below the first share of its diagonal.
+#: The second share is then added.
+_SINGULAR, _REGULARISATION = 1e-12, 1e-13
 
 
 class Part(enum.Enum):
@@ -89,6 +93,19 @@ class Factors:
         self.fill(factor, Part.COST)
         return factor.solve if self.eliminate(factor, np.broadcast_to(shift, self._oracle.n)) else None
 
+    def free_factor(self, room: float | None = None) -> tuple[Factor, Array] | None:
+        """Of C on the free indices, and what was added to its diagonal. None unless that fits, and is definite."""
+        if (factor := self.new(Part.FREE, 1, room=room)) is None:
+            return None
+        for share in (0.0, _REGULARISATION):
+            self.fill(factor, Part.FREE)
+            diagonal = factor.diagonal()
+            if self.eliminate(factor, share * diagonal) and (
+                share or (factor.diagonal() ** 2 > _SINGULAR * diagonal).all()
+            ):
+                return factor, share * diagonal
+        return None
+
     def new(self, part: Part, rank: int, long: bool = False, room: float | None = None) -> Factor | None:
         """An empty factor for this part, if it fits. `room` stands in for what `allow` has granted."""
         if (structure := self._fitting(part, rank, self._room(rank) if room is None else room, long)) is None:
@@ -112,7 +129,7 @@ class Factors:
     def _analyse(self, part: Part, rank: int, room: float) -> Structure | None:
         """None as soon as the factor is seen to exceed its limits. The cheapest tests come first."""
         oracle, terms = self._oracle, self._term_count * (part == Part.SLACK)
-        n, needed = oracle.n, oracle.fixed_blocks is not None
+        n, needed = oracle.n, oracle.fixed_blocks is not None or oracle.n <= DENSE_ORDER
         limit = min((_BLOCKS_FILL if needed else _FILL) * n * max(rank, _LEAST_RANK), room / 8)
         entries = len(oracle.stored.container["cost/columns"]) // 2
         entries += oracle.facts.constraint_entries * (part in (Part.SPARSE_SLACK, Part.SLACK))

@@ -13,32 +13,13 @@ from streamsdp._linalg.cholesky import Factor
 from streamsdp._methods.balances import UnitBalances, net_forces
 from streamsdp._methods.method import Context
 from streamsdp._methods.staircase import kernels
-from streamsdp._problem.factors import Part
 from streamsdp._problem.fixed_blocks import FixedBlocks
 from streamsdp._problem.oracle import Oracle
 from streamsdp._types import Array
 
-#: C counts as singular on the free indices if a pivot is below the first share of its diagonal.
-#: The second share is then added.
-_SINGULAR, _REGULARISATION = 1e-12, 1e-13
-
 
 def form_of(oracle: Oracle) -> FixedBlocks | None:
     return FixedBlocks.of_diagonal(oracle.fixed_diagonal) if oracle.fixed_diagonal else oracle.fixed_blocks
-
-
-def free_factor(oracle: Oracle, free: Array, room: float | None = None) -> tuple[Factor, Array] | None:
-    """Of C on the free indices, and what was added to its diagonal. None unless that fits, and is definite."""
-    factors, diagonal = oracle.factors, np.broadcast_to(oracle.stored.cost.diagonal, oracle.n)[free]
-    if factors is None or (factor := factors.new(Part.FREE, 1, room=room)) is None:
-        return None
-    for share in (0.0, _REGULARISATION):
-        factors.fill(factor, Part.FREE)
-        if factors.eliminate(factor, share * diagonal) and (
-            share or (factor.diagonal() ** 2 > _SINGULAR * diagonal).all()
-        ):
-            return factor, share * diagonal
-    return None
 
 
 def resized(block: Array, width: int) -> Array:
@@ -86,7 +67,7 @@ class Landscape:
 
     @functools.cached_property
     def _free_factor(self) -> tuple[Factor, Array]:
-        if (found := free_factor(self.oracle, self.form.free)) is None:
+        if (found := self.factors.free_factor()) is None:
             raise FloatingPointError("C has no factor on the free indices")
         return found
 

@@ -14,7 +14,7 @@ from streamsdp._linalg.trust import Ending, Step, truncated_cg
 from streamsdp._methods.method import Context, Method, Report, Sizes, State, Status
 from streamsdp._methods.staircase.chordal import chordal_start
 from streamsdp._methods.staircase.inverse import GROWTH, Inverse
-from streamsdp._methods.staircase.landscape import Landscape, Penalty, Point, form_of, free_factor, resized
+from streamsdp._methods.staircase.landscape import Landscape, Penalty, Point, form_of, resized
 from streamsdp._problem.factors import Part
 from streamsdp._problem.fixed_blocks import may_have_fixed_blocks
 from streamsdp._problem.problem import Problem
@@ -102,7 +102,7 @@ class Staircase(Method):
             return f"needs a rank of at least {d}"
         rank = min(max(context.rank or d, _INHERITED_RANK * (oracle.fixed_blocks is None)), context.max_rank)
         room = context.memory - cls.memory(Sizes(oracle.n, 0, 0), rank)
-        free = free_factor(oracle, form.free, room) if len(form.free) else None
+        free = oracle.factors.free_factor(room) if len(form.free) else None
         if not oracle.factors.fits(Part.SPARSE_SLACK, rank, room):
             return "needs a sparse factor, and that of this problem is too large for its size or for the memory"
         return "needs a C that is positive semidefinite on the free indices" if len(form.free) and not free else None

@@ -9,7 +9,7 @@ import numpy as np
 from streamsdp._certificate.certifier import relative_gap
 from streamsdp._errors import MemoryBudgetError
 from streamsdp._linalg.blocks import aligned_copy
-from streamsdp._linalg.operator import BREAKDOWNS
+from streamsdp._linalg.operator import BREAKDOWNS, Stop
 from streamsdp._methods.method import Status
 from streamsdp._methods.staircase.method import Staircase
 from streamsdp._models.poses.geometry import Poses, cost, nearest_rotations
@@ -58,8 +58,9 @@ def _polished(setup: Setup, poses: Poses, roots: Array, translated: bool) -> Pos
     factor[:, :d] = poses.rotations.mT
     method = Staircase(context)
     method.start(factor.reshape(-1, d), None)
-    while method.iterations < _POLISHING_STEPS and not setup.oracle.must_hurry() and not method.advance(1).ready:
-        pass
+    with contextlib.suppress(Stop), setup.oracle.session.stoppable():
+        while method.iterations < _POLISHING_STEPS and not method.advance(1).ready:
+            pass
     return _rounded(method.candidate()[0], roots, d)
 
 
