@@ -24,7 +24,11 @@ def main(solver: str, path: str, out: str) -> None:
         graph.add(prior(first, start, gtsam.noiseModel.Unit.Create(6 if spatial else 3)))
         found = gtsam.LevenbergMarquardtOptimizer(graph, values).optimize()
     else:
-        shonan = (gtsam.ShonanAveraging3 if spatial else gtsam.ShonanAveraging2)(path)
+        if spatial:
+            shonan = gtsam.ShonanAveraging3(path)
+        else:  # Given a path, this one does not take the file for g2o.
+            parameters = gtsam.ShonanAveragingParameters2(gtsam.LevenbergMarquardtParams.CeresDefaults())
+            shonan = gtsam.ShonanAveraging2([graph.at(k) for k in range(graph.size())], parameters)
         start, found = gtsam.Values(), gtsam.Values()
         for key in values.keys():  # noqa: SIM118
             start.insert(key, (values.atPose3(key) if spatial else values.atPose2(key)).rotation())

@@ -19,7 +19,8 @@ _NEGLIGIBLE, _AMPLE = 1e-3, 1e-9
 #: Before any factor has shown them, margins are taken for this many roundoffs of the diagonal of C.
 _USUAL_ROUNDOFFS = 32
 #: Twice the digits are worth trying once the margins cost the bound this share of what the tolerance allows.
-_NOTICEABLE = 0.02
+#: Beyond the second share, doubles are not tried again.
+_NOTICEABLE, _PROHIBITIVE = 0.02, 0.25
 #: A missed target is bracketed within this factor; or, to report a bound, within this share.
 _COARSE, _FINE = 4.0, 0.05
 #: No level is tried that lies this many times below the norm of C and the first level.
@@ -36,7 +37,7 @@ class Prover:
         self._oracle, self._factors, self._y, self._rank = oracle, factors, y, R.shape[1]
         self._factor: Factor | None = factor
         self._order = len(factor.structure.order)
-        self._long, self._margins = False, np.zeros(0)
+        self._lengthened, self._margins = False, np.zeros(0)
         # Each term w v v' with w > 0 adds a negative eigenvalue to the bordered matrix. Z must have none of its own.
         self._negatives = int((factors.term_weights(y) > 0).sum())
         self._sizes, self._allowance = np.einsum("ij,ij->i", R, R), allowance
@@ -71,6 +72,8 @@ class Prover:
             if (error <= self._margins).all():
                 return True
             self._margins = np.maximum(self._margins, _MARGIN * error)
+            if not self._lengthened and self._loss() > _PROHIBITIVE:
+                break
         return False
 
     def _first_margins(self, diagonal: Array) -> Array:
@@ -78,16 +81,18 @@ class Prover:
         affordable = _NEGLIGIBLE * self._allowance / (float(diagonal[: len(self._sizes)] @ self._sizes) + 1e-300)
         return diagonal * min(affordable, _AMPLE)
 
-    def _lengthen(self) -> bool:
-        """Go on with twice the digits, if the margins matter. They do where X is huge, as on a large map."""
+    def _loss(self) -> float:
+        """What the margins cost the bound, as a share of what the tolerance allows."""
         usual = _USUAL_ROUNDOFFS * ROUNDOFF * np.abs(self._oracle.stored.cost.diagonal)
-        loss = float(np.maximum(self._margins[: self._oracle.n], usual) @ self._sizes)
-        if self._long or not loss > _NOTICEABLE * self._allowance:
+        return float(np.maximum(self._margins[: self._oracle.n], usual) @ self._sizes) / self._allowance
+
+    def _lengthen(self) -> bool:
+        """Go on with twice the digits, if they fit and the margins matter. They do where X is huge, as on a map."""
+        if self._lengthened or not self._loss() > _NOTICEABLE:
             return False
-        self._factor, self._long, self._margins = None, True, np.zeros(0)
-        longer = self._factors.new(Part.SLACK, self._rank, long=True)
-        self._factor = longer or self._factors.new(Part.SLACK, self._rank)
-        return longer is not None
+        self._factor, self._lengthened, self._margins = None, True, np.zeros(0)
+        self._factor = self._factors.new(Part.SLACK, self._rank, long=True) or self._factors.new(Part.SLACK, self._rank)
+        return True
 
     def bracket(
         self, levels: Iterable[float], step: float, resolution: float | None, D: Array | float = 1.0

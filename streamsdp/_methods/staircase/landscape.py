@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from streamsdp._linalg.blocks import aligned, aligned_copy, steps
-from streamsdp._linalg.cholesky import Factor
+from streamsdp._linalg.cholesky import ROUNDOFF, Factor
 from streamsdp._methods.balances import UnitBalances, net_forces
 from streamsdp._methods.method import Context
 from streamsdp._methods.staircase import kernels
@@ -107,6 +107,11 @@ class Landscape:
         orthonormalise(self.form, R)
         self._settle(R, aligned(*R.shape))
         return self.at(R)
+
+    def noise(self, point: Point) -> float:
+        """The usual rounding error of its cost."""
+        terms = np.einsum("ij,ij->i", point.R, point.R) * self.oracle.stored.cost.diagonal
+        return ROUNDOFF * float(np.linalg.norm(terms))
 
     def project(self, R: Array, U: Array) -> Array:
         """Make U tangent at R. Returns the matrices of the normal part that it loses."""

@@ -31,6 +31,11 @@ _ACCEPTABLE, _IMPERCEPTIBLE = 0.1, 1e-4
 _READY, _READY_AT_EDGE = 0.05, 0.01
 #: After a failed check that no new column explains, so much more is asked; but only so many times.
 _TIGHTENING, _MAX_FAILURES = 8, 10
+#: No other method will do better once rounding errors are this share of the tolerance.
+_NOISY = 0.01
+_NOISE_MESSAGE = (
+    "Rounding errors in the objective are as large as the tolerance allows. Try a looser --tol, or milder weights."
+)
 #: New columns are also looked for after so many steps at one rank.
 _PATIENCE = 10
 #: A column is to spare while no entry has this share of its row's norm. Then only so many failures call for more.
@@ -218,6 +223,7 @@ class Staircase(Method):
         whole = share == 1 and step.ending is not Ending.BOUNDARY
         excess, tol = 2 * max(fall, -step.change(share)) / self._allowance, self.context.certifier.tol
         settled = excess <= _READY * self.tolerance_share * (1 if whole else _READY_AT_EDGE)
+        settled |= excess * self._allowance <= landscape.noise(point)
         report = Report(self._point.cost + self.oracle.offset, excess * tol, 0.0, settled)
         if landscape.balances and len(point.sums):
             report.infeasibility = landscape.balances.infeasibility(self._point.sums)
@@ -267,7 +273,11 @@ class Staircase(Method):
         if capped and parameters.failures > 1:
             self.successor = None  # It has the same cap.
             return Status.RANK_LIMIT
-        return Status.STALLED if parameters.failures > _MAX_FAILURES else None
+        if parameters.failures <= _MAX_FAILURES:
+            return None
+        if self._landscape.noise(self._point) > _NOISY * self._allowance:
+            self.successor, self.stall_message = None, _NOISE_MESSAGE
+        return Status.STALLED
 
     def _grow(self, axes: Array, least_gain: float) -> bool:
         """Append low eigenvectors of Z(y) to these axes, if that gains so much. False if there is no room for them."""

@@ -25,7 +25,9 @@ _GRAPH = ("edges", "measurements", "information")
 
 def is_proven(result: Result, value: float) -> bool:
     """Whether poses of this cost are globally optimal, to the tolerance."""
-    return result.bound is not None and not result.conditional and relative_gap(value, result.bound) <= result.tol
+    if result.bound is None or result.conditional or value < result.bound:  # Then the rounding of C is too coarse.
+        return False
+    return relative_gap(value, result.bound) <= result.tol
 
 
 def _rounded(factor: Array, roots: Array, d: int) -> Poses:

@@ -2,7 +2,8 @@
 
 X = Y Y', where pose k has d rows of Y for the columns of its rotation, and then one for its translation. The cost does
 not change if a whole component is moved, so the first pose of each is held at the origin: its translation appears in
-no edge, and costs its own square. That makes C positive definite on the translations.
+no edge, and has a cost of its own, which is least at zero. That makes C positive definite on the
+translations.
 """
 
 import functools
@@ -185,7 +186,7 @@ def _build(graph: PoseGraph, importer: Importer, translated: bool) -> StoredProb
             i, j, values = (array[(i != j) & (values != 0)] for array in (i, j, values))
             sorter.append(np.column_stack([i << bits | j, j << bits | i]).ravel(), values.repeat(2))
     if translated:
-        diagonal[d::stride][held] = 1.0
+        diagonal[d::stride][held] = totals.mean()
     writer.add_cost_diagonal(finite_sums(diagonal))
     meter = Meter("sorting and storing", len(sorter), "entries")
     for keys, values in summed_runs(sorter):
