@@ -21,7 +21,7 @@ import measure
 import streamsdp
 
 _TOL, _COST_ERROR, _SECONDS, _LONGER = 1e-5, 1e-4, 3, {"ais2klinik": 15}
-_PEER_LIMIT, _DRIVE_BYTES, _BISECTION_SECONDS, _TRYING_SHARE = 60, 8e9, 15, 0.05
+_PEER_LIMIT, _DRIVE_BYTES, _BISECTION_SECONDS, _TRYING_SHARE = 30, 8e9, 15, 0.05
 # The command line, which then prints the seconds that it spent on looking for factors.
 _TIMED = """
 import sys, time
