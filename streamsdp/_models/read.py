@@ -49,11 +49,12 @@ def read(
         source: A path, "-" for standard input, or a binary file; plain, gzip, bzip2, xz or ZIP. Or a folder
             of Parquet files.
         model: "maxcut" (the default for a graph), "theta", "bisection", "completion" (the default for
-            ratings), "noisy-completion", "qubo" (the default for a .qubo file), or "phase-retrieval" for an .npz,
-            HDF5 or Zarr file with the arrays `masks` and `measurements`. SDPA and SeDuMi files take none.
+            ratings), "noisy-completion", "qubo" (the default for a .qubo file), "poses" (the default for a pose
+            graph), "rotations", or "phase-retrieval" for an .npz, HDF5 or Zarr file with the arrays `masks` and
+            `measurements`. SDPA and SeDuMi files take none.
         weight: That of `noisy_completion` or `phase_retrieval`.
         format: "sdpa", "sedumi", "gset", "metis", "dimacs", "mtx", "edges", "ratings", "table", "netflix",
-            "qubo", "npz" or "parquet". By default the content and the name tell.
+            "qubo", "g2o", "toro", "npz" or "parquet". By default the content and the name tell.
         duplicates: Equal repeats of an edge or entry count once. Others are refused unless this is "first",
             "last", "sum", "mean", "min" or "max".
         columns: A table's two columns of ids and its column of values, by name or by position from 1; a

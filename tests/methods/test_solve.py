@@ -244,7 +244,8 @@ def test_the_callback_can_stop_on_the_figures_of_a_check():
     assert result.bound is not None
 
 
-def test_an_interrupt_takes_effect_inside_an_eigenvalue_computation():
+def test_an_interrupt_takes_effect_inside_an_eigenvalue_computation(monkeypatch):
+    monkeypatch.setattr("streamsdp._certificate.definite.Prover.of", lambda *_: None)  # A factor would be done at once.
     problem, event, calls = streamsdp.maxcut(cycle(3001)), threading.Event(), []
 
     class Trigger(logging.Handler):
