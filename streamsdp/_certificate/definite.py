@@ -19,7 +19,8 @@ _NEGLIGIBLE, _AMPLE = 1e-3, 1e-9
 #: Before any factor has shown them, margins are taken for this many roundoffs of the diagonal of C.
 _USUAL_ROUNDOFFS = 32
 #: Twice the digits are worth trying once the margins cost the bound this share of what the tolerance allows.
-_NOTICEABLE = 0.02
+#: Beyond the second share, doubles are not tried again.
+_NOTICEABLE, _PROHIBITIVE = 0.02, 0.25
 #: A missed target is bracketed within this factor; or, to report a bound, within this share.
 _COARSE, _FINE = 4.0, 0.05
 #: No level is tried that lies this many times below the norm of C and the first level.
@@ -36,7 +37,7 @@ class Prover:
         self._oracle, self._factors, self._y, self._rank = oracle, factors, y, R.shape[1]
         self._factor: Factor | None = factor
         self._order = len(factor.structure.order)
-        self._long, self._margins = False, np.zeros(0)
+        self._lengthened, self._margins = False, np.zeros(0)
         # Each term w v v' with w > 0 adds a negative eigenvalue to the bordered matrix. Z must have none of its own.
         self._negatives = int((factors.term_weights(y) > 0).sum())
         self._sizes, self._allowance = np.einsum("ij,ij->i", R, R), allowance
@@ -47,6 +48,11 @@ class Prover:
         factor = oracle.factors.new(Part.SLACK, R.shape[1]) if oracle.factors else None
         return cls(oracle, oracle.factors, factor, y, R, allowance) if factor and oracle.factors else None
 
+    def binds_free_indices(self) -> bool:
+        """Whether C is safely definite on them. If not, a bound without a condition may be far off, or not exist."""
+        found = self._factors.free_factor()
+        return found is not None and not found[1].any()
+
     def holds(self, level: float, D: Array | float = 1.0) -> bool:
         """True is a proof."""
         shifts = np.zeros(self._order)
@@ -54,7 +60,8 @@ class Prover:
         return self._attempt(shifts) or (self._lengthen() and self._attempt(shifts))
 
     def _attempt(self, shifts: Array) -> bool:
-        assert self._factor
+        if self._factor is None:
+            return False
         for _ in range(_ATTEMPTS):
             self._factors.fill(self._factor, Part.SLACK, self._y)
             if not len(self._margins):
@@ -65,6 +72,8 @@ class Prover:
             if (error <= self._margins).all():
                 return True
             self._margins = np.maximum(self._margins, _MARGIN * error)
+            if not self._lengthened and self._loss() > _PROHIBITIVE:
+                break
         return False
 
     def _first_margins(self, diagonal: Array) -> Array:
@@ -72,19 +81,17 @@ class Prover:
         affordable = _NEGLIGIBLE * self._allowance / (float(diagonal[: len(self._sizes)] @ self._sizes) + 1e-300)
         return diagonal * min(affordable, _AMPLE)
 
-    def _lengthen(self) -> bool:
-        """Go on with twice the digits, if the margins matter. They do where X is huge, as on a large map."""
-        assert self._factor
+    def _loss(self) -> float:
+        """What the margins cost the bound, as a share of what the tolerance allows."""
         usual = _USUAL_ROUNDOFFS * ROUNDOFF * np.abs(self._oracle.stored.cost.diagonal)
-        loss = float(np.maximum(self._margins[: self._oracle.n], usual) @ self._sizes)
-        if self._long or not loss > _NOTICEABLE * self._allowance:
+        return float(np.maximum(self._margins[: self._oracle.n], usual) @ self._sizes) / self._allowance
+
+    def _lengthen(self) -> bool:
+        """Go on with twice the digits, if they fit and the margins matter. They do where X is huge, as on a map."""
+        if self._lengthened or not self._loss() > _NOTICEABLE:
             return False
-        structure, self._factor, self._long = self._factor.structure, None, True
-        self._factor = self._factors.new(Part.SLACK, self._rank, long=True)
-        if self._factor is None:
-            self._factor = Factor(structure)
-            return False
-        self._margins = np.zeros(0)
+        self._factor, self._lengthened, self._margins = None, True, np.zeros(0)
+        self._factor = self._factors.new(Part.SLACK, self._rank, long=True) or self._factors.new(Part.SLACK, self._rank)
         return True
 
     def bracket(

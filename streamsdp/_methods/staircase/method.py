@@ -14,7 +14,7 @@ from streamsdp._linalg.trust import Ending, Step, truncated_cg
 from streamsdp._methods.method import Context, Method, Report, Sizes, State, Status
 from streamsdp._methods.staircase.chordal import chordal_start
 from streamsdp._methods.staircase.inverse import GROWTH, Inverse
-from streamsdp._methods.staircase.landscape import Landscape, Penalty, Point, form_of, free_factor, resized
+from streamsdp._methods.staircase.landscape import Landscape, Penalty, Point, form_of, resized
 from streamsdp._problem.factors import Part
 from streamsdp._problem.fixed_blocks import may_have_fixed_blocks
 from streamsdp._problem.problem import Problem
@@ -31,6 +31,11 @@ _ACCEPTABLE, _IMPERCEPTIBLE = 0.1, 1e-4
 _READY, _READY_AT_EDGE = 0.05, 0.01
 #: After a failed check that no new column explains, so much more is asked; but only so many times.
 _TIGHTENING, _MAX_FAILURES = 8, 10
+#: No other method will do better once rounding errors are this share of the tolerance.
+_NOISY = 0.01
+_NOISE_MESSAGE = (
+    "Rounding errors in the objective are as large as the tolerance allows. Try a looser --tol, or milder weights."
+)
 #: New columns are also looked for after so many steps at one rank.
 _PATIENCE = 10
 #: A column is to spare while no entry has this share of its row's norm. Then only so many failures call for more.
@@ -102,7 +107,7 @@ class Staircase(Method):
             return f"needs a rank of at least {d}"
         rank = min(max(context.rank or d, _INHERITED_RANK * (oracle.fixed_blocks is None)), context.max_rank)
         room = context.memory - cls.memory(Sizes(oracle.n, 0, 0), rank)
-        free = free_factor(oracle, form.free, room) if len(form.free) else None
+        free = oracle.factors.free_factor(room) if len(form.free) else None
         if not oracle.factors.fits(Part.SPARSE_SLACK, rank, room):
             return "needs a sparse factor, and that of this problem is too large for its size or for the memory"
         return "needs a C that is positive semidefinite on the free indices" if len(form.free) and not free else None
@@ -218,6 +223,7 @@ class Staircase(Method):
         whole = share == 1 and step.ending is not Ending.BOUNDARY
         excess, tol = 2 * max(fall, -step.change(share)) / self._allowance, self.context.certifier.tol
         settled = excess <= _READY * self.tolerance_share * (1 if whole else _READY_AT_EDGE)
+        settled |= excess * self._allowance <= landscape.noise(point)
         report = Report(self._point.cost + self.oracle.offset, excess * tol, 0.0, settled)
         if landscape.balances and len(point.sums):
             report.infeasibility = landscape.balances.infeasibility(self._point.sums)
@@ -267,7 +273,11 @@ class Staircase(Method):
         if capped and parameters.failures > 1:
             self.successor = None  # It has the same cap.
             return Status.RANK_LIMIT
-        return Status.STALLED if parameters.failures > _MAX_FAILURES else None
+        if parameters.failures <= _MAX_FAILURES:
+            return None
+        if self._landscape.noise(self._point) > _NOISY * self._allowance:
+            self.successor, self.stall_message = None, _NOISE_MESSAGE
+        return Status.STALLED
 
     def _grow(self, axes: Array, least_gain: float) -> bool:
         """Append low eigenvectors of Z(y) to these axes, if that gains so much. False if there is no room for them."""
