@@ -1,8 +1,62 @@
-"""The exceptions that streamsdp raises on purpose. Each message gives the place, the cause and a remedy."""
+"""The exceptions that streamsdp raises on purpose. Each message gives the place, the cause and a remedy.
+
+Messages name an option by its flag. Unless the command line is the caller, `worded` turns that into the argument
+of the same name. It is applied to every exception here, to the log, and to the message of a result.
+"""
+
+import contextlib
+import re
+from collections.abc import Iterator
+
+_PLAIN_FLAGS = (
+    "bias-sweeps", "checkpoint", "max-rank", "rank", "scratch", "threads", "time-limit", "tol", "trace-bound",
+    "warm-start", "weight", "weighting",
+)  # fmt: skip
+_SWITCHES = ("header", "overwrite", "vertex-weights")
+#: A value is a word after the flag, unless that word carries the sentence on.
+_WORD = r"(?!(?:and|for|if|is|or|that|to|with)\b)[a-z][a-z0-9]*(?:[-|][a-z0-9]+)*"
+_VALUES = dict.fromkeys(("duplicates", "encoding", "format", "method", "model", "separator"), _WORD) | {
+    "columns": r"\w+(?:,\w+)+",
+    "decimal": r"[.,]",
+    "memory": r"[0-9.]+[kKMGT]?B",
+}
+# A flag stands as a word of its own, so one that is part of a path or of quoted text is left alone.
+_FLAG = re.compile(rf"(?<![^\s(])--(?P<name>{'|'.join((*_PLAIN_FLAGS, *_SWITCHES, *_VALUES))})(?![\w/=-]|\.\w)")
+_flags_wanted = False
+
+
+@contextlib.contextmanager
+def naming_flags() -> Iterator[None]:
+    """For the command line. It holds for the whole process, since readers also warn from threads of their own."""
+    global _flags_wanted
+    earlier, _flags_wanted = _flags_wanted, True
+    try:
+        yield
+    finally:
+        _flags_wanted = earlier
+
+
+def worded(message: str) -> str:
+    """The message for its reader: in Python, `--max-rank` is max_rank, and `--format edges` is format="edges"."""
+    if _flags_wanted:
+        return message
+    first, *rest = _FLAG.split(message)
+    parts = [first]
+    for name, after in zip(rest[::2], rest[1::2], strict=True):
+        argument = name.replace("-", "_")
+        if name in _VALUES and (value := re.match(rf" ({_VALUES[name]})", after)):
+            choices = " or ".join(f'"{choice}"' for choice in value[1].split("|"))
+            parts += [f"{argument}={choices}", after[value.end() :]]
+        else:
+            parts += [f"{argument}=True" if name in _SWITCHES else f"`{argument}`", after]
+    return "".join(parts)
 
 
 class StreamsdpError(Exception):
     """Base of every refusal. The command line prints the message and exits with code 2."""
+
+    def __init__(self, *parts: object) -> None:
+        super().__init__(*(worded(part) if isinstance(part, str) else part for part in parts))
 
 
 class InputError(StreamsdpError, ValueError):
