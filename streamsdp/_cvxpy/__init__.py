@@ -1,1 +1,1 @@
-"""The solver for CVXPY, and the conic forms that it chooses among."""
+"""The solver for CVXPY: a cone program is simplified in steps that can be undone, and then written as an SDP."""

@@ -1,25 +1,30 @@
 """streamsdp as a solver for CVXPY."""
 
 import inspect
+import os
 import warnings
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import scipy.sparse
 
 from streamsdp._api import solve
-from streamsdp._cvxpy.forms import ConeProgram, LmiForm, smaller_form
-from streamsdp._errors import InputError, StreamsdpError, TimeLimitError
-from streamsdp._limits import Clock, limited
+from streamsdp._cvxpy.forms import FORMS
+from streamsdp._cvxpy.program import AT_MOST, CONE, EQUAL, FREE, Program
+from streamsdp._cvxpy.solving import NO_OPTIMUM, Outcome, Run
+from streamsdp._cvxpy.squares import with_quadratic
+from streamsdp._cvxpy.starts import Start
+from streamsdp._errors import InputError, StreamsdpError
+from streamsdp._methods import METHODS
 from streamsdp._methods.method import Status
+from streamsdp._registry import check_choice
 from streamsdp._solver.outcome import condition
-from streamsdp._solver.result import Result
-from streamsdp._solver.settings import check_number
-from streamsdp._types import Array
+from streamsdp._solver.result import Result, load_result
+from streamsdp._solver.settings import Settings
 
 try:
     from cvxpy import settings
-    from cvxpy.constraints import NonNeg, SvecPSD, Zero
+    from cvxpy.constraints import SOC, NonNeg, SvecPSD, Zero
     from cvxpy.error import SolverError
     from cvxpy.reductions.solution import failure_solution
     from cvxpy.reductions.solvers.conic_solvers.conic_solver import ConicSolver
@@ -32,68 +37,92 @@ except ImportError:  # The name must still import, for `from streamsdp import *`
 _TOLERANCE = 1e-5
 #: A run that can get no further is "optimal_inaccurate" within this multiple of its tolerance.
 _INACCURATE = 100
-# Every rank would need the whole of y; and CVXPY has a warm_start of its own.
-_OPTIONS = tuple(name for name in inspect.signature(solve).parameters if name not in ("problem", "warm_start", "comm"))
-
-
-class _Outcome(NamedTuple):
-    status: str
-    #: None if the time ran out during the conversion.
-    result: Result | None
-    x: Array
-    z: Array
-    value: float
+# There is no comm, since every rank would need the whole of y.
+_OF_SOLVE = [name for name in inspect.signature(solve).parameters if name not in ("problem", "comm")]
+_OPTIONS = (*_OF_SOLVE, "algorithm", "form")
 
 
 def _checked(options: dict[str, Any]) -> dict[str, Any]:
+    """The options under the names that `Run` knows."""
     if unknown := sorted(set(options) - set(_OPTIONS)):
         raise InputError(f"{unknown[0]}: is not an option of streamsdp. Choose among {', '.join(_OPTIONS)}.")
+    check_choice("form", options.get("form"), FORMS)
+    check_choice("algorithm", algorithm := options.pop("algorithm", None), ("auto", *METHODS))
+    if algorithm is not None and options.setdefault("method", algorithm) != algorithm:
+        raise InputError("algorithm: is another name for method, and the two differ. Give only one.")
     return options
 
 
-def _program(data: dict[str, Any]) -> ConeProgram:
-    cones, A = data["dims"], scipy.sparse.csr_array(data[settings.A], dtype=np.float64, copy=True)
-    A.sum_duplicates()
-    A.eliminate_zeros()
+def _start(warm_start: Any, last: Start | None) -> Start:
+    if isinstance(warm_start, str | os.PathLike):
+        return Start(load_result(warm_start))
+    if isinstance(warm_start, Result):
+        return Start(warm_start)
+    if not isinstance(warm_start, int | np.bool_ | None):
+        raise InputError(f"warm_start: is a {type(warm_start).__name__}. Give True, False, a Result or its path.")
+    return last if warm_start and last else Start()
+
+
+def _tidy(matrix: Any) -> scipy.sparse.csr_array:
+    tidy = scipy.sparse.csr_array(matrix, dtype=np.float64, copy=True)
+    tidy.sum_duplicates()
+    tidy.eliminate_zeros()
+    return tidy
+
+
+def _program(data: dict[str, Any]) -> Program:
+    """CVXPY's rows, after those that stand for a quadratic objective."""
     c, b = (np.asarray(data[key], np.float64).ravel() for key in (settings.C, settings.B))
-    if not all(np.isfinite(part).all() for part in (c, b, A.data, data[settings.OFFSET])):
-        raise SolverError("streamsdp needs finite data, but the model has an infinite constant. Leave that bound out.")
-    return ConeProgram(c, float(data[settings.OFFSET]), A, b, cones.zero, cones.nonneg, list(cones.psd))
+    cones, A, P = data["dims"], _tidy(data[settings.A]), _tidy(data.get(settings.P, (len(c), len(c))))
+    kinds = np.repeat([EQUAL, AT_MOST, CONE], [cones.zero, cones.nonneg, len(b) - cones.zero - cones.nonneg])
+    no_bound = (kinds == AT_MOST) & (b == np.inf)
+    if not all(np.isfinite(part).all() for part in (c, b[~no_bound], A.data, P.data, data[settings.OFFSET])):
+        raise SolverError("streamsdp needs finite data, but the model has an infinite constant that is no loose bound.")
+    lengths = np.array(cones.soc, np.int64)
+    program = Program(
+        c=c,
+        offset=float(data[settings.OFFSET]),
+        A=A,
+        b=b,
+        kinds=kinds,
+        softness=np.zeros(len(b)),
+        lengths=lengths,
+        heads=np.ones_like(lengths),
+        blocks=tuple(cones.psd),
+        places=np.full((len(c), 2), FREE),
+    )
+    return with_quadratic(program, P) if P.nnz else program
 
 
-def _status(result: Result) -> str:
-    if result.status in (Status.OPTIMAL, Status.INFEASIBLE, Status.UNBOUNDED):
-        return str(result.status)
-    if result.status in (Status.TIME_LIMIT, Status.ITERATION_LIMIT, Status.INTERRUPTED):
+def _status(outcome: Outcome, tol: float) -> str:
+    if outcome.status in (Status.OPTIMAL, Status.INFEASIBLE, Status.UNBOUNDED, NO_OPTIMUM):
+        return str(outcome.status)
+    if outcome.status in (Status.TIME_LIMIT, Status.ITERATION_LIMIT, Status.INTERRUPTED):
         return str(settings.USER_LIMIT)
-    if all(error is not None and error <= _INACCURATE * result.tol for error in (result.gap, result.infeasibility)):
+    if outcome.error <= _INACCURATE * tol:
         return str(settings.OPTIMAL_INACCURATE)
-    raise SolverError(f"streamsdp ended as {result.status}. {result.message}")
-
-
-def _without_optimum(program: ConeProgram, options: dict[str, Any], clock: Clock) -> str:
-    """With an infeasible dual, the program is unbounded if it has a feasible point, and else infeasible."""
-    feasibility = LmiForm(program._replace(c=np.zeros_like(program.c), offset=0.0))
-    options = {name: value for name, value in options.items() if name != "checkpoint"}
-    problem = feasibility.problem(options.get("memory"))
-    status = solve(problem, time_limit=clock.remaining, **options).status
-    verdicts = {Status.OPTIMAL: settings.UNBOUNDED, Status.UNBOUNDED: settings.INFEASIBLE}
-    return str(verdicts.get(status, settings.INFEASIBLE_OR_UNBOUNDED))
+    assert outcome.result
+    raise SolverError(f"streamsdp ended as {outcome.status}. {outcome.result.message}")
 
 
 class CvxpySolver(ConicSolver):
     """Solves a CVXPY model: `problem.solve(solver=streamsdp.CvxpySolver(), tol=1e-6)`.
 
-    It takes linear, second-order and semidefinite constraints. A model in primal form, with a semidefinite
-    variable, keeps its own few constraints; one in LMI form gets a constraint for each variable.
-    `problem.solver_stats.extra_stats` is the `Result` of that SDP.
+    It takes linear, second-order and semidefinite constraints, and quadratic objectives. The model becomes an SDP,
+    whose `Result` is `problem.solver_stats.extra_stats`. docs/cvxpy.md says how.
 
-    Options are those of `streamsdp.solve`, but for `warm_start` and `comm`, and go here or to
-    `problem.solve`. `tol` is 1e-5 by default.
+    Options are those of `streamsdp.solve`, but for `comm`, and go here or to `problem.solve`. These differ:
+
+    Args:
+        tol: 1e-5 by default.
+        algorithm: Another name for `method`, which `problem.solve` keeps for itself.
+        form: "primal", "lmi", or "auto" to choose by their sizes.
+        warm_start: Whether to start from the last solve of this model, as is the default. Or the `Result` of a
+            model of the same shape, or its path.
     """
 
     if not _MISSING:
-        SUPPORTED_CONSTRAINTS = (Zero, NonNeg, SvecPSD)
+        SUPPORTED_CONSTRAINTS = (Zero, NonNeg, SOC, SvecPSD)
         PSD_TRIANGLE_KIND = TriangleKind.LOWER
         PSD_SQRT2_SCALING = True
 
@@ -102,6 +131,15 @@ class CvxpySolver(ConicSolver):
             raise StreamsdpError("CvxpySolver: needs CVXPY 1.9 or later. Run: pip install 'streamsdp[cvxpy]'")
         super().__init__()
         self._options = _checked(options)
+
+    def __eq__(self, other: object) -> bool:
+        """CVXPY keeps a model's compilation and its last solution only for as long as the solver stays equal."""
+        if type(self) is CvxpySolver and type(other) is CvxpySolver:
+            return self._options == other._options
+        return self is other
+
+    def __hash__(self) -> int:
+        return hash(type(self))
 
     def name(self) -> str:
         return "STREAMSDP"
@@ -114,6 +152,9 @@ class CvxpySolver(ConicSolver):
             "@misc{ding2019optimal, author = {Ding and Yurtsever and Cevher and Tropp and Udell}, title = "
             "{An Optimal-Storage Approach to Semidefinite Programming using Approximate Complementarity}}"
         )
+
+    def supports_quad_obj(self) -> bool:
+        return True
 
     def can_solve(self, problem_form: Any) -> bool:
         if not super().can_solve(problem_form):
@@ -132,52 +173,47 @@ class CvxpySolver(ConicSolver):
     def solve_via_data(
         self,
         data: dict[str, Any],
-        warm_start: bool,
+        warm_start: Any,
         verbose: bool,
         solver_opts: dict[str, Any],
         solver_cache: dict[str, Any] | None = None,
-    ) -> _Outcome:
+    ) -> dict[str, Any]:
         given = {name: value for name, value in solver_opts.items() if name != "use_quad_obj"}
         options: dict[str, Any] = {"tol": _TOLERANCE} | self._options | _checked(given)
-        check_number("time_limit", time_limit := options.pop("time_limit", None), 0, closed=True)
-        clock, program = Clock(time_limit), _program(data)
-        try:
-            with limited(clock.remaining, options.get("threads")):
-                form = smaller_form(program)
-                problem, cache = form.problem(options.get("memory")), {} if solver_cache is None else solver_cache
-        except TimeLimitError:
-            return _Outcome(
-                settings.USER_LIMIT, None, np.zeros_like(program.c), np.zeros_like(program.b), program.offset
-            )
-        last = cache.pop(self.name(), None)
-        fits = warm_start and last is not None and (last.blocks, last.m) == (problem.blocks, problem.m)
-        result = solve(problem, warm_start=last if fits else None, time_limit=clock.remaining, **options)
-        if verbose:
+        Settings.among(options)  # Refuses a bad option before the conversion, not after it.
+        cache = {} if solver_cache is None else solver_cache
+        # CVXPY passes True unless it is told otherwise, so that leaves the choice to the solver's own option.
+        own = options.pop("warm_start", True)
+        start = cache[self.name()] = _start(own if warm_start is True else warm_start, cache.get(self.name()))
+        run, program = Run(options, start), _program(data)
+        outcome = run.outcome(program)
+        (x, z, _), result = outcome.pair, outcome.result
+        if verbose and result:
             settings.LOGGER.info("%r, n = %d, m = %d. %s", result, result.n, result.m, result.message)
-        status = _status(result)
-        if status == settings.OPTIMAL:
-            cache[self.name()] = result
-        elif isinstance(form, LmiForm) and status == settings.UNBOUNDED:
-            status = settings.INFEASIBLE
-        elif isinstance(form, LmiForm) and status == settings.INFEASIBLE:
-            status = _without_optimum(program, options, clock)
-        if result.assumed_trace is not None and status in settings.SOLUTION_PRESENT:
+        status = _status(outcome, options["tol"])
+        if result and result.assumed_trace is not None and status in settings.SOLUTION_PRESENT:
             # CVXPY has no status for this, and its users seldom look at `extra_stats`.
             warnings.warn(f"streamsdp: {condition(result.assumed_trace)} See solver_stats.extra_stats.", stacklevel=2)
-        x, z = form.solution(result.factor, result.y)
-        return _Outcome(status, result, x, z, float(program.c @ x) + program.offset)
-
-    def invert(self, solution: _Outcome, inverse_data: Any) -> Any:
-        status, result, x, z, value = solution
+        first, zeros = len(z) - len(data[settings.B]), data[self.DIMS].zero
         figures = {
-            settings.SOLVE_TIME: result and result.seconds,
-            settings.NUM_ITERS: result and result.iterations,
+            settings.SOLVE_TIME: run.clock.seconds,
+            settings.NUM_ITERS: run.iterations,
             settings.EXTRA_STATS: result,
         }
-        if status not in settings.SOLUTION_PRESENT:
-            return failure_solution(status, figures)
-        zeros = inverse_data[self.DIMS].zero
-        parts = {"status": status, "value": value, "primal": x, "eq_dual": z[:zeros], "ineq_dual": z[zeros:]}
-        inverted = super().invert(parts, inverse_data)
-        inverted.attr = figures
+        return {
+            "status": status,
+            "value": program.objective(x),
+            "primal": x,
+            "eq_dual": z[first:][:zeros],
+            "ineq_dual": z[first:][zeros:],
+            "figures": figures,
+        }
+
+    def invert(self, solution: dict[str, Any], inverse_data: Any) -> Any:
+        status, figures = solution["status"], solution["figures"]
+        if status == settings.INFEASIBLE:  # The multipliers are the proof.
+            proof = super().invert(solution | {"status": settings.OPTIMAL}, inverse_data).dual_vars
+            return failure_solution(status, figures, proof)
+        inverted = super().invert(solution, inverse_data)
+        inverted.attr |= figures
         return inverted

@@ -72,7 +72,7 @@ def linear(rng):
 
 def second_order(rng):
     x = cp.Variable(3)
-    return cp.Minimize(cp.norm(rng.standard_normal((5, 3)) @ x - 1)), [x[0] >= 1], 4
+    return cp.Minimize(cp.norm(rng.standard_normal((5, 3)) @ x - 1)), [x[0] >= 1], 5
 
 
 MODELS = [maxcut, inequalities, undeclared_symmetry, bordered, free_variable]
@@ -150,10 +150,65 @@ def test_a_conditional_bound_is_shown():
 
 @pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 def test_the_time_limit_covers_the_conversion(monkeypatch):
-    from streamsdp._cvxpy import solver as adapter
+    from streamsdp._cvxpy import solving
 
-    convert = adapter.smaller_form
-    monkeypatch.setattr(adapter, "smaller_form", lambda program: (time.sleep(0.3), convert(program))[1])
+    convert = solving.chosen_form
+    monkeypatch.setattr(solving, "chosen_form", lambda *arguments: (time.sleep(0.3), convert(*arguments))[1])
     problem = cp.Problem(*maxcut(np.random.default_rng(0))[:2])
     problem.solve(solver=CvxpySolver(), time_limit=0.3)
     assert (problem.status, problem.solver_stats.num_iters) == ("user_limit", 0)
+
+
+def test_the_method_has_a_name_that_cvxpy_passes_on():
+    problem = cp.Problem(*maxcut(np.random.default_rng(0))[:2])
+    for solver, options, method in (
+        (CvxpySolver(), {"algorithm": "interior"}, "interior"),
+        (CvxpySolver(algorithm="lagrangian"), {}, "lagrangian"),
+        (CvxpySolver(method="interior"), {}, "interior"),
+        (CvxpySolver(method="interior"), {"algorithm": "auto"}, "sweep"),
+    ):
+        problem.solve(solver=solver, **options)
+        assert problem.solver_stats.extra_stats.method == method
+    for options in ({"algorithm": "simplex"}, {"algorithm": "sweep", "method": "interior"}, {"form": "dual"}):
+        with pytest.raises(InputError, match=f"^{next(iter(options))}: "):
+            CvxpySolver(**options)
+
+
+@pytest.mark.parametrize("size", [cp.sum_squares, lambda misfit: cp.norm(misfit, "fro")], ids=["squares", "norm"])
+def test_a_warm_start_carries_over_to_new_parameters_and_a_new_solver_object(size):
+    rng, X, seen = np.random.default_rng(0), cp.Variable((20, 20), PSD=True), cp.Parameter((20, 20))
+    problem, seen.value = cp.Problem(cp.Minimize(size(X - seen)), [cp.diag(X) == 1]), symmetric(rng, 20)
+    problem.solve(solver=CvxpySolver())
+    seen.value = seen.value + 1e-3 * symmetric(rng, 20)
+    warm, passes = problem.solve(solver=CvxpySolver(), warm_start=True), problem.solver_stats.extra_stats.passes
+    assert problem.solve(solver=CvxpySolver(), warm_start=False) == pytest.approx(warm, rel=1e-4)
+    assert passes < 0.7 * problem.solver_stats.extra_stats.passes
+
+
+@pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
+def test_a_result_starts_another_model(tmp_path):
+    def solved(seed, solver, **options):
+        problem = cp.Problem(*maxcut(np.random.default_rng(seed))[:2])
+        problem.solve(solver=solver, **options)
+        return problem.variables()[0].value, problem.solver_stats.extra_stats
+
+    X, result = solved(0, CvxpySolver())
+    result.save(path := tmp_path / "result.npz")
+    for solver, options, warm in (
+        (CvxpySolver(), {"warm_start": result}, True),
+        (CvxpySolver(warm_start=path), {}, True),
+        (CvxpySolver(warm_start=result), {"warm_start": False}, False),
+    ):
+        assert np.allclose(solved(1, solver, max_iterations=0, **options)[0], X, atol=0.1) == warm
+    with pytest.raises(InputError, match=r"^warm_start: .* belong together"):
+        cp.Problem(*linear(np.random.default_rng(0))[:2]).solve(solver=CvxpySolver(), warm_start=result)
+    with pytest.raises(InputError, match=r"^warm_start: is a ndarray"):
+        solved(0, CvxpySolver(), warm_start=X)
+
+
+def test_a_warm_start_survives_a_change_in_the_rows():
+    X, weights = cp.Variable((3, 3), PSD=True), cp.Parameter((3, 3))
+    problem = cp.Problem(cp.Minimize(cp.sum(X)), [cp.diag(X) == 1, cp.multiply(weights, X) >= 0])
+    for weights.value, least, m in ((np.zeros((3, 3)), 0, 3), (np.ones((3, 3)), 3, 6)):
+        assert problem.solve(solver=CvxpySolver()) == pytest.approx(least, abs=1e-3)
+        assert problem.solver_stats.extra_stats.m == m

@@ -40,8 +40,8 @@ def test_each_flag_in_a_message_of_the_library_has_an_argument():
     arguments = {name for value in public if inspect.isfunction(value) for name in inspect.signature(value).parameters}
     flags = set()
     for path in (ROOT / "streamsdp").rglob("*.py"):
-        if "_cli" not in path.parts and path.name != "_errors.py":
-            nodes = list(ast.walk(ast.parse(path.read_text())))
+        if "_cli" not in path.parts and path.name != "_errors.py" and "--" in (source := path.read_text()):
+            nodes = list(ast.walk(ast.parse(source)))
             docstrings = {node.value for node in nodes if isinstance(node, ast.Expr)}
             texts = (str(node.value) for node in nodes if isinstance(node, ast.Constant) and node not in docstrings)
             flags.update(flag for text in texts for flag in re.findall(r"--[a-z][a-z-]*", text))
