@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 from streamsdp._errors import InputError, StoreError
-from streamsdp._formats import FORMATS
+from streamsdp._formats import FORMATS, MATLAB_MAGIC
 from streamsdp._ingest import DUPLICATES
 from streamsdp._models import MODELS
 from streamsdp._recovery import RECOVERIES
@@ -46,7 +46,7 @@ def add_input(
     parser.add_argument("input", metavar="INPUT", help=what)
     group = parser.add_argument_group("reading a file")
     models = (model.name + f" (the default for {model.reads})" * model.default for model in MODELS.values())
-    group.add_argument("--model", help=f"{', '.join(models)}; an SDPA file needs none")
+    group.add_argument("--model", help=f"{', '.join(models)}; SDPA and SeDuMi files need none")
     group.add_argument("--weight", type=float, help="of the trace, for noisy data (default for ratings: by validation)")
     group.add_argument("--weighting", type=float, metavar="POWER", help="of the trace by the counts of ratings, 0 to 1")
     group.add_argument("--bias-sweeps", type=count, metavar="K", help="that fit the biases of ratings jointly")
@@ -103,12 +103,22 @@ def require_distinct(output: str, *others: str | None) -> None:
         raise InputError(f"{output}: is also an input or the checkpoint of this command. Choose another name.")
 
 
+def _is_data(path: str) -> bool:
+    """Whether it is a format that we read, but that looks like a container: a folder of Parquet, or MATLAB's HDF5."""
+    from streamsdp._formats.parts import first_part
+
+    if not os.path.isfile(path):
+        return first_part(path) is not None
+    with open(path, "rb") as file:
+        return file.read(len(MATLAB_MAGIC)) == MATLAB_MAGIC
+
+
 def is_ours(arguments: argparse.Namespace) -> bool:
     """Whether INPUT is to be opened as a container rather than read as data."""
     from streamsdp._store.container import container_format, open_container
 
     try:
-        format_ = container_format(arguments.input)
+        format_ = None if _is_data(arguments.input) else container_format(arguments.input)
     except OSError:
         return False
     reads_arrays = arguments.model in MODELS and MODELS[arguments.model].reads is None
