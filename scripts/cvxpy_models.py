@@ -1,5 +1,6 @@
 """Everyday CVXPY models, written as their users write them. Each takes an order n and a random generator."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -116,6 +117,16 @@ def tomography(n: int, rng: Any) -> cp.Problem:
     return cp.Problem(cp.Minimize(cp.sum_squares(misfit)), [X >> 0, cp.trace(X) == 1])
 
 
+@_model(16)
+def pauli_tomography(n: int, rng: Any) -> cp.Problem:
+    paulis = np.array([[[1, 0], [0, 1]], [[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
+    qubits = n.bit_length() - 1
+    X, state = cp.Variable((2**qubits, 2**qubits), hermitian=True), _state(2**qubits, rng)
+    effects = [functools.reduce(np.kron, paulis[rng.integers(4, size=qubits)]) for _ in range(4 * n)]
+    misfit = [cp.real(cp.trace(effect @ (X - state))) + 0.02 * rng.standard_normal() for effect in effects]
+    return cp.Problem(cp.Minimize(cp.norm(cp.hstack(misfit))), [X >> 0, cp.trace(X) == 1])
+
+
 @_model(40)
 def phase_retrieval(n: int, rng: Any) -> cp.Problem:
     X, probes = cp.Variable((n, n), PSD=True), rng.standard_normal((6 * n, n))
@@ -156,6 +167,16 @@ def robust_distances(n: int, rng: Any) -> cp.Problem:
     return cp.Problem(cp.Minimize(cp.norm1(_distance_misfit(G, rng, 2, 0.02))), [G[0, 0] == 0.5])
 
 
+@_model(50)
+def unfolding(n: int, rng: Any) -> cp.Problem:
+    turns, G = np.linspace(0, 3 * np.pi, n), cp.Variable((n, n), PSD=True)
+    points = np.column_stack([turns * np.cos(turns), turns * np.sin(turns), 3 * rng.random(n)])
+    squared = ((points[:, None] - points[None]) ** 2).sum(axis=2)
+    i, j = np.repeat(np.arange(n), 4), np.argsort(squared)[:, 1:5].ravel()
+    rules = [cp.sum(G) == 0, cp.diag(G)[i] + cp.diag(G)[j] - 2 * G[i, j] <= squared[i, j]]
+    return cp.Problem(cp.Maximize(cp.trace(G)), rules)
+
+
 @_model(20)
 def intervals(n: int, rng: Any) -> cp.Problem:
     M, k = cp.Variable((n + 1, n + 1)), np.arange(1.0, n + 1)
@@ -182,6 +203,12 @@ def theta(n: int, rng: Any) -> cp.Problem:
     return cp.Problem(cp.Maximize(cp.sum(X)), [cp.trace(X) == 1, X[i, j] == 0])
 
 
+@_model(100)
+def bisection(n: int, rng: Any) -> cp.Problem:
+    X, (i, j) = cp.Variable((n, n), PSD=True), _pairs(n, rng, 0.1 + 2 / n)
+    return cp.Problem(cp.Minimize(cp.sum(1 - X[i, j]) / 2), [cp.diag(X) == 1, cp.sum(X) == 0])
+
+
 @_model(50)
 def sparse_component(n: int, rng: Any) -> cp.Problem:
     X = cp.Variable((n, n), PSD=True)
@@ -192,6 +219,19 @@ def sparse_component(n: int, rng: Any) -> cp.Problem:
 def sparse_component_by_budget(n: int, rng: Any) -> cp.Problem:
     X = cp.Variable((n, n), PSD=True)
     return cp.Problem(cp.Maximize(cp.trace(_spiked(n, rng) @ X)), [cp.trace(X) == 1, cp.sum(cp.abs(X)) <= 1 + n / 16])
+
+
+@_model(50)
+def sparse_subspace(n: int, rng: Any) -> cp.Problem:
+    X = cp.Variable((n, n), symmetric=True)
+    rules = [X >> 0, X << np.eye(n), cp.trace(X) == 2]
+    return cp.Problem(cp.Maximize(cp.trace(_spiked(n, rng) @ X) - 0.1 * cp.sum(cp.abs(X))), rules)
+
+
+@_model(100)
+def covariance_within_a_ball(n: int, rng: Any) -> cp.Problem:
+    X, seen = cp.Variable((n, n), PSD=True), _guess(n, rng)
+    return cp.Problem(cp.Minimize(cp.trace(X)), [cp.norm(X - seen, "fro") <= 0.8 * np.linalg.norm(seen)])
 
 
 @_model(60)

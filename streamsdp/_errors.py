@@ -12,11 +12,11 @@ _PLAIN_FLAGS = (
     "bias-sweeps", "checkpoint", "max-rank", "rank", "scratch", "threads", "time-limit", "tol", "trace-bound",
     "warm-start", "weight", "weighting",
 )  # fmt: skip
-_SWITCHES = ("header", "overwrite", "vertex-weights")
+_SWITCHES = ("header", "no-header", "overwrite", "vertex-weights")
 #: A value is a word after the flag, unless that word carries the sentence on.
 _WORD = r"(?!(?:and|for|if|is|or|that|to|with)\b)[a-z][a-z0-9]*(?:[-|][a-z0-9]+)*"
 _VALUES = dict.fromkeys(("duplicates", "encoding", "format", "method", "model", "separator"), _WORD) | {
-    "columns": r"\w+(?:,\w+)+",
+    "columns": r"\w+(?:,\w+)+|\d+",
     "decimal": r"[.,]",
     "memory": r"[0-9.]+[kKMGT]?B",
 }
@@ -47,8 +47,10 @@ def worded(message: str) -> str:
         if name in _VALUES and (value := re.match(rf" ({_VALUES[name]})", after)):
             choices = " or ".join(f'"{choice}"' for choice in value[1].split("|"))
             parts += [f"{argument}={choices}", after[value.end() :]]
+        elif name in _SWITCHES:
+            parts += [f"{argument.removeprefix('no_')}={not name.startswith('no-')}", after]
         else:
-            parts += [f"{argument}=True" if name in _SWITCHES else f"`{argument}`", after]
+            parts += [f"`{argument}`", after]
     return "".join(parts)
 
 

@@ -7,7 +7,7 @@ import functools
 import math
 from collections.abc import Callable
 
-from streamsdp._cvxpy import cones, elimination, repeats, squares
+from streamsdp._cvxpy import centring, cones, elimination, repeats, squares
 from streamsdp._cvxpy.program import Change, Pair, Program, Reduction
 from streamsdp._cvxpy.unknowns import Unknowns
 from streamsdp._ingest.importer import Memory
@@ -36,6 +36,8 @@ def _simplified(program: Program) -> Reduction:
     reduction.apply(repeats.drop_idle)
     reduction.apply(repeats.merge_hard_rows)
     _repeat(reduction, elimination.substitute_names)
+    if reduction.apply(squares.drop_absolute):
+        _repeat(reduction, elimination.substitute_names)
     _repeat(reduction, elimination.project_out)
     _repeat(reduction, squares.open_norms)
     for step in (
@@ -56,7 +58,7 @@ class Form:
 
     def __init__(self, simplified: Reduction, is_lmi: bool) -> None:
         self.is_lmi, self._reduction = is_lmi, simplified.copy()
-        self._orders, self._semidefinite = cones.orders(simplified.program), sum(simplified.program.blocks)
+        self._orders, self._blocks = cones.orders(simplified.program), simplified.program.blocks
         #: The gap of an SDP is relative to the size of C where that is small. Without a C, the penalties set a unit.
         self.penalties = squares.size_of_penalties(simplified.program)
         self._unit = min(1.0, self.penalties or 1.0)
@@ -71,10 +73,13 @@ class Form:
     @functools.cached_property
     def _unknowns(self) -> Unknowns:
         reduction = self._reduction
-        reduction.apply(functools.partial(elimination.substitute_entries, order=self._semidefinite))
+        reduction.apply(functools.partial(elimination.substitute_entries, order=sum(self._blocks)))
         most = 2 * reduction.program.A.nnz + _FILL
         _repeat(reduction, functools.partial(elimination.substitute_free, most_entries=most))
         reduction.apply(repeats.drop_idle)
+        if self._blocks:
+            first = sum(self._blocks[: self._blocks.index(order := max(self._blocks))])
+            reduction.apply(functools.partial(centring.release_centre, first=first, order=order))
         return Unknowns(reduction.program, self._orders)
 
     @property

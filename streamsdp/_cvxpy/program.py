@@ -42,6 +42,10 @@ class Program:
     #: For each variable, its row and column in X; or twice FREE or NON_NEGATIVE.
     places: Array
 
+    def __post_init__(self) -> None:
+        # Steps refer to entries by their position, and SciPy would sort them whenever it liked.
+        self.A.sort_indices()
+
     @property
     def linear(self) -> int:
         """The number of linear rows."""

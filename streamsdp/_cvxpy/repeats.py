@@ -75,7 +75,6 @@ def merge_hard_rows(program: Program) -> Change:
     height = len(program.b)
     rows = np.flatnonzero((program.kinds <= AT_MOST) & (program.softness == 0) & (np.diff(program.A.indptr) > 0))
     A, b, equal = program.A[rows], program.b[rows], program.kinds[rows] == EQUAL
-    A.sort_indices()
     leaders, ratios = _multiples(A, np.where(equal, 0, 1 + (A.data[A.indptr[:-1]] > 0)))
     bounds, own = b / ratios, np.arange(len(rows))
     contradicts = equal & (cancelled(bounds - b[leaders], abs(bounds)) != 0)

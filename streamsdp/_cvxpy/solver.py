@@ -102,6 +102,10 @@ def _status(outcome: Outcome, tol: float) -> str:
     if outcome.error <= _INACCURATE * tol:
         return str(settings.OPTIMAL_INACCURATE)
     assert outcome.result
+    if outcome.result.status == Status.OPTIMAL:
+        raise SolverError(
+            "streamsdp solved the model's SDP, but not accurately enough for the model. Rescale its data."
+        )
     raise SolverError(f"streamsdp ended as {outcome.status}. {outcome.result.message}")
 
 

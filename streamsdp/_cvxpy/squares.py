@@ -5,7 +5,18 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
-from streamsdp._cvxpy.program import EQUAL, Change, Pair, Program, others, picker, spread
+from streamsdp._cvxpy.program import (
+    AT_MOST,
+    EQUAL,
+    Change,
+    Pair,
+    Program,
+    cancelled,
+    others,
+    picker,
+    row_of_entries,
+    spread,
+)
 from streamsdp._types import Array
 
 
@@ -65,20 +76,55 @@ def squared(program: Program, softness: float) -> Program:
     return plain.with_first_rows(sp.csr_array(program.c[None]), 0.0, EQUAL, softness)
 
 
+def _squaring_rows(program: Program) -> Array:
+    """For each variable that costs nothing, a penalty or an element of a norm that is a multiple of it; else -1."""
+    A, squaring = program.A, program.softness > 0
+    squaring[program.tails()[1]] = True
+    rows = np.flatnonzero(squaring & (np.diff(A.indptr) == 1) & (program.b == 0))
+    users = np.full(len(program.c), -1)
+    users[A.indices[A.indptr[rows]]] = rows
+    return np.where(program.c == 0, users, -1)
+
+
+def drop_absolute(program: Program) -> Change:
+    """Where only the square of t >= |u| counts, say t = u. In a complex model, CVXPY writes every norm with such t."""
+    A, (height, width), users = program.A, program.A.shape, _squaring_rows(program)
+    owners = row_of_entries(A)
+    chosen = (users >= 0) & (np.bincount(A.indices, minlength=width) == 3)
+    bounding = chosen[A.indices] & (program.kinds[owners] == AT_MOST) & (A.data < 0)
+    bounding &= (np.bincount(A.indices[bounding], minlength=width) == 2)[A.indices]
+    entries = np.flatnonzero(bounding)
+    first, second = entries[np.argsort(A.indices[entries], kind="stable")].reshape(-1, 2).T
+    # The two bounds are opposite if their sum leaves only t.
+    sums = picker(owners[first], height, 1 / A.data[first]) + picker(owners[second], height, 1 / A.data[second])
+    opposite = np.diff(cancelled(sums @ A, abs(sums) @ abs(A)).indptr) == 1
+    opposite &= cancelled(sums @ program.b, abs(sums) @ abs(program.b)) == 0
+    if not opposite.any():
+        return None
+    first, second = first[opposite], second[opposite]
+    variables, kept, kinds = A.indices[first], others(owners[second], height), program.kinds.copy()
+    kinds[owners[first]] = EQUAL
+
+    def undo(pair: Pair) -> Pair:
+        x, z = pair.x.copy(), spread(pair.z, kept, height)
+        x[variables], pulls = abs(x[variables]), z[owners[first]]
+        z[owners[first]] = np.maximum(pulls, 0)
+        z[owners[second]] = np.maximum(-pulls, 0) * A.data[first] / A.data[second]
+        z[users[variables]] *= np.sign(pulls)
+        return Pair(x, z, pair.weight)
+
+    return replace(program, kinds=kinds).with_rows(kept), undo
+
+
 def open_norms(program: Program) -> Change:
     """Where only the square of a norm counts, in a penalty or in another norm, its vector takes its place there.
 
     CVXPY writes the norm of a complex matrix in this way, with a cone for each entry.
     """
     A, (height, width), starts = program.A, program.A.shape, program.starts
-    squaring = program.softness > 0
-    squaring[program.tails()[1]] = True
-    rows = np.flatnonzero(squaring & (np.diff(A.indptr) == 1) & (program.b == 0))
-    user = np.full(width, -1)
-    user[A.indices[A.indptr[rows]]] = rows
-    cones, variables, multiples = _named_norms(program)
+    user, (cones, variables, multiples) = _squaring_rows(program), _named_norms(program)
     opens = (user[variables] >= 0) & (np.bincount(A.indices, minlength=width)[variables] == 2)
-    opens &= (program.c[variables] == 0) & (program.lengths[cones] > 1)
+    opens &= program.lengths[cones] > 1
     # Inner norms go first.
     opens &= ~np.isin(cones, starts.searchsorted(user[variables[opens]], "right") - 1)
     if not opens.any():

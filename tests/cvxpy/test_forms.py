@@ -68,6 +68,7 @@ def random_model(rng):
         lambda: cp.lambda_max(cp.diag(x) - near - near.T),
         lambda: cp.quad_over_lin(x - 1, M[0, 0] + 0.1),
         lambda: cp.sum(cp.norm(M - near, axis=0)),
+        lambda: cp.sum_squares(cp.abs(x - data(n))) + cp.norm(2 * cp.abs(u - data(n))),
         lambda: cp.maximum(cp.norm1(x), cp.norm(u - 1), M[0, 1]),
     ]
     rules = [
@@ -143,7 +144,7 @@ def test_the_sdp_has_nothing_to_spare(name, blocks, m):
     assert (result.blocks, result.m) == (blocks, m)
 
 
-@pytest.mark.parametrize("name", ["symmetric_by_constraint", "theta", "noisy_completion"])
+@pytest.mark.parametrize("name", ["symmetric_by_constraint", "theta", "bisection", "noisy_completion"])
 def test_known_forms_are_swept(name):
     assert sdp_of(MODELS[name][0](N, np.random.default_rng(0))).method == "sweep"
 
@@ -152,6 +153,25 @@ def test_a_norm_takes_one_row_of_x_for_each_element():
     X = cp.Variable((N, N), PSD=True)
     problem = cp.Problem(cp.Minimize(cp.trace(X)), [cp.norm(X - np.ones((N, N)), "fro") <= 1])
     assert sdp_of(problem).blocks == (N, 1 + N + PAIRS)
+
+
+def test_a_real_norm_in_a_complex_model_needs_no_bounds():
+    result = sdp_of(MODELS["pauli_tomography"][0](4, np.random.default_rng(0)))
+    assert result.blocks == (8,)
+
+
+@pytest.mark.parametrize("axis", [None, 0])
+@pytest.mark.parametrize("weights", [np.ones(6), np.arange(1, 7)], ids=["even", "uneven"])
+def test_centring_becomes_a_price_only_where_that_is_exact(axis, weights):
+    G = cp.Variable((6, 6), PSD=True)
+    links = cp.diag(G)[1:] + cp.diag(G)[:-1] - 2 * cp.diag(G, 1) <= 1
+    problem = cp.Problem(cp.Maximize(weights @ cp.diag(G)), [cp.sum(G, axis=axis) == 0, links])
+    exact, centres = weights[0] == weights[1], 1 if axis is None else 6
+    assert sdp_of(problem, form="primal").m == 5 + (0 if exact else centres)
+    if exact:
+        status, missed = errors(problem, tol=1e-7)
+        assert status == "optimal" and max(missed.values()) < 1e-5, missed
+        assert problem.solve(solver=CvxpySolver()) == pytest.approx(17.5, rel=1e-4)  # Six points in a line.
 
 
 def test_repeated_rows_share_their_multiplier():

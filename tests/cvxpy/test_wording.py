@@ -22,7 +22,7 @@ from streamsdp._errors import worded
         ("with --duplicates first|last.", 'with duplicates="first" or "last".'),
         ("pass --columns 1,2", 'pass columns="1,2"'),
         ("with --decimal . or --decimal ,", 'with decimal="." or decimal=","'),
-        ("or pass --overwrite.", "or pass overwrite=True."),
+        ("pass --overwrite or --no-header.", "pass overwrite=True or header=False."),
     ],
 )
 def test_flags_become_arguments(shell, python):
@@ -46,7 +46,7 @@ def test_each_flag_in_a_message_of_the_library_has_an_argument():
             texts = (str(node.value) for node in nodes if isinstance(node, ast.Constant) and node not in docstrings)
             flags.update(flag for text in texts for flag in re.findall(r"--[a-z][a-z-]*", text))
     assert len(flags) > 10
-    assert {flag for flag in flags if worded(flag).strip("`").removesuffix("=True") not in arguments} == set()
+    assert {flag for flag in flags if worded(flag).strip("`").partition("=")[0] not in arguments} == set()
 
 
 def test_each_caller_gets_its_own_names(tmp_path, capsys, caplog):
