@@ -17,7 +17,11 @@ from streamsdp._cvxpy.program import (
     row_of_entries,
     spread,
 )
+from streamsdp._errors import InputError
 from streamsdp._types import Array
+
+#: The negative part of a matrix that is said to be semidefinite is taken for rounding up to this share of its trace.
+_CONCAVE = 1e-6
 
 
 def with_quadratic(program: Program, P: sp.csr_array) -> Program:
@@ -25,12 +29,14 @@ def with_quadratic(program: Program, P: sp.csr_array) -> Program:
     from cvxpy.atoms.quad_form import decomp_quad
 
     width, diagonal, lengths = len(program.c), P.diagonal(), np.diff(P.indptr)
-    alone, coupled = np.flatnonzero((lengths == 1) & (diagonal > 0)), np.flatnonzero(lengths > 1)
+    alone, coupled = np.flatnonzero((lengths == 1) & (diagonal > 0)), np.flatnonzero(lengths > (diagonal > 0))
     if len(coupled):
         # The unit diagonal keeps a small term from being taken for the rounding of a large one.
         roots = np.sqrt(np.where(diagonal[coupled] > 0, diagonal[coupled], 1.0))
         even = sp.diags_array(1 / roots) @ P[coupled][:, coupled] @ sp.diags_array(1 / roots)
-        scale, factor, _ = decomp_quad(sp.csc_array((even + even.T) / 2))
+        scale, factor, concave = decomp_quad(sp.csc_array((even + even.T) / 2))
+        if scale * (concave**2).sum() > _CONCAVE * len(coupled):
+            raise InputError("objective: has a quadratic form that is not convex. Check the matrices in psd_wrap.")
         program = program.with_first_rows(sp.csr_array(factor.T) @ picker(coupled, width, roots), 0.0, EQUAL, 1 / scale)
     return program.with_first_rows(picker(alone, width), 0.0, EQUAL, 1 / diagonal[alone])
 

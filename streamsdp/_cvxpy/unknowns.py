@@ -47,15 +47,12 @@ class Unknowns:
             return builder.finish()
 
     def _candidates(self, data: sp.csr_array) -> Array:
-        """The rows that are long enough for a term to pay; and a few that may read v'X v = 0.
+        """Of the cost and the rows: those that are long enough for a term to pay, and a few that may read v'X v = 0.
 
         The solver needs to see that form, since such a row has no optimal multiplier.
         """
-        lengths, vanishing = (
-            np.diff(data.indptr),
-            np.append(False, (self.program.b == 0) & (self.program.softness == 0)),
-        )
-        vanishing = np.flatnonzero(vanishing & (lengths >= least_entries(0)))
+        program, lengths = self.program, np.diff(data.indptr)
+        vanishing = 1 + np.flatnonzero((program.b == 0) & (program.softness == 0) & (lengths[1:] >= least_entries(0)))
         return np.union1d(np.flatnonzero(lengths >= least_entries(self._order)), vanishing[:MAX_TERMS])
 
     def _split(self, indices: Array, values: Array) -> tuple[Split | None, int]:

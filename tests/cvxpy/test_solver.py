@@ -1,6 +1,7 @@
 """The CVXPY adapter, against Clarabel."""
 
 import time
+import warnings
 
 import numpy as np
 import pytest
@@ -135,6 +136,9 @@ def test_refusals():
         cp.Problem(cp.Minimize(cp.exp(x))).solve(solver=CvxpySolver())
     with pytest.raises(cp.SolverError, match="mixed-integer"):
         cp.Problem(cp.Minimize(cp.Variable(boolean=True))).solve(solver=CvxpySolver())
+    with pytest.raises(InputError, match="not convex"), warnings.catch_warnings(action="ignore"):
+        saddle = cp.quad_form(cp.Variable(2), cp.psd_wrap(np.array([[1.0, 2], [2, 1]])))
+        cp.Problem(cp.Minimize(saddle)).solve(solver=CvxpySolver())
     with pytest.raises(InputError, match=r"^eps: is not an option"):
         cp.Problem(cp.Minimize(x), [x >= 0]).solve(solver=CvxpySolver(), eps=1e-3)
 
