@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from streamsdp._cvxpy.program import AT_MOST, EQUAL, Program, spread
+from streamsdp._cvxpy.program import AT_MOST, EQUAL, Pair, Program, spread
 from streamsdp._types import Array
 
 
@@ -34,3 +34,14 @@ def violation(program: Program, x: Array) -> float:
     ]
     in_rows, in_cones = abs(s[equal | below]) / scales[equal | below], (lengths - s[heads]) / (reaches + scales[heads])
     return float(np.concatenate([in_rows, in_cones, in_blocks]).max(initial=0))
+
+
+def undercut(program: Program, pair: Pair) -> float:
+    """The share of the objective that x gains by violating inequalities and plain cones, at their prices.
+
+    CVXPY computes norms and absolute values from x itself, so the value that it reports is off by that much.
+    """
+    s, (cones, tails), heads = program.b - program.A @ pair.x, program.tails(), program.starts[:-1]
+    s[heads] -= np.sqrt(spread(s[tails] ** 2, cones, len(heads)))
+    rows = np.append(np.flatnonzero(program.kinds == AT_MOST), heads)
+    return float(np.maximum(-s[rows], 0) @ pair.z[rows]) / (1 + abs(program.objective(pair.x)))

@@ -7,9 +7,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from streamsdp._cvxpy.program import (
+    AT_MOST,
     CONE,
     EQUAL,
     FREE,
+    LOOSE,
     Change,
     Pair,
     Program,
@@ -18,6 +20,7 @@ from streamsdp._cvxpy.program import (
     picker,
     row_of_entries,
     spread,
+    typical_size,
 )
 from streamsdp._types import Array
 
@@ -45,6 +48,27 @@ def rotate(program: Program) -> Change:
     turn = sp.diags_array([beside, diagonal, beside], offsets=[-1, 0, 1], format="csr")
     A, b = (cancelled(turn @ data, abs(turn) @ abs(data)) for data in (program.A, program.b))
     return replace(program, A=A, b=b, heads=heads), lambda pair: pair._replace(z=turn @ pair.z)
+
+
+def raise_heads(program: Program) -> Change:
+    """In |v| <= t <= u, let t = u, unless u is loose. The block then has a fixed trace, which a method keeps exact."""
+    A, width, owners = program.A, len(program.c), row_of_entries(program.A)
+    (cones, tails), count = program.tails(), len(program.lengths)
+    if not count:
+        return None
+    # What each head would be at an x of typical size.
+    squares = spread(program.b[tails] ** 2 + (A[tails] ** 2).sum(axis=1) * typical_size(program) ** 2, cones, count)
+    reaches, firsts = np.zeros(len(program.b)), program.starts[:-1]
+    reaches[firsts] = reaches[firsts + program.heads - 1] = np.maximum(squares**0.5, squares * (program.heads - 1))
+    # The same for the variable in it, with the sign that raises the head.
+    lone = (np.bincount(A.indices, minlength=width) == 2) & (program.c == 0)
+    terms = A.data * (lone * spread(-reaches[owners] / A.data, A.indices, width))[A.indices]
+    rows = owners[(program.kinds[owners] == AT_MOST) & (terms > 0) & (program.b[owners] <= LOOSE * terms)]
+    if not len(rows):
+        return None
+    kinds = program.kinds.copy()
+    kinds[rows] = EQUAL
+    return replace(program, kinds=kinds), lambda pair: pair
 
 
 def _hermitian_projector(program: Program) -> sp.csr_array:

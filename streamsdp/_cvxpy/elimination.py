@@ -7,28 +7,23 @@ import numpy as np
 from streamsdp._cvxpy.program import (
     AT_MOST,
     EQUAL,
+    LOOSE,
     NON_NEGATIVE,
     Change,
     Pair,
     Program,
     cancelled,
+    largest,
     others,
     picker,
     row_of_entries,
     spread,
+    typical_size,
 )
 from streamsdp._types import Array
 
 #: A pivot is at least this share of the largest one that its row, or its column, offers.
 _THRESHOLD = 0.1
-#: An inequality whose right-hand side is so many times a typical one is loose. As a pivot it would swamp the others.
-_LOOSE = 100.0
-
-
-def _largest(values: Array, owners: Array, count: int) -> Array:
-    largest = np.zeros(count)
-    np.maximum.at(largest, owners, values)
-    return largest
 
 
 def _firsts(keys: Array, count: int) -> Array:
@@ -47,10 +42,10 @@ def _pivots(program: Program, offered: Array, room: float) -> Array:
     rows, columns = owners[entries], A.indices[entries]
     fill = (lengths[rows] - (program.kinds[rows] == EQUAL)) * (uses[columns] - 1) - (lengths[rows] + uses[columns] - 1)
     # A variable with one other use only moves its row there, whatever its coefficient.
-    rivals = _largest(sizes * program.free[A.indices], owners, height)
+    rivals = largest(sizes * program.free[A.indices], owners, height)
     usable = (fill <= room) & ((sizes[entries] >= _THRESHOLD * rivals[rows]) | (uses[columns] <= 2))
-    quality = usable * sizes[entries] / _largest(sizes, owners, height)[rows]
-    best = np.flatnonzero(usable & (quality >= _THRESHOLD * _largest(quality, columns, width)[columns]))
+    quality = usable * sizes[entries] / largest(sizes, owners, height)[rows]
+    best = np.flatnonzero(usable & (quality >= _THRESHOLD * largest(quality, columns, width)[columns]))
     best = best[np.lexsort((program.b[rows[best]] != 0, uses[columns[best]], fill[best]))]
     best = best[_firsts(columns[best], width)]
     best = best[_firsts(rows[best], height)]
@@ -116,11 +111,9 @@ def substitute_free(program: Program, most_entries: int) -> Change:
     """Remove free variables by any hard rows, while A stays within so many entries."""
     if not program.free.any():
         return None
-    A, owners, inequality = program.A, row_of_entries(program.A), program.kinds == AT_MOST
-    norms = _largest(np.abs(A.data), owners, len(program.b))
-    sides = np.divide(program.b, norms, out=np.zeros(len(norms)), where=norms > 0)
-    binding = np.abs(sides[np.where(inequality, sides < 0, sides != 0)])
-    loose = inequality & (sides > _LOOSE * (np.median(binding) if len(binding) else 1.0))
+    A, owners = program.A, row_of_entries(program.A)
+    terms = largest(np.abs(A.data), owners, len(program.b)) * typical_size(program)
+    loose = (program.kinds == AT_MOST) & (program.b > LOOSE * terms)
     offered = ((program.softness == 0) & ~loose)[owners] & program.free[A.indices]
     return _substitute(program, offered, max(most_entries - A.nnz, 0))
 

@@ -46,6 +46,7 @@ def _simplified(program: Program) -> Reduction:
         repeats.merge_hard_rows,
         repeats.merge_penalties,
         cones.rotate,
+        cones.raise_heads,
         repeats.merge_tails,
         repeats.drop_idle,
     ):

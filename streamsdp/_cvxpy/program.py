@@ -23,6 +23,8 @@ EQUAL, AT_MOST, CONE = range(3)
 FREE, NON_NEGATIVE = -1, -2
 #: A sum below this share of its terms is zero, and numbers that differ by less are equal.
 ROUNDING = 1e-12
+#: A bound that is so many times the typical size of its terms is loose. In an equality it would swamp them.
+LOOSE = 100.0
 
 
 @dataclass(frozen=True)
@@ -145,6 +147,20 @@ def others(indices: Array, count: int) -> Array:
 def spread(values: Array, indices: Array, count: int) -> Array:
     """A vector with the sums of the values at their indices."""
     return np.bincount(indices, values, count).astype(np.float64, copy=False)
+
+
+def largest(values: Array, indices: Array, count: int) -> Array:
+    """A vector with the largest of the values at each index, and at least 0."""
+    vector = np.zeros(count)
+    np.maximum.at(vector, indices, values)
+    return vector
+
+
+def typical_size(program: Program) -> float:
+    """The size of x that the rows call for, in the median; or 1 if x = 0 meets them all."""
+    norms, b = largest(np.abs(program.A.data), row_of_entries(program.A), len(program.b)), program.b
+    calling = (norms > 0) & np.where(program.kinds == AT_MOST, b < 0, b != 0)
+    return float(np.median(np.abs(b[calling]) / norms[calling])) if calling.any() else 1.0
 
 
 def picker(columns: Array, width: int, values: Any = 1.0) -> sp.csr_array:

@@ -34,7 +34,6 @@ try:
 except ImportError:  # The name must still import, for `from streamsdp import *` and for `help`.
     ConicSolver, _MISSING = object, True
 
-_TOLERANCE = 1e-5
 #: A run that can get no further is "optimal_inaccurate" within this multiple of its tolerance.
 _INACCURATE = 100
 # There is no comm, since every rank would need the whole of y.
@@ -118,7 +117,7 @@ class CvxpySolver(ConicSolver):
     Options are those of `streamsdp.solve`, but for `comm`, and go here or to `problem.solve`. These differ:
 
     Args:
-        tol: 1e-5 by default.
+        tol: 1e-5 by default, with a try for 1e-8 where the solve was very short.
         algorithm: Another name for `method`, which `problem.solve` keeps for itself.
         form: "primal", "lmi", or "auto" to choose by their sizes.
         warm_start: Whether to start from the last solve of this model, as is the default. Or the `Result` of a
@@ -183,7 +182,7 @@ class CvxpySolver(ConicSolver):
         solver_cache: dict[str, Any] | None = None,
     ) -> dict[str, Any]:
         given = {name: value for name, value in solver_opts.items() if name != "use_quad_obj"}
-        options: dict[str, Any] = {"tol": _TOLERANCE} | self._options | _checked(given)
+        options = self._options | _checked(given)
         Settings.among(options)  # Refuses a bad option before the conversion, not after it.
         cache = {} if solver_cache is None else solver_cache
         # CVXPY passes True unless it is told otherwise, so that leaves the choice to the solver's own option.
@@ -194,7 +193,7 @@ class CvxpySolver(ConicSolver):
         (x, z, _), result = outcome.pair, outcome.result
         if verbose and result:
             settings.LOGGER.info("%r, n = %d, m = %d. %s", result, result.n, result.m, result.message)
-        status = _status(outcome, options["tol"])
+        status = _status(outcome, run.tol)
         if result and result.assumed_trace is not None and status in settings.SOLUTION_PRESENT:
             # CVXPY has no status for this, and its users seldom look at `extra_stats`.
             warnings.warn(f"streamsdp: {condition(result.assumed_trace)} See solver_stats.extra_stats.", stacklevel=2)

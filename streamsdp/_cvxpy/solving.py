@@ -8,7 +8,7 @@ import numpy as np
 
 from streamsdp._api import solve
 from streamsdp._certificate.certifier import relative_gap
-from streamsdp._cvxpy.check import violation
+from streamsdp._cvxpy.check import undercut, violation
 from streamsdp._cvxpy.forms import Form, chosen_form
 from streamsdp._cvxpy.program import Pair, Program
 from streamsdp._cvxpy.squares import sole_norm, squared
@@ -19,12 +19,15 @@ from streamsdp._methods.method import Status
 from streamsdp._problem.problem import Problem
 from streamsdp._solver.result import Result
 
+_TOLERANCE = 1e-5
 #: The dual program is infeasible, and whether the program itself is could not be settled.
 NO_OPTIMUM = "infeasible_or_unbounded"
 #: The solves that may pass before what is optimal for the SDP is also optimal for the program.
 _ATTEMPTS = 3
 #: The program's own rows must hold within so many times the tolerance; and the least tolerance that is tried for it.
-_LEEWAY, _FINEST = 10, 1e-12
+_LEEWAY, _FINEST = 5, 1e-12
+#: By default, a solve that has read at most so many entries goes on to this tolerance, for so many iterations.
+_CHEAP, _POLISHED, _POLISHING = 1_000_000, 1e-8, 200
 
 
 class Outcome(NamedTuple):
@@ -39,12 +42,24 @@ class Outcome(NamedTuple):
     error: float = math.inf
 
 
+def _judged(program: Program, form: Form, result: Result) -> Outcome:
+    if result.status in (Status.INFEASIBLE, Status.UNBOUNDED):
+        of_dual = Status.INFEASIBLE if result.status == Status.UNBOUNDED else NO_OPTIMUM
+        rays = form.pair(result.answer.get("ray", result.factor), result.y, 0.0)
+        return Outcome(of_dual if form.is_lmi else result.status, rays, result, form)
+    pair = form.pair(result.factor, result.y)
+    missed = max(violation(program, pair.x), undercut(program, pair)) / _LEEWAY
+    error = max(math.inf if figure is None else figure for figure in (missed, result.gap, result.infeasibility))
+    return Outcome(result.status, pair, result, form, error)
+
+
 class Run:
     """One call of the solver, which may take several solves. They share its limits."""
 
     def __init__(self, options: dict[str, Any], start: Start) -> None:
         self._options, self._start = dict(options), start
-        self._tol, self._form_name = self._options.pop("tol"), self._options.pop("form", None)
+        self.tol, self._form_name = self._options.pop("tol", _TOLERANCE), self._options.pop("form", None)
+        self._polishes = not {"tol", "method"} & set(options)
         self.clock, self.iterations = Clock(self._options.pop("time_limit", None)), 0
 
     def outcome(self, program: Program) -> Outcome:
@@ -58,10 +73,10 @@ class Run:
         verdicts: dict[str, str] = {Status.OPTIMAL: Status.UNBOUNDED, Status.INFEASIBLE: Status.INFEASIBLE}
         return outcome._replace(status=verdicts.get(status, NO_OPTIMUM), pair=pair)
 
-    def _solve(self, form: Form, problem: Problem, tol: float) -> Result:
-        options = dict(self._options)
-        if options.get("max_iterations") is not None:
-            options["max_iterations"] = max(0, options["max_iterations"] - self.iterations)
+    def _solve(self, form: Form, problem: Problem, tol: float, most: int | None = None) -> Result:
+        if (limit := self._options.get("max_iterations")) is not None:
+            most = max(0, min(limit - self.iterations, most or limit))
+        options: dict[str, Any] = self._options | {"max_iterations": most}
         problem, earlier = self._start.offer(problem, form.is_lmi)
         result = solve(problem, tol=tol, warm_start=earlier, time_limit=self.clock.remaining, **options)
         self._start.remember(result, form.is_lmi)
@@ -76,20 +91,23 @@ class Run:
                 problem = form.problem(self._options.get("memory"), self._options.get("scratch"))
         except TimeLimitError:
             return Outcome(Status.TIME_LIMIT, Pair(np.zeros_like(program.c), np.zeros_like(program.b)))
-        tol = self._tol
+        tol = self.tol
         for _ in range(_ATTEMPTS):
-            result = self._solve(form, problem, tol)
-            if result.status in (Status.INFEASIBLE, Status.UNBOUNDED):
-                of_dual = Status.INFEASIBLE if result.status == Status.UNBOUNDED else NO_OPTIMUM
-                rays = form.pair(result.answer.get("ray", result.factor), result.y, 0.0)
-                return Outcome(of_dual if form.is_lmi else result.status, rays, result, form)
-            pair = form.pair(result.factor, result.y)
-            missed = violation(program, pair.x) / _LEEWAY
-            error = max(math.inf if figure is None else figure for figure in (result.gap, result.infeasibility, missed))
-            if result.status != Status.OPTIMAL or missed <= self._tol:
-                return Outcome(result.status, pair, result, form, error)
-            tol = max(tol * self._tol / (_LEEWAY * missed), _FINEST)
-        return Outcome(Status.STALLED, pair, result, form, error)
+            outcome = _judged(program, form, result := self._solve(form, problem, tol))
+            if result.status != Status.OPTIMAL:
+                return outcome
+            if outcome.error <= self.tol:
+                break
+            tol = max(tol * self.tol / (_LEEWAY * outcome.error), _FINEST)
+        else:
+            return outcome._replace(status=Status.STALLED)
+        # Values and duals have only half the digits of the gap, and more are welcome where they cost next to nothing.
+        if self._polishes and outcome.error > _POLISHED and result.passes * program.A.nnz <= _CHEAP:
+            finer = _judged(program, form, self._solve(form, problem, _POLISHED, _POLISHING))
+            if finer.result and finer.status == Status.OPTIMAL and finer.error < outcome.error:
+                return finer._replace(result=replace(finer.result, tol=self.tol))
+            self._start.remember(result, form.is_lmi)
+        return outcome
 
     def _least_norm(self, program: Program, head: int, multiplier: float) -> Outcome:
         """Minimise the square of the norm, which takes penalised rows and no cone.
@@ -97,7 +115,7 @@ class Run:
         The bound on the square gives one on the norm, and the gap is judged there. A small norm hides in the gap of
         its square, so the square is then solved again, with more weight.
         """
-        tol, start = self._tol, self._start
+        tol, start = self.tol, self._start
         if self._options.get("checkpoint"):  # It is that of the first problem.
             start.softness = Start.softness
         for _ in range(_ATTEMPTS):

@@ -16,6 +16,9 @@ from streamsdp._progress import Meter
 from streamsdp._store.spool import Records
 from streamsdp._types import Array, PathLike
 
+#: The entries of sum(X) for an X of order 3.
+_LEAST_SUM = 6
+
 
 class Unknowns:
     """The variables that lie in no block share a diagonal one, in which a free one is the difference of two entries."""
@@ -52,15 +55,18 @@ class Unknowns:
         The solver needs to see that form, since such a row has no optimal multiplier.
         """
         program, lengths = self.program, np.diff(data.indptr)
-        vanishing = 1 + np.flatnonzero((program.b == 0) & (program.softness == 0) & (lengths[1:] >= least_entries(0)))
-        return np.union1d(np.flatnonzero(lengths >= least_entries(self._order)), vanishing[:MAX_TERMS])
+        vanishing = 1 + np.flatnonzero((program.b == 0) & (program.softness == 0) & (lengths[1:] >= _LEAST_SUM))
+        longest = vanishing[np.argsort(-lengths[vanishing], kind="stable")[:MAX_TERMS]]
+        return np.union1d(np.flatnonzero(lengths >= least_entries(self._order)), longest)
 
     def _split(self, indices: Array, values: Array) -> tuple[Split | None, int]:
         """A row as a term v'X v and a remainder, both counted from the index that is also returned."""
         rows, columns = self._rows[indices], self._columns[indices]
-        first = int(rows.min())
-        triangle = (rows - first, columns - first, values / (1 + (rows != columns)))
-        return split_rank_one(lambda: iter([triangle]), int(columns.max()) + 1 - first), first
+        first, halves = int(rows.min()), values / (1 + (rows != columns))
+        order, triangle = int(columns.max()) + 1 - first, (rows - first, columns - first, halves)
+        if 2 * len(rows) == order * (order + 1) and (halves == halves[0]).all():  # At any order, however small.
+            return Split(float(halves[0]), np.ones(order), lambda: iter(())), first
+        return split_rank_one(lambda: iter([triangle]), order), first
 
     def _sparse_parts(self, data: sp.csr_array, builder: Builder) -> Iterator[Records]:
         """Batches of owners, -1 for the cost, and entries. Terms v'X v, as in sum(X), go to the builder instead."""

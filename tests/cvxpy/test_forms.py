@@ -155,6 +155,18 @@ def test_a_norm_takes_one_row_of_x_for_each_element():
     assert sdp_of(problem).blocks == (N, 1 + N + PAIRS)
 
 
+@pytest.mark.parametrize("size", [cp.sum_squares, lambda X: cp.norm(X, "fro")], ids=["squares", "norm"])
+@pytest.mark.parametrize(("bound", "fixed"), [(3, True), (1e9, False)])
+def test_a_bound_on_a_norm_fixes_the_trace_of_its_block_unless_it_is_loose(size, bound, fixed):
+    X = cp.Variable((4, 4), PSD=True)
+    problem = cp.Problem(cp.Minimize(cp.trace(X)), [X[0, 1] == 0.5, size(X) <= bound])
+    assert problem.solve(solver=CvxpySolver(form="primal")) == pytest.approx(1, abs=1e-4)
+    assert (
+        np.trace(problem.solver_stats.extra_stats.block(1))
+        == pytest.approx(2**0.5 * (bound + (size is cp.sum_squares)), rel=1e-3)
+    ) == fixed
+
+
 def test_a_real_norm_in_a_complex_model_needs_no_bounds():
     result = sdp_of(MODELS["pauli_tomography"][0](4, np.random.default_rng(0)))
     assert result.blocks == (8,)

@@ -182,10 +182,10 @@ def test_the_method_has_a_name_that_cvxpy_passes_on():
 def test_a_warm_start_carries_over_to_new_parameters_and_a_new_solver_object(size):
     rng, X, seen = np.random.default_rng(0), cp.Variable((20, 20), PSD=True), cp.Parameter((20, 20))
     problem, seen.value = cp.Problem(cp.Minimize(size(X - seen)), [cp.diag(X) == 1]), symmetric(rng, 20)
-    problem.solve(solver=CvxpySolver())
+    problem.solve(solver=CvxpySolver(tol=1e-5))
     seen.value = seen.value + 1e-3 * symmetric(rng, 20)
-    warm, passes = problem.solve(solver=CvxpySolver(), warm_start=True), problem.solver_stats.extra_stats.passes
-    assert problem.solve(solver=CvxpySolver(), warm_start=False) == pytest.approx(warm, rel=1e-4)
+    warm, passes = problem.solve(solver=CvxpySolver(tol=1e-5), warm_start=True), problem.solver_stats.extra_stats.passes
+    assert problem.solve(solver=CvxpySolver(tol=1e-5), warm_start=False) == pytest.approx(warm, rel=1e-4)
     assert passes < 0.7 * problem.solver_stats.extra_stats.passes
 
 
@@ -216,3 +216,13 @@ def test_a_warm_start_survives_a_change_in_the_rows():
     for weights.value, least, m in ((np.zeros((3, 3)), 0, 3), (np.ones((3, 3)), 3, 6)):
         assert problem.solve(solver=CvxpySolver()) == pytest.approx(least, abs=1e-3)
         assert problem.solver_stats.extra_stats.m == m
+
+
+def test_a_short_solve_gets_more_digits_unless_a_tolerance_is_given():
+    problem = cp.Problem(*inequalities(np.random.default_rng(0))[:2])
+    problem.solve(solver=CvxpySolver(tol=1e-5))
+    plain = problem.solver_stats
+    problem.solve(solver=CvxpySolver())
+    assert problem.solver_stats.extra_stats.gap <= 1e-8 < plain.extra_stats.gap
+    problem.solve(solver=CvxpySolver(max_iterations=plain.num_iters))
+    assert (problem.status, problem.solver_stats.num_iters) == ("optimal", plain.num_iters)
