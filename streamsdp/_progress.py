@@ -3,11 +3,19 @@
 import logging
 import time
 
-from streamsdp._errors import TimeLimitError
+from streamsdp._errors import TimeLimitError, worded
 from streamsdp._limits import import_limits
+
+
+def _reword(record: logging.LogRecord) -> bool:
+    if (message := worded(record.getMessage())) != record.getMessage():
+        record.msg, record.args = message, ()
+    return True
+
 
 log = logging.getLogger("streamsdp")
 log.addHandler(logging.NullHandler())
+log.addFilter(_reword)
 
 _INTERVAL_SECONDS = 0.2
 # A stage of a few batches, or one that is only just late, may finish: a rough result is worth more than none.

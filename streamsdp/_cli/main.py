@@ -16,7 +16,7 @@ from streamsdp._cli import launcher
 from streamsdp._cli.display import showing_progress
 from streamsdp._cli.report import EXIT_CODES, REFUSED
 from streamsdp._cli.signals import catching_signals
-from streamsdp._errors import StreamsdpError
+from streamsdp._errors import StreamsdpError, naming_flags
 from streamsdp._version import VERSION
 
 _COMMANDS = ("solve", "import_", "generate", "recover", "verify", "info", "answer", "predict", "export", "plot")
@@ -68,6 +68,7 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
+@naming_flags()
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = _parser().parse_args(argv)
     speaks = arguments.no_mpi or launcher.rank() == 0

@@ -1,11 +1,11 @@
-"""How well an x meets the rows of a program. The certificate judges the SDP, whose rows may have other scales."""
+"""Judging an outcome by the program's own data. The certificate judges the SDP, whose rows may have other scales."""
 
 import math
 from collections.abc import Iterator
 
 import numpy as np
 
-from streamsdp._cvxpy.program import AT_MOST, EQUAL, Pair, Program, spread
+from streamsdp._cvxpy.program import AT_MOST, EQUAL, Pair, Program, cancelled, spread
 from streamsdp._types import Array
 
 
@@ -45,3 +45,9 @@ def undercut(program: Program, pair: Pair) -> float:
     s[heads] -= np.sqrt(spread(s[tails] ** 2, cones, len(heads)))
     rows = np.append(np.flatnonzero(program.kinds == AT_MOST), heads)
     return float(np.maximum(-s[rows], 0) @ pair.z[rows]) / (1 + abs(program.objective(pair.x)))
+
+
+def is_negative(data: Array, ray: Array) -> bool:
+    """Whether b'z or c'x of a proof is negative by more than the rounding that an elimination may have blown up."""
+    used = ray != 0
+    return bool(cancelled(data[used] @ ray[used], abs(data[used]) @ abs(ray[used])) < 0)

@@ -24,6 +24,8 @@ from streamsdp._types import Array
 
 #: A pivot is at least this share of the largest one that its row, or its column, offers.
 _THRESHOLD = 0.1
+#: Each round of pivots lets the rounding in the data grow. What it leaves of a dependent row must not pass for a row.
+_GROWTH, _MAX_ROUNDING = 3, 1e-9
 
 
 def _firsts(keys: Array, count: int) -> Array:
@@ -73,10 +75,11 @@ def _substitute(program: Program, offered: Array, room: float) -> Change:
     users, costs, rest = rest.A[:, columns], program.c[columns], rest.with_columns(remaining)
     changed = replace(
         rest,
-        c=cancelled(rest.c - costs @ terms, abs(costs) @ abs(terms)),
+        c=cancelled(rest.c - costs @ terms, abs(costs) @ abs(terms), rest.rounding),
         offset=rest.offset + float(costs @ shift),
-        A=cancelled(rest.A - users @ terms, abs(users) @ abs(terms)),
-        b=cancelled(rest.b - users @ shift, abs(users) @ abs(shift)),
+        A=cancelled(rest.A - users @ terms, abs(users) @ abs(terms), rest.rounding),
+        b=cancelled(rest.b - users @ shift, abs(users) @ abs(shift), rest.rounding),
+        rounding=min(_GROWTH * rest.rounding, _MAX_ROUNDING),
     )
 
     def undo(pair: Pair) -> Pair:

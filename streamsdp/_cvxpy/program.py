@@ -43,6 +43,8 @@ class Program:
     blocks: tuple[int, ...]
     #: For each variable, its row and column in X; or twice FREE or NON_NEGATIVE.
     places: Array
+    #: The share of its terms below which the next elimination takes a sum for zero.
+    rounding: float = ROUNDING
 
     def __post_init__(self) -> None:
         # Steps refer to entries by their position, and SciPy would sort them whenever it liked.
@@ -169,6 +171,6 @@ def picker(columns: Array, width: int, values: Any = 1.0) -> sp.csr_array:
     return sp.csr_array((np.full(count, values, np.float64), columns, np.arange(count + 1)), shape=(count, width))
 
 
-def cancelled(sums: Any, terms: Any) -> Any:
+def cancelled(sums: Any, terms: Any, rounding: float = ROUNDING) -> Any:
     """The sums, dense or sparse, with zero for those that are only the rounding of terms of these sizes."""
-    return sums * (abs(sums) > ROUNDING * terms)
+    return sums * (abs(sums) > rounding * terms)

@@ -101,10 +101,8 @@ def _status(outcome: Outcome, tol: float) -> str:
     if outcome.error <= _INACCURATE * tol:
         return str(settings.OPTIMAL_INACCURATE)
     assert outcome.result
-    if outcome.result.status == Status.OPTIMAL:
-        raise SolverError(
-            "streamsdp solved the model's SDP, but not accurately enough for the model. Rescale its data."
-        )
+    if (status := outcome.result.status) != outcome.status:
+        raise SolverError(f"streamsdp ended as {status} on the model's SDP, but not on the model. Rescale its data.")
     raise SolverError(f"streamsdp ended as {outcome.status}. {outcome.result.message}")
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from streamsdp._api import solve
 from streamsdp._certificate.certifier import relative_gap
-from streamsdp._cvxpy.check import undercut, violation
+from streamsdp._cvxpy.check import is_negative, undercut, violation
 from streamsdp._cvxpy.forms import Form, chosen_form
 from streamsdp._cvxpy.program import Pair, Program
 from streamsdp._cvxpy.squares import sole_norm, squared
@@ -27,7 +27,7 @@ _ATTEMPTS = 3
 #: The program's own rows must hold within so many times the tolerance; and the least tolerance that is tried for it.
 _LEEWAY, _FINEST = 5, 1e-12
 #: By default, a solve that has read at most so many entries goes on to this tolerance, for so many iterations.
-_CHEAP, _POLISHED, _POLISHING = 1_000_000, 1e-8, 200
+_CHEAP, _POLISHED, _POLISHING = 1_000_000, 1e-8, 60
 
 
 class Outcome(NamedTuple):
@@ -44,9 +44,12 @@ class Outcome(NamedTuple):
 
 def _judged(program: Program, form: Form, result: Result) -> Outcome:
     if result.status in (Status.INFEASIBLE, Status.UNBOUNDED):
-        of_dual = Status.INFEASIBLE if result.status == Status.UNBOUNDED else NO_OPTIMUM
         rays = form.pair(result.answer.get("ray", result.factor), result.y, 0.0)
-        return Outcome(of_dual if form.is_lmi else result.status, rays, result, form)
+        if (result.status == Status.INFEASIBLE) != form.is_lmi:
+            status, proven = str(Status.INFEASIBLE), is_negative(program.b, rays.z)
+        else:
+            status, proven = NO_OPTIMUM if form.is_lmi else Status.UNBOUNDED, is_negative(program.c, rays.x)
+        return Outcome(status if proven else Status.STALLED, rays, result, form)
     pair = form.pair(result.factor, result.y)
     missed = max(violation(program, pair.x), undercut(program, pair)) / _LEEWAY
     error = max(math.inf if figure is None else figure for figure in (missed, result.gap, result.infeasibility))
@@ -73,10 +76,10 @@ class Run:
         verdicts: dict[str, str] = {Status.OPTIMAL: Status.UNBOUNDED, Status.INFEASIBLE: Status.INFEASIBLE}
         return outcome._replace(status=verdicts.get(status, NO_OPTIMUM), pair=pair)
 
-    def _solve(self, form: Form, problem: Problem, tol: float, most: int | None = None) -> Result:
+    def _solve(self, form: Form, problem: Problem, tol: float, **more: Any) -> Result:
+        options = self._options | more
         if (limit := self._options.get("max_iterations")) is not None:
-            most = max(0, min(limit - self.iterations, most or limit))
-        options: dict[str, Any] = self._options | {"max_iterations": most}
+            options["max_iterations"] = max(0, min(limit - self.iterations, options["max_iterations"]))
         problem, earlier = self._start.offer(problem, form.is_lmi)
         result = solve(problem, tol=tol, warm_start=earlier, time_limit=self.clock.remaining, **options)
         self._start.remember(result, form.is_lmi)
@@ -91,22 +94,27 @@ class Run:
                 problem = form.problem(self._options.get("memory"), self._options.get("scratch"))
         except TimeLimitError:
             return Outcome(Status.TIME_LIMIT, Pair(np.zeros_like(program.c), np.zeros_like(program.b)))
-        tol = self.tol
+        tol, attempts = self.tol, []
         for _ in range(_ATTEMPTS):
-            outcome = _judged(program, form, result := self._solve(form, problem, tol))
-            if result.status != Status.OPTIMAL:
-                return outcome
-            if outcome.error <= self.tol:
+            attempts.append(outcome := _judged(program, form, result := self._solve(form, problem, tol)))
+            if outcome.status == Status.OPTIMAL and outcome.error <= self.tol:
+                return self._polished(program, form, problem, result, outcome)
+            if outcome.status != Status.OPTIMAL:
                 break
             tol = max(tol * self.tol / (_LEEWAY * outcome.error), _FINEST)
-        else:
-            return outcome._replace(status=Status.STALLED)
-        # Values and duals have only half the digits of the gap, and more are welcome where they cost next to nothing.
-        if self._polishes and outcome.error > _POLISHED and result.passes * program.A.nnz <= _CHEAP:
-            finer = _judged(program, form, self._solve(form, problem, _POLISHED, _POLISHING))
-            if finer.result and finer.status == Status.OPTIMAL and finer.error < outcome.error:
-                return finer._replace(result=replace(finer.result, tol=self.tol))
-            self._start.remember(result, form.is_lmi)
+        if outcome.status in (Status.OPTIMAL, Status.STALLED):
+            return min(attempts, key=lambda attempt: attempt.error)._replace(status=Status.STALLED)
+        return outcome
+
+    def _polished(self, program: Program, form: Form, problem: Problem, result: Result, outcome: Outcome) -> Outcome:
+        """Values and duals have only half the digits of the gap. More are welcome where they cost next to nothing."""
+        if not self._polishes or outcome.error <= _POLISHED or result.passes * program.A.nnz > _CHEAP:
+            return outcome
+        second = self._solve(form, problem, _POLISHED, max_iterations=_POLISHING, method=result.method)
+        finer = _judged(program, form, replace(second, tol=self.tol))
+        if finer.status == Status.OPTIMAL and finer.error < outcome.error:
+            return finer
+        self._start.remember(result, form.is_lmi)
         return outcome
 
     def _least_norm(self, program: Program, head: int, multiplier: float) -> Outcome:

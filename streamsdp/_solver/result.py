@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from streamsdp._errors import InputError
+from streamsdp._errors import InputError, worded
 from streamsdp._methods.method import Status
 from streamsdp._problem.group import Group
 from streamsdp._problem.problem import html_table
@@ -92,6 +92,9 @@ class Result:
     answer: dict[str, Any] = field(default_factory=dict)
     error_bounds: ErrorBounds | None = None
     _group: Group = field(default_factory=Group, repr=False)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "message", worded(self.message))
 
     @property
     def rank(self) -> int:

@@ -249,3 +249,29 @@ def test_a_point_that_misses_the_models_own_rows_is_not_optimal(monkeypatch):
     problem = cp.Problem(cp.Maximize(cp.sum(X)), [cp.diag(X) == 1])
     problem.solve(solver=CvxpySolver())
     assert problem.status == "optimal_inaccurate"
+
+
+def dependent_equalities(seed):
+    """A model whose optimum is known, with 65 equalities of rank 50 on free variables."""
+    rng, x, X = np.random.default_rng(seed), cp.Variable(70), cp.Variable((3, 3), PSD=True)
+    A = rng.standard_normal((65, 50)) @ rng.standard_normal((50, 70)) * np.exp(rng.standard_normal(70))
+    b, prices = A @ rng.standard_normal(70), rng.standard_normal(65)
+    problem = cp.Problem(cp.Minimize(prices @ A @ x + cp.trace(X)), [A @ x == b, X[0, 1] == A[0] @ x])
+    return problem, prices @ b + 2 * abs(b[0])
+
+
+@pytest.mark.parametrize("form", ["primal", "lmi"])
+def test_the_rounding_in_dependent_rows_is_no_constraint(form):
+    for seed in range(2):
+        problem, optimum = dependent_equalities(seed)
+        assert problem.solve(solver=CvxpySolver(form=form)) == pytest.approx(optimum, rel=1e-4)
+
+
+def test_a_proof_that_rests_on_rounding_is_not_reported(monkeypatch):
+    from streamsdp._cvxpy import elimination
+
+    monkeypatch.setattr(elimination, "_MAX_ROUNDING", 0.0)
+    x = cp.Variable(3)
+    rows = [x[2] == x[0] + x[1], x[0] + x[1] + x[2] == 0.6, x[0] == 0.1, x[1] == 0.2]
+    with pytest.raises(cp.SolverError, match="infeasible on the model's SDP"):
+        cp.Problem(cp.Minimize(0), rows).solve(solver=CvxpySolver(form="primal"))

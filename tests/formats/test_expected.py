@@ -19,7 +19,7 @@ def test_outcome(row, caplog):
     if expected == "refused":
         with pytest.raises(streamsdp.InputError) as refusal:
             streamsdp.read(path, model=model)
-        for part in (row["file"], *phrases, *re.findall(r"line \d+|--\w+", row["what"])):
+        for part in (row["file"], *phrases, *re.findall(r"line \d+|(?<=--)\w+", row["what"])):
             assert part in str(refusal.value)
         return
     result = streamsdp.solve(streamsdp.read(path, model=model), tol=1e-6)

@@ -121,7 +121,7 @@ def test_forms_of_one_weighted_path(text):
 
 def test_a_first_line_that_could_be_either_is_pointed_out(caplog):
     text = "4 3\n1 2\n2 3\n4 1\n"
-    assert len(edges(read_text(text))) == 3 and "--format edges" in caplog.text
+    assert len(edges(read_text(text))) == 3 and 'format="edges"' in caplog.text
     assert len(edges(read_text(text, format="edges"))) == 4
 
 
@@ -211,7 +211,7 @@ def test_small_and_large_integer_ids_share_a_table():
 
 def test_an_unknown_header_is_pointed_out_and_can_be_named(caplog):
     text = "Wer,Wen\nann,bob\nbob,cy\ncy,ann\n"
-    assert read_text(text).n == 5 and "--header" in caplog.text
+    assert read_text(text).n == 5 and "header=True" in caplog.text
     assert labels(read_text(text, header=True)) == ["ann", "bob", "cy"]
     assert read_text("from,to\nann,bob\n", header=False).n == 4
 
@@ -233,7 +233,7 @@ def test_duplicates_policies(policy, weight):
 def test_one_sided_metis_lists_can_be_accepted(tmp_path):
     path = tmp_path / "g.graph"
     path.write_text("3 2\n2 3\n1\n\n")
-    with pytest.raises(InputError, match=r"g.graph, line 2: is not symmetric.*\(1, 3\) but not \(3, 1\).*--duplicates"):
+    with pytest.raises(InputError, match=r"g.graph, line 2: is not symmetric.*\(1, 3\) but not \(3, 1\).*duplicates="):
         read(path)
     assert set(edges(read(path, duplicates="max"))) == {frozenset((1, 2)), frozenset((1, 3))}
 
@@ -241,15 +241,12 @@ def test_one_sided_metis_lists_can_be_accepted(tmp_path):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        (
-            "x y 1\ny z 1\ny x 2\n",
-            r"line 3: edge \('x', 'y'\) has the weight 2.0, but also 1.0 at line 1.*--duplicates",
-        ),
-        ("4 3\n2 3 4\n1\n1 2\n1\n", r"line 4: is not symmetric.*--duplicates"),
+        ("x y 1\ny z 1\ny x 2\n", r"line 3: edge \('x', 'y'\) has the weight 2.0, but also 1.0 at line 1.*duplicates="),
+        ("4 3\n2 3 4\n1\n1 2\n1\n", r"line 4: is not symmetric.*duplicates="),
         ("3 2 1\n2 5\n1 6 3 1\n2 1\n", r"line 3: is not symmetric.*6.0, but also 5.0 at line 2"),
         ("4 9\n2 3 4\n1 3\n1 2\n1\n", "line 1: the header promises 9 edges"),
         ("6 5\n2 3 4\n1 3\n1 2\n1\n", "promises 6 vertices"),
-        ("4 6\n1 2\n1 3\n1 4\n2 3\n", "line 1: .*promises 6 edges.*--format edges"),
+        ("4 6\n1 2\n1 3\n1 4\n2 3\n", "line 1: .*promises 6 edges.*format=.edges"),
         ("3 2\n1 2 1\n2 4 1\n", "line 3: the vertex '4' is outside"),
         ("3 2\n1 2 1\n2 2.5 1\n", "line 3: .*not a whole number"),
         ("3 1\n1 2 1\n2 3 1\n", "promises 1 edges, but the file has 2"),
@@ -260,15 +257,15 @@ def test_one_sided_metis_lists_can_be_accepted(tmp_path):
         ("3 99999999999999999\n1 2 1\n", "line 1: .*outside the limits"),
         ("%%MatrixMarket matrix coordinate complex general\n2 2 1\n1 2 1 1\n", "complex"),
         ("%%MatrixMarket matrix array real general\n2 2\n0\n1\n0\n0\n", "not symmetric"),
-        ("a;b;1,250\nb;c;3\n", "line 1: .*'1,250'.*--decimal"),
+        ("a;b;1,250\nb;c;3\n", "line 1: .*'1,250'.*decimal="),
         ("a;b;1,5\nb;c;2.5\n", "line 2: .*different decimal marks"),
         ("from,to,weight\na,b,1\nb,c,1,5\n", "line 3: is too long"),
         ("from,to,weight\na,b,oops\nb,c,1\n", "line 2: the weight 'oops'"),
         ("from,to\na,b\n,c\n", "line 3: an id is missing"),
-        ("a b likes\nb c likes\nc a knows\n", "line 1: .*--columns"),
+        ("a b likes\nb c likes\nc a knows\n", "line 1: .*`columns`"),
         ("0 1 1\n1 0 1\n1 1 0\n", "adjacency matrix"),
         ("*Vertices 2\n1 a\n2 b\n", "Pajek"),
-        ("from,to,x,y\na,b,1,2\n", "'x' or 'y'.*--columns"),
+        ("from,to,x,y\na,b,1,2\n", "'x' or 'y'.*`columns`"),
         ("a b 1e308\na c 1e308\n" + "".join(f"a {k} 1e308\n" for k in range(9)), "overflows"),
     ],
 )

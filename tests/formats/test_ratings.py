@@ -88,10 +88,10 @@ def test_repeats_keep_their_first_position():
 @pytest.mark.parametrize(
     ("text", "options", "message"),
     [
-        ("user,item,rating\nu,a,1\nv,a,1\nu,a,2\n", {}, r"line 4: entry \('u', 'a'\).*line 2.*--duplicates"),
+        ("user,item,rating\nu,a,1\nv,a,1\nu,a,2\n", {}, r"line 4: entry \('u', 'a'\).*line 2.*duplicates="),
         ("user,item,rating\nu,a,NA\nv,a,1\n", {}, "line 2: the rating 'NA'"),
         ("user,item,rating\n", {}, "no data"),
-        ("user,item\nu,a\n", {"model": "completion"}, "--columns"),
+        ("user,item\nu,a\n", {"model": "completion"}, "`columns`"),
         ("user,item,rating\nu,a,1\n", {"columns": "user,film,rating"}, "no column 'film'.*'item'"),
         ("user,item,rating\nu,a,1\n", {"model": "maxcut"}, "holds ratings"),
         ("3 1\n1 2 1\n", {"model": "completion"}, "is a graph"),

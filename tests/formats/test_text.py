@@ -119,7 +119,7 @@ def test_typographic_signs():
 
 def test_legacy_encodings(caplog):
     assert labels(read_text("from,to\nZürich,€\n".encode("cp1252"))) == ["Zürich", "€"]
-    assert "--encoding" in caplog.text
+    assert "`encoding`" in caplog.text
     assert labels(read_text("from,to\nОмск,Уфа\n".encode("cp1251"), encoding="cp1251")) == ["Омск", "Уфа"]  # noqa: RUF001
     mixed = "from,to\nZürich,a\n".encode("cp1252") + "Zürich,b\n".encode()
     assert labels(read_text(mixed)) == ["Zürich", "a", "b"]

@@ -151,7 +151,7 @@ def test_refusals(text, message):
 
 
 def test_a_model_is_refused():
-    with pytest.raises(InputError, match="Leave out --model"):
+    with pytest.raises(InputError, match="Leave out `model`"):
         read(INPUTS / "plain.dat-s", model="theta")
 
 

@@ -61,5 +61,5 @@ def test_refusals():
             generate_smallworld(**options)
     with pytest.raises(InputError, match=r"^scale: "):
         generate_completion(0)
-    with pytest.raises(MemoryBudgetError, match="at least --memory"):
+    with pytest.raises(MemoryBudgetError, match="at least memory="):
         generate_completion(1, memory="50MB")
