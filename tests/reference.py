@@ -122,7 +122,7 @@ def mixed(seed, n=9, m=14, density=0.3):
 
 
 def blocked(seed, m=12):
-    """A bounded, feasible problem with shuffled blocks of several sizes, numbers, slacks with costs, and a repeated row."""
+    """A solvable problem with shuffled blocks of several sizes, numbers, slacks with costs, and a repeated row."""
     rng = np.random.default_rng(seed)
     labels = rng.permutation(np.repeat(np.arange(11), [10, 3, 3, 2, 1, 1, 1, 1, 1, 1, 1]))
     n, inside, slacks = len(labels), labels[:, None] == labels, np.flatnonzero(labels >= 7)
