@@ -78,7 +78,8 @@ def solve(
         callback: Called with a `Progress` many times a second. If it returns true, the solve stops.
         interrupt: Once this is set, the solve stops within a pass or two. So does a KeyboardInterrupt.
         comm: An mpi4py communicator, all of whose ranks make the same call.
-        scratch: The folder in which `sweep` sorts the entries of a large problem by rows; by default the system's.
+        scratch: The folder for y, where `memory` cannot hold it, and for the entries that `sweep` sorts by rows.
+            By default the system's.
     """
     settings = Settings.among(locals())
     check_problem(problem)
@@ -114,6 +115,7 @@ def recover(
     threads: int | None = None,
     seed: int = 0,
     comm: Any = None,
+    scratch: PathLike | None = None,
 ) -> Result:
     """Recover a primal point from a dual vector, in the span of the `rank` lowest eigenvectors of Z(y).
 
@@ -152,11 +154,12 @@ def verify(
     tol: float | None = None,
     memory: int | str | None = None,
     threads: int | None = None,
+    scratch: PathLike | None = None,
 ) -> Verification:
     """Recompute the certificate from the factor and y alone, and test what the result claims.
 
     `result` may also be the path of a plain .npz file with the arrays `factor` and `y`, from any solver.
-    `tol` is by default the result's own, or 1e-4.
+    `tol` is by default the result's own, or 1e-4. The other arguments are those of `solve`.
     """
     check_problem(problem)
     point = Point(result, "result", problem.n, problem.m)
@@ -166,6 +169,7 @@ def verify(
         trace_bound=point.claims.get("assumed_trace"),
         memory=memory,
         threads=threads,
+        scratch=scratch,
     )
     _admit(problem, settings, group := make_group(None))
     with set_up(problem, settings, group, Clock(), workload=Verifying) as setup:

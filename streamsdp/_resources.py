@@ -125,12 +125,12 @@ class Budget:
         """The bytes left for arrays."""
         return self.total - self.reserved
 
-    def require(self, size: float, task: str) -> None:
-        """Refuse a task whose arrays need more than is free."""
+    def require(self, size: float, task: str, otherwise: str = "") -> None:
+        """Refuse a task whose arrays need more than is free. `otherwise` is a further remedy."""
         if size > self.free:
             # The margin covers the few megabytes by which the resident size differs from run to run.
             enough = format_size(self.reserved + size + 5e6)
             raise MemoryBudgetError(
                 f"{task} does not fit in a memory budget of {format_size(self.total)}. "
-                f"Give it at least --memory {enough}."
+                f"Give it at least --memory {enough}{otherwise}."
             )

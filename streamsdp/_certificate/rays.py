@@ -65,17 +65,17 @@ def infeasibility_proof(
     """A proof with b'y = 1 among the large multipliers of y, if there is one. `factor` tells which are large."""
     if not 0 < (linear := oracle.dual_terms(y)[0]) < math.inf:
         return None
-    diagonal, proof, kept = diagonal_of(factor), np.empty_like(y), -1.0
+    diagonal, proof, kept = diagonal_of(factor), oracle.vectors.new(), -1.0
     for share in (0.0, *_LEFTOVERS):
-        with oracle.data_pass():
+        with oracle.data_pass(count := np.zeros(1)):
             for batch in oracle.row_batches():
                 part = y[batch.place] / linear
                 weights = np.abs(part) * (np.abs(batch.sides.rhs) + np.sqrt(batch.squares(diagonal)))
                 proof[batch.place] = np.where((weights < share) | (batch.sides.softness > 0), 0.0, part)
-        earlier, kept = kept, oracle.group.total(float(np.count_nonzero(proof)))
+                count += np.count_nonzero(proof[batch.place])
+        earlier, kept = kept, float(count[0])
         if kept != earlier and proves_infeasible(oracle, proof, seed, latitude):
-            proof /= oracle.dual_terms(proof)[0]
-            return proof
+            return oracle.vectors.scale(proof, 1 / oracle.dual_terms(proof)[0])
     return None
 
 

@@ -20,5 +20,6 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     from streamsdp._api import verify
 
-    found = verify(open_input(arguments), arguments.result, **picked(arguments, "tol", "memory", "threads"))
+    options = picked(arguments, "tol", "memory", "threads", "scratch")
+    found = verify(open_input(arguments), arguments.result, **options)
     return show_outcome(arguments, found.summary())

@@ -107,6 +107,8 @@ class Workload:
     has_factor = True
     #: Whether it gains from copies of the factor: one for each thread that scatters, and one for the best point.
     uses_copies = True
+    #: Whether its m-vectors may live in scratch space; see _problem/vectors.py.
+    streams_vectors = False
     #: The rank for which `info` forecasts its memory.
     typical_rank = 16
     stall_message = (

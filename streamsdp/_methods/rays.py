@@ -2,8 +2,6 @@
 
 import math
 
-import numpy as np
-
 from streamsdp._certificate.rays import trimmed_ray
 from streamsdp._linalg.blocks import aligned_copy
 from streamsdp._methods.inner import MIN_HISTORY, Inner
@@ -34,7 +32,7 @@ def ray_near(oracle: Oracle, guess: Array) -> Array | None:
             return trimmed if proven else None
         with oracle.homogeneous():
             start = trimmed if oracle.evaluate(trimmed).cost < 0 else ray
-            inner = Inner(oracle, start, np.zeros(len(oracle.share)), 1.0, 0.0, MIN_HISTORY, None)
+            inner = Inner(oracle, start, oracle.vectors.new(), 1.0, 0.0, MIN_HISTORY, None)
             while inner.steps < _STEPS and not inner.stuck:
                 inner.lbfgs_step()
         ray, last = inner.R, violation / 2

@@ -10,6 +10,7 @@ from streamsdp._problem.inspection import finite, indices_below, not_negative, s
 from streamsdp._problem.oracle import Operands, Sides
 from streamsdp._problem.pieces import PIECE_ENTRIES, Piece, cut, piece_size, require_ordered, share_of
 from streamsdp._problem.session import Session
+from streamsdp._problem.vectors import Pieces, Vectors
 from streamsdp._store.stream import Buffers, ChunkStream, Inspect, frozen
 from streamsdp._types import Array
 
@@ -67,7 +68,8 @@ class ConstraintRows:
         self.entry_count = end - start
         chunk_rows = container["constraints/rows"].layout.chunk_rows
         self.limit = PIECE_ENTRIES if chunk_rows >= min(end, PIECE_ENTRIES) else chunk_rows
-        self.pieces = list(self._cut())
+        self.vectors = Vectors(share, session)
+        self.pieces = Pieces(list(self._cut()), self.vectors)
         self.long = [piece for piece in self.pieces if self.is_long(piece)]
         size = max((max(p.stop - p.first, min(p.end - p.start, self.limit)) for p in self.pieces), default=1)
         self._workers = [_Worker(size) for _ in range(team.size)]

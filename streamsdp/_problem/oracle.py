@@ -2,9 +2,11 @@
 
 Blocks (U, V, R, D, G) are C-contiguous float64 arrays of shape (n, width), the same on every process.
 An m-vector is this process's slice `oracle.share` of the whole; use `oracle.dot` to sum over it.
+One from `oracle.vectors` may live in scratch space.
 """
 
 import contextlib
+import functools
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -17,6 +19,8 @@ from streamsdp._kernels import constraints as rowwise
 from streamsdp._linalg.blocks import Blocks, aligned
 from streamsdp._linalg.operator import Operator, Stop
 from streamsdp._problem.session import CARRY_ON, Session
+from streamsdp._problem.vectors import Vectors
+from streamsdp._store.mapped import runs
 from streamsdp._threads import single_threaded_blas
 from streamsdp._types import Array
 
@@ -166,6 +170,11 @@ class Oracle(ABC):
         assert self.entries is not None
         return self.entries
 
+    @functools.cached_property
+    def vectors(self) -> Vectors:
+        """The maker of m-vectors."""
+        return self.entries.constraints.vectors if self.entries else Vectors(self.share, self.session)
+
     def cost(self, U: Array) -> Array:
         """C U."""
         with self.data_pass(out := aligned(*U.shape)):
@@ -238,7 +247,7 @@ class Oracle(ABC):
 
     def dot(self, first: Array, second: Array) -> float:
         """The inner product of two m-vectors."""
-        return self.group.total(float(first @ second))
+        return self.group.total(sum(float(first[run] @ second[run]) for run in runs(first, second)))
 
     def sides(self) -> Sides:
         """The sides of all this process's constraints at once: up to three m-vectors, broadcast if constant."""
@@ -340,7 +349,7 @@ class Oracle(ABC):
 
     def own_measure(self, U: Array, V: Array) -> Array:
         """`measure`, within the caller's `data_pass`."""
-        self._run(self._operands(rowwise.MEASURE, out := np.empty(len(self.share)), 1.0, U, D=V))
+        self._run(self._operands(rowwise.MEASURE, out := self.vectors.new(), 1.0, U, D=V))
         return out
 
     def add_own_product(self, cost: float, y: Array, scale: float, U: Array, out: Array) -> None:

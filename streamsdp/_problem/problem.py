@@ -30,6 +30,8 @@ class Problem(ABC):
     _container: Container | None = None
     #: The n x r arrays that a pass needs for itself.
     _oracle_blocks = 0
+    #: Whether its passes take m-vectors a piece at a time.
+    _streams_vectors = False
     #: A factor that was fitted while the problem was made, from which a solve starts.
     _start: Array | None = None
 
@@ -104,6 +106,7 @@ class StoredProblem(Problem):
     """A problem in a container, on disk or in memory."""
 
     _container: Container
+    _streams_vectors = True
 
     def __init__(self, container: Container) -> None:
         super().__init__(container.attributes, container.fingerprint)

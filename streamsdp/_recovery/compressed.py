@@ -6,6 +6,7 @@ import numpy as np
 
 from streamsdp._linalg.blocks import aligned
 from streamsdp._problem.oracle import Oracle
+from streamsdp._store.mapped import runs
 from streamsdp._types import Array
 
 _REVIEW = 20
@@ -22,9 +23,7 @@ class Compressed:
     def __init__(self, oracle: Oracle, V: Array, y: Array) -> None:
         self.oracle, self.V, self.rank = oracle, V, V.shape[1]
         self._scratch = aligned(*V.shape)
-        rhs, self._sense, softness = oracle.sides()
-        # At the optimum a penalty row has the value b - s y, so that is what it is asked to meet.
-        self._rhs = rhs - softness * y if oracle.facts.has_penalties else rhs
+        self._y = y
 
     def apply(self, S: Array) -> Array:
         return self.oracle.measure(self.oracle.blocks.times(self.V, S, self._scratch), self.V)
@@ -41,10 +40,23 @@ class Compressed:
 
     def violation(self, values: Array) -> Array:
         """A(X) - b, less what the inequalities allow."""
-        excess = values - self._rhs
-        if self.oracle.facts.has_inequalities:
-            excess[self._sense * excess > 0] = 0
-        return np.asarray(excess)
+        oracle, out = self.oracle, self.oracle.vectors.new()
+        with oracle.group.together():
+            for place, (rhs, sense, softness) in oracle.side_batches():
+                # At the optimum a penalty row has the value b - s y, so that is what it is asked to meet.
+                wanted = rhs - softness * self._y[place] if oracle.facts.has_penalties else rhs
+                excess = np.subtract(values[place], wanted, out=out[place])
+                if oracle.facts.has_inequalities:
+                    excess[sense * excess > 0] = 0
+        return out
+
+    def combine(self, a: float, first: Array, b: float, second: Array) -> Array:
+        """a first + b second, for m-vectors."""
+        return self.oracle.vectors.compute(lambda x, y: a * x + b * y, first, second)
+
+    def distance(self, first: Array, second: Array) -> float:
+        squares = sum(float(np.square(first[run] - second[run]).sum()) for run in runs(first, second))
+        return math.sqrt(self.oracle.group.total(squares))
 
     def length(self, vector: Array) -> float:
         return math.sqrt(self.oracle.dot(vector, vector))
@@ -73,12 +85,12 @@ def min_feas(problem: Compressed, start: Array, norm: float, accuracy: float, ma
         following = (1 + math.sqrt(1 + 4 * momentum**2)) / 2
         weight = (momentum - 1) / following
         # A_V is linear, so the extrapolated point costs no pass.
-        point, point_values = S + weight * (S - previous), values + weight * (values - earlier)
+        point, point_values = S + weight * (S - previous), problem.combine(1 + weight, values, -weight, earlier)
         earlier = values
         new = project_psd(point - problem.adjoint(problem.violation(point_values)) / lipschitz)
         values = problem.apply(new)
         moved = float(np.vdot(new - point, new - point))
-        if problem.length(values - point_values) ** 2 > lipschitz * moved > 1e-24 * lipschitz * np.vdot(new, new):
+        if problem.distance(values, point_values) ** 2 > lipschitz * moved > 1e-24 * lipschitz * np.vdot(new, new):
             lipschitz, momentum, previous, values = (1.5 * lipschitz, 1.0, S, earlier)  # The estimate was too low.
             continue
         momentum = 1.0 if np.vdot(point - new, new - S) > 0 else following  # Restart where it points uphill.
@@ -98,8 +110,8 @@ def min_obj(
 
     `start` must meet that limit, and so does the result. y gives the first multipliers.
     """
-    cost, length = problem.cost(), problem.length
-    S, w = start, -y
+    cost, length, vectors = problem.cost(), problem.length, problem.oracle.vectors
+    S, w = start, vectors.compute(np.negative, y)
     values = leading = problem.apply(S)
     start_violation = length(problem.violation(values))
     # The ratio of the two step sizes; it follows how far each side moves, as in restarted PDHG.
@@ -108,13 +120,12 @@ def min_obj(
     review, objective = _REVIEW, float(np.vdot(cost, S))
     for step in range(1, max_steps + 1):
         sigma, tau = step_size * balance, step_size / balance
-        w = problem.violation(w / sigma + leading)
-        w *= sigma * max(0.0, 1 - delta / (length(w) or 1.0))
+        w = problem.violation(problem.combine(1 / sigma, w, 1.0, leading))
+        vectors.scale(w, sigma * max(0.0, 1 - delta / (length(w) or 1.0)))
         slack = cost + problem.adjoint(w)
         S = project_psd(S - tau * slack)
-        leading = -values
-        values = problem.apply(S)
-        leading += 2 * values
+        leading, values = values, problem.apply(S)
+        leading = problem.combine(2.0, values, -1.0, leading)
         if step < review:
             continue
         review += max(_REVIEW, step // 5)
@@ -124,7 +135,7 @@ def min_obj(
         excess = abs(length(problem.violation(values)) - delta) * length(w)
         if max(abs(objective - before), dual_error, excess) <= size:
             break
-        moved = float(np.linalg.norm(S - marks[0])), length(w - marks[1])
+        moved = float(np.linalg.norm(S - marks[0])), problem.distance(w, marks[1])
         if min(moved) > 0:
             balance *= min(4.0, max(0.25, math.sqrt(moved[1] / moved[0] / balance)))
         marks = (S, w)

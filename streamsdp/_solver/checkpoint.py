@@ -14,9 +14,11 @@ from streamsdp._errors import OutputError, StoreError
 from streamsdp._limits import Clock
 from streamsdp._methods.method import State
 from streamsdp._problem.group import Group
+from streamsdp._problem.oracle import Oracle
 from streamsdp._problem.problem import Problem
 from streamsdp._progress import log
 from streamsdp._store.container import Container, open_container
+from streamsdp._store.mapped import fill, in_runs
 from streamsdp._store.staging import check_writable, writing
 from streamsdp._store.writer import Writer
 from streamsdp._types import Array, PathLike
@@ -71,16 +73,15 @@ class Checkpoint:
             )
         return saved
 
-    def load(self, share: range) -> State:
+    def load(self, oracle: Oracle) -> State:
         """The saved state, with this process's share of each m-vector, however many processes wrote it."""
         saved, self.saved = self.saved, None
         assert saved is not None
+        vectors = {name.removeprefix("vectors/"): oracle.vectors.new() for name in saved.names("vectors/")}
         with self._group.together():
             blocks = {name.removeprefix("blocks/"): saved[name].load() for name in saved.names("blocks/")}
-            vectors = {
-                name.removeprefix("vectors/"): saved[name].load(share.start, share.stop)
-                for name in saved.names("vectors/")
-            }
+            for name, vector in vectors.items():
+                fill(vector, saved[f"vectors/{name}"].chunks(oracle.share.start, oracle.share.stop))
         return State(saved.attributes["numbers"], blocks, vectors)
 
     def is_due(self) -> bool:
@@ -89,7 +90,7 @@ class Checkpoint:
     def save(self, state: State) -> None:
         """A failure only warns: the work that the checkpoint was to protect is worth more than the file."""
         try:
-            if not all(self._group.largest(not np.isfinite(part.sum())) == 0 for part in state.arrays()):
+            if self._group.largest(not all(np.isfinite(part.sum()) for part in in_runs(state.arrays()))):
                 raise OutputError(f"{self._path}: the state holds NaN or infinity, and could not be resumed.")
             self._write(state)
         except OutputError as error:
@@ -109,7 +110,7 @@ class Checkpoint:
 
                 def put(batches: Iterable[Array], name: str = name) -> None:
                     assert writer
-                    writer.put_batches(f"vectors/{name}", np.float64, (self._problem.m,), batches)
+                    writer.put_batches(f"vectors/{name}", np.float64, (self._problem.m,), in_runs(batches))
 
                 self._group.funnel(vector, put)
             with self._group.together():

@@ -83,11 +83,10 @@ class Driver:
     def begin(self, warm_start: Point | None) -> None:
         """Resume from the checkpoint if there is one; else start, warm or cold."""
         if self._checkpoint and self._checkpoint.saved:
-            return self._restore(self._checkpoint.load(self._oracle.share))
+            return self._restore(self._checkpoint.load(self._oracle))
         with self._oracle.group.together():
             factor = warm_start.block("factor") if warm_start else self._setup.problem._start
-            y = warm_start.y(self._oracle.share) if warm_start else None
-        self._method.start(factor, y)
+        self._method.start(factor, warm_start.y(self._oracle) if warm_start else None)
 
     def run(self) -> Result:
         oracle, monitor = self._oracle, self._monitor
@@ -132,12 +131,12 @@ class Driver:
 
     def _finite_point(self) -> tuple[Array, Array]:
         """The method's factor and y, with zeros for what a breakdown has spoilt."""
-        factor, y = np.zeros((self._oracle.n, 1)), np.zeros(len(self._oracle.share))
+        factor, y = np.zeros((self._oracle.n, 1)), None
         with contextlib.suppress(*BREAKDOWNS):
             found, multipliers = self._method.candidate()
             factor = found if found is not None and math.isfinite(np.vdot(found, found)) else factor
             y = multipliers if math.isfinite(self._oracle.dot(multipliers, multipliers)) else y
-        return factor, y
+        return factor, self._oracle.vectors.new() if y is None else y
 
     def _conclude(self, ending: Status) -> tuple[Status, Iterate]:
         """The best point there is, with figures that belong to it."""

@@ -3,9 +3,8 @@
 import math
 from dataclasses import dataclass, replace
 
-import numpy as np
-
 from streamsdp._certificate.certifier import Certifier, Dual, Primal
+from streamsdp._store.mapped import fill
 from streamsdp._types import Array
 
 
@@ -48,7 +47,6 @@ class Incumbent:
         """The method goes on to change its y, so that is copied, into the room of the old one."""
         best = self.merged_with(new)
         if best.y is new.y:
-            y = np.empty_like(new.y) if self.best is None else self.best.y
-            y[:] = new.y
-            best = replace(best, y=y)
+            y = self._certifier.oracle.vectors.new() if self.best is None else self.best.y
+            best = replace(best, y=fill(y, [new.y]))
         self.best = best

@@ -46,7 +46,7 @@ def make_result(
     if settled or (dual and dual.assumed_trace is not None and (dual.escape is not None or not vouched)):
         dual = None
     if dual and dual.shrink != 1:
-        pair.y[:] *= dual.shrink
+        oracle.vectors.scale(pair.y, dual.shrink)
     message = work.stall_message if status == Status.STALLED else _MESSAGES[status]
     if dual and dual.assumed_trace is not None:
         message += f" {condition(dual.assumed_trace)}"

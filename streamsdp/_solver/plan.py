@@ -11,10 +11,13 @@ from streamsdp._problem.problem import Problem
 from streamsdp._recovery.recover import RECOVERY_BLOCKS
 from streamsdp._resources import RUNTIME_BYTES, Budget, default_threads
 from streamsdp._solver.settings import Settings
+from streamsdp._store.mapped import WINDOW_BYTES
+from streamsdp._store.spool import scratch_folder
 
 #: The cache is bounded whatever the budget: beyond it, the system's page cache serves nearly as well.
 _MAX_CACHE = 64_000_000
-_LEAST_RANK = 8
+_LEAST_RANK, _RANK_STEP = 8, 4
+_LEAST_MAPPED = 2 * WINDOW_BYTES
 
 
 @dataclass(frozen=True)
@@ -27,6 +30,8 @@ class Plan:
     method_bytes: float
     #: Whether there is room to keep the best earlier pair beside the current one.
     keeps_best: bool
+    #: Whether the m-vectors are mapped from scratch files.
+    in_scratch: bool
 
 
 def candidates(problem: Problem, settings: Settings, processes: int) -> Iterator[type[Method]]:
@@ -55,12 +60,19 @@ def affordable(methods: Iterator[type[Method]], plan: Callable[[type[Workload]],
 class Needs:
     """The bytes that a workload needs, for one of `processes` equal shares of the constraints."""
 
-    def __init__(self, problem: Problem, workload: type[Workload], recovers: bool, processes: int = 1) -> None:
+    def __init__(
+        self, problem: Problem, workload: type[Workload], recovers: bool, processes: int = 1, in_scratch: bool = False
+    ) -> None:
         self._workload, self._recovers = workload, recovers or not workload.has_factor
-        self.vector = 8 * -(-problem.m // processes)
+        share = 8 * -(-problem.m // processes)
+        #: Scratch space is used only by those who can, and only where a window on a vector is much less than all of it.
+        self.in_scratch = in_scratch and workload.streams_vectors and problem._streams_vectors and share > _LEAST_MAPPED
+        #: The resident bytes of an m-vector.
+        self.vector = WINDOW_BYTES if self.in_scratch else share
         self._sizes = Sizes(problem.n, self.vector, problem._oracle_blocks)
         self.stored_bytes = problem._container.stored_bytes if problem._container else 0
         self._buffers, self.per_thread = problem._buffer_bytes(self.vector)
+        self.per_thread += WINDOW_BYTES * self.in_scratch
 
     def total(self, rank: int, threads: int = 1) -> float:
         return self.fixed(threads) + self.columns(rank)
@@ -75,22 +87,43 @@ class Needs:
         return self._workload.memory(self._sizes, rank) - self._workload.memory(self._sizes, 0) + recovery
 
 
-def make_plan(
-    problem: Problem, settings: Settings, method: type[Workload], budget: Budget, threads: int, processes: int
-) -> Plan:
+class Means(NamedTuple):
+    """What every process has to work with."""
+
+    budget: Budget
+    threads: int
+    processes: int
+    #: False if the scratch folder is itself memory.
+    has_disk: bool = True
+
+
+def _crowds_out(held: Needs, mapped: Needs, free: float, least: int, typical: int) -> bool:
+    """Whether m-vectors in memory leave no room for the least rank, or cost columns that may well be needed."""
+    costs_columns = held.total(least) >= mapped.total(least + _RANK_STEP)
+    return held.total(max(least, typical) if costs_columns else least) > free
+
+
+def make_plan(problem: Problem, settings: Settings, method: type[Workload], means: Means) -> Plan:
     """Share out the budget: first the least that works, then threads, cache, rank and spare copies."""
-    needs = Needs(problem, method, settings.recover is not None, processes)
+    budget, threads, processes, has_disk = means
     cap = min(
         settings.max_rank or problem.n, max(useful_rank(problem.n, problem.m), min(settings.rank or 0, problem.n))
     )
     least = min(settings.rank or _LEAST_RANK, cap)
-    budget.require(needs.total(least), f"Solving this problem by {method.name} at rank {least}")
+    needs, mapped = (Needs(problem, method, settings.recover is not None, processes, each) for each in (False, True))
+    otherwise = ""
+    if mapped.in_scratch and not has_disk:
+        otherwise = f", or a --scratch folder on a disk for y: {scratch_folder(settings.scratch)} is itself in memory"
+    elif _crowds_out(needs, mapped, budget.free, least, min(method.typical_rank, cap)):
+        needs = mapped
+    budget.require(needs.total(least), f"Solving this problem by {method.name} at rank {least}", otherwise)
     spare = budget.free - needs.total(least)
     threads = min(threads, 1 + int(spare / 2 // max(needs.per_thread, 1)))
     spare -= (threads - 1) * needs.per_thread
     cache = int(min(_MAX_CACHE, needs.stored_bytes, spare / 4))
     # The best pair is an m-vector and a factor. Factors are counted by rank, below.
-    keeps_best = method.uses_copies and needs.vector <= spare / 3 and needs.columns(least) <= spare
+    keeps_best = method.uses_copies and not needs.in_scratch and needs.vector <= spare / 3
+    keeps_best = keeps_best and needs.columns(least) <= spare
     room = budget.free - needs.fixed(threads) - cache - keeps_best * needs.vector
     scatter_threads = min(threads, 1 + int((room - needs.columns(least)) / 2 // (8 * problem.n * least)), 16)
 
@@ -98,9 +131,9 @@ def make_plan(
         return method.uses_copies * 8 * problem.n * rank * (scatter_threads - 1 + keeps_best)
 
     rank = least
-    while rank < cap and needs.columns(larger := min(cap, rank + max(4, rank // 8))) + copies(larger) <= room:
+    while rank < cap and needs.columns(larger := min(cap, rank + max(_RANK_STEP, rank // 8))) + copies(larger) <= room:
         rank = larger
-    return Plan(threads, scatter_threads, cache, rank, room - copies(rank), keeps_best)
+    return Plan(threads, scatter_threads, cache, rank, room - copies(rank), keeps_best, needs.in_scratch)
 
 
 class Forecast(NamedTuple):
@@ -117,5 +150,6 @@ def forecast(problem: Problem) -> Forecast:
     needs, cap = Needs(problem, method, recovers=False), useful_rank(problem.n, problem.m)
     rank = min(method.typical_rank, cap)
     comfort = min(_MAX_CACHE, needs.stored_bytes) + method.uses_copies * needs.vector
-    minimum, typical = needs.total(min(_LEAST_RANK, cap)), needs.total(rank, default_threads()) + comfort
+    minimum = Needs(problem, method, recovers=False, in_scratch=True).total(min(_LEAST_RANK, cap))
+    typical = needs.total(rank, default_threads()) + comfort
     return Forecast(method.name, int(RUNTIME_BYTES + minimum), int(RUNTIME_BYTES + typical), rank)

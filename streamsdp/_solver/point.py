@@ -1,22 +1,53 @@
 """A pair (factor, y) that comes from outside: a result, a file of one, or bare arrays from another solver."""
 
+import contextlib
 import os
 import zipfile
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.lib import format as npy
 
 from streamsdp._errors import InputError, StoreError
 from streamsdp._linalg.blocks import aligned
+from streamsdp._problem.oracle import Oracle
 from streamsdp._solver.result import Result
 from streamsdp._store.container import open_container
+from streamsdp._store.mapped import RUN, fill, in_runs
 from streamsdp._types import Array
 
 
-def _bare_arrays(path: Path) -> dict[str, Array] | None:
-    """The arrays of a .npy file (y) or of an .npz file without our header; None for any other file."""
+@contextlib.contextmanager
+def _numpy_errors(path: Path) -> Iterator[None]:
     try:
+        yield
+    except Exception as error:  # NumPy and zipfile raise a dozen kinds on damaged bytes.
+        raise StoreError(f"{path}: cannot be read as NumPy arrays ({error}). Save it with numpy.save.") from error
+
+
+class _ArchivedY:
+    """The y of a plain .npz file. NumPy would read it whole."""
+
+    def __init__(self, path: Path) -> None:
+        self._path = path
+        with zipfile.ZipFile(path) as archive, archive.open("y.npy") as member:
+            read_header = npy.read_array_header_1_0 if npy.read_magic(member) == (1, 0) else npy.read_array_header_2_0
+            self.shape, _, self.dtype = read_header(member)
+            self._origin = member.tell()
+
+    def chunks(self, start: int, stop: int) -> Iterator[Array]:
+        with _numpy_errors(self._path), zipfile.ZipFile(self._path) as archive, archive.open("y.npy") as member:
+            member.seek(self._origin + start * self.dtype.itemsize)
+            for first in range(start, stop, RUN):
+                count = min(RUN, stop - first)
+                yield np.frombuffer(member.read(count * self.dtype.itemsize), self.dtype, count)
+
+
+def _bare_arrays(path: Path) -> dict[str, Any] | None:
+    """The arrays of a .npy file (y) or of an .npz file without our header; None for any other file."""
+    with _numpy_errors(path):
         if not path.is_file():
             return None
         with path.open("rb") as file:
@@ -25,9 +56,7 @@ def _bare_arrays(path: Path) -> dict[str, Array] | None:
         if zipfile.is_zipfile(path):
             with np.load(path, allow_pickle=False) as archive:
                 if "streamsdp.json" not in archive.zip.namelist() and "y" in archive:
-                    return {name: archive[name] for name in ("y", "factor", "ray") if name in archive}
-    except Exception as error:  # NumPy and zipfile raise a dozen kinds on damaged bytes.
-        raise StoreError(f"{path}: cannot be read as NumPy arrays ({error}). Save it with numpy.save.") from error
+                    return {"y": _ArchivedY(path)} | {key: archive[key] for key in ("factor", "ray") if key in archive}
     return None
 
 
@@ -69,19 +98,23 @@ class Point:
         return int(self._arrays["factor"].shape[1]) if "factor" in self._arrays else 0
 
     def _read(self, key: str, start: int, out: Array) -> Array:
-        array, done = self._arrays[key], 0
-        stop = start + len(out)
-        if array.dtype.kind not in "fiu" or start < 0 or stop > len(array):
+        array, stop = self._arrays[key], start + len(out)
+        if array.dtype.kind not in "fiu" or start < 0 or stop > array.shape[0]:
             raise InputError(f"{self._name}: {key} is not real, or is another process's share. Give the saved result.")
-        for chunk in array.chunks(start, stop) if hasattr(array, "chunks") else [array[start:stop]]:
-            if not np.isfinite(chunk).all():
-                raise InputError(f"{self._name}: {key} holds NaN or infinity. Give finite numbers.")
-            out[done : done + len(chunk)] = chunk
-            done += len(chunk)
-        return out
+        chunks = array.chunks(start, stop) if hasattr(array, "chunks") else [array[start:stop]]
+        return fill(out, (self._finite(key, run) for run in in_runs(chunks)))
 
-    def y(self, share: range) -> Array:
-        return self._read("y", share.start - self._first, np.empty(len(share)))
+    def _finite(self, key: str, run: Array) -> Array:
+        if not np.isfinite(run).all():
+            raise InputError(f"{self._name}: {key} holds NaN or infinity. Give finite numbers.")
+        return run
+
+    def y(self, oracle: Oracle) -> Array:
+        """A copy of this process's share. All processes call this together."""
+        y = oracle.vectors.new()
+        with oracle.group.together():
+            self._read("y", oracle.share.start - self._first, y)
+        return y
 
     def block(self, key: str) -> Array | None:
         """A copy of "factor" or "ray", if there is one."""

@@ -14,7 +14,7 @@ from streamsdp._solver.setup import Setup
 
 
 class Recovering(Workload):
-    name, has_factor = "recover", False
+    name, has_factor, streams_vectors = "recover", False, True
     stall_message = "The recovered pair misses the tolerance. A better y or another rank may meet it."
 
 
@@ -23,8 +23,8 @@ def recover_point(setup: Setup, point: Point, bounds: bool, feasible: float | No
     assert settings.rank and settings.recover
     rank, seed, found = settings.rank, settings.seed, None
     with oracle.group.together():
-        y, hint = point.y(oracle.share), point.block("factor") if point.rank <= 2 * rank else None
-    oracle.project_signs(y)
+        hint = point.block("factor") if point.rank <= 2 * rank else None
+    oracle.project_signs(y := point.y(oracle))
     recovered = Recovery(certifier, settings.recover, settings.gamma, rank, rank, seed).at_rank(y, rank, THOROUGH, hint)
     if bounds:
         upper = feasible and (-feasible if setup.problem.maximise else feasible)

@@ -13,8 +13,10 @@ from streamsdp._methods.method import Status
 from streamsdp._problem.group import Group
 from streamsdp._problem.problem import html_table
 from streamsdp._recovery.bounds import ErrorBounds
-from streamsdp._store.container import open_container
+from streamsdp._resources import Budget
+from streamsdp._store.container import Container, open_container
 from streamsdp._store.labels import Labels
+from streamsdp._store.mapped import WINDOW_BYTES, fill, in_runs, is_memory, mapped_zeros
 from streamsdp._store.writer import Writer, output_format
 from streamsdp._types import Array, PathLike
 
@@ -65,6 +67,7 @@ class Result:
     #: (n, rank)
     factor: Array
     #: The dual vector of the minimisation form; if infeasible, the proof. Under MPI, the rows `share` of it.
+    #: Where the memory budget cannot hold it, it is mapped from a scratch file.
     y: Array
     share: range
     n: int
@@ -132,7 +135,7 @@ class Result:
 
         def write(batches: Iterable[Array]) -> None:
             with Writer(path, format_, overwrite=overwrite) as writer:
-                writer.put_batches("y", np.float64, (self.m,), batches)
+                writer.put_batches("y", np.float64, (self.m,), in_runs(batches))
                 arrays, attributes = self._stored_form()
                 for name, array in arrays.items():
                     writer.put(name, array)
@@ -171,27 +174,33 @@ class Result:
         return html_table("streamsdp result", self.summary())
 
 
-def load_result(path: PathLike) -> Result:
-    """Read a result that `Result.save` or `--out` wrote."""
-    return _load(path, with_y=True)
+def load_result(path: PathLike, *, memory: int | str | None = None, scratch: PathLike | None = None) -> Result:
+    """Read a result that `Result.save` or `--out` wrote.
+
+    Where `memory` cannot hold y beside the rest, y is copied to a file in `scratch`, and mapped from there.
+    """
+    container, budget = open_container(path, "result"), Budget.of(memory)
+    y = container["y"]
+    if container.stored_bytes <= budget.free or 8 * len(y) <= WINDOW_BYTES or is_memory(scratch):
+        return _load(container, y.load())
+    return _load(container, fill(mapped_zeros(len(y), scratch), y.chunks()))
 
 
 def load_without_y(path: PathLike) -> Result:
     """For uses of the factor and the answer alone: y can be far larger than both. Its `share` is empty."""
-    return _load(path, with_y=False)
+    return _load(open_container(path, "result"), np.zeros(0))
 
 
-def _load(path: PathLike, with_y: bool) -> Result:
-    container = open_container(path, "result")
+def _load(container: Container, y: Array) -> Result:
     attributes, answer = container.attributes, container.attributes["answer"]
-    arrays = {name: container[name].load() for name in container.names() if with_y or name != "y"}
+    arrays = {name: container[name].load() for name in container.names() if name != "y"}
     fields: dict[str, Any] = {name: attributes[name] for name in _STORED_FIELDS}
     fields.update(status=Status(fields["status"]), blocks=tuple(fields["blocks"]))
     return Result(
         **fields,
         factor=arrays["factor"],
-        y=arrays.get("y", np.zeros(0)),
-        share=range(attributes["m"] * with_y),
+        y=y,
+        share=range(len(y)),
         history={name.removeprefix("history/"): arrays[name] for name in container.names("history/")},
         slack_spectrum=arrays["slack_spectrum"],
         answer=answer["values"]

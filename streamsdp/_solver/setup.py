@@ -19,8 +19,9 @@ from streamsdp._problem.oracle import Oracle
 from streamsdp._problem.problem import Problem
 from streamsdp._problem.session import Session
 from streamsdp._resources import Budget, default_threads
-from streamsdp._solver.plan import Needs, Plan, affordable, candidates, make_plan
+from streamsdp._solver.plan import Means, Needs, Plan, affordable, candidates, make_plan
 from streamsdp._solver.settings import Settings
+from streamsdp._store.mapped import is_memory
 from streamsdp._threads import Team, single_threaded_blas
 
 
@@ -45,8 +46,12 @@ class Setup:
     def start(self, method: type[Method]) -> Method:
         """An instance, with the oracle's share of the memory set to suit it."""
         self.oracle.session.limit_scatter(self.plan(method).scatter_threads)
-        self.allow_factors(method)
+        self.prepare_for(method)
         return method(self.context(method))
+
+    def prepare_for(self, workload: type[Workload]) -> None:
+        self.oracle.vectors.keep_in_scratch(self.plan(workload).in_scratch)
+        self.allow_factors(workload)
 
     def allow_factors(self, workload: type[Workload]) -> None:
         plan, processes = self.plan(workload), self.oracle.group.size
@@ -88,7 +93,8 @@ def set_up(
     if group.largest(identity) != -group.largest(-identity):
         raise InputError("problem: the MPI ranks hold different problems. Open the same store on each.")
 
-    plan_for: Any = functools.cache(lambda kind: make_plan(problem, settings, kind, budget, threads, group.size))
+    means = Means(budget, threads, group.size, has_disk=not group.largest(is_memory(settings.scratch)))
+    plan_for: Any = functools.cache(lambda kind: make_plan(problem, settings, kind, means))
     plan = plan_for(workload or next(affordable(candidates(problem, settings, group.size), plan_for)))
     with contextlib.closing(Team(plan.threads)) as team, single_threaded_blas(), np.errstate(all="ignore"):
         session = Session(team, group, plan.cache_bytes, plan.scatter_threads, clock, interrupt, settings.scratch)
@@ -97,5 +103,5 @@ def set_up(
             raise InputError("problem: its numbers are so large that their squares overflow. Rescale C, A and b.")
         setup = Setup(problem, settings, oracle, Certifier(oracle, settings.tol, settings.trace_bound), plan_for)
         if workload:
-            setup.allow_factors(workload)
+            setup.prepare_for(workload)
         yield setup

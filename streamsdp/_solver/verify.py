@@ -18,7 +18,7 @@ REFUTED = "refuted"
 
 
 class Verifying(Workload):
-    name = "verify"
+    name, streams_vectors = "verify", True
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -53,7 +53,7 @@ class Verification:
 
 def verify_point(setup: Setup, point: Point) -> Verification:
     oracle, certifier, claims, tol = setup.oracle, setup.certifier, point.claims, setup.settings.tol
-    factor, y = point.block("factor"), point.y(oracle.share)
+    factor, y = point.block("factor"), point.y(oracle)
     if factor is None:
         raise InputError("result: has no factor, so there is no X to check. Get one with `recover`.")
     sign, claimed = -1.0 if setup.problem.maximise else 1.0, claims.get("status", Status.OPTIMAL)

@@ -40,11 +40,15 @@ def index_batches(n: int) -> Iterator[Array]:
     return (np.arange(start, min(start + BATCH_RECORDS, n)) for start in range(0, n, BATCH_RECORDS))
 
 
+def scratch_folder(scratch: PathLike | None) -> str:
+    return tempfile.gettempdir() if scratch is None else os.fspath(scratch)
+
+
 class ScratchFile:
     """A file without a name, which therefore disappears with its process however that ends."""
 
     def __init__(self, scratch: PathLike | None) -> None:
-        self._folder = tempfile.gettempdir() if scratch is None else os.fspath(scratch)
+        self._folder = scratch_folder(scratch)
         with writing(self._folder):
             self.file: IO[bytes] = tempfile.TemporaryFile(dir=self._folder, buffering=0)  # noqa: SIM115
 

@@ -5,8 +5,6 @@ A round minimises the augmented Lagrangian over R, then updates y. This file cho
 
 from dataclasses import asdict
 
-import numpy as np
-
 from streamsdp._certificate.certifier import Dual, Primal
 from streamsdp._linalg.blocks import aligned_copy
 from streamsdp._methods.inner import MIN_HISTORY, WORKING_BLOCKS
@@ -26,6 +24,7 @@ _HEADROOM = 2
 
 class Lagrangian(Method):
     name, is_general, successor = "lagrangian", True, "interior"
+    streams_vectors = True  # The short rounds hold many, but then there is no room for them.
 
     @classmethod
     def memory(cls, sizes: Sizes, rank: int) -> float:
@@ -49,12 +48,12 @@ class Lagrangian(Method):
 
     def _go_on_from(self, R: Array, y: Array) -> None:
         """The presolve takes passes, which may be stopped; so the short rounds are entered by `advance`."""
-        self._rounds = LongRounds(self, self._steering, self._verdicts, R, y)
+        self._rounds = LongRounds(self, self._steering, self._verdicts, R, self.oracle.vectors.adopt(y))
         self._may_shorten = short_rounds.max_rank(self.context) >= min(self.context.max_rank, _HEADROOM * R.shape[1])
 
     def start(self, factor: Array | None, y: Array | None) -> None:
         self._cold = y is None and (factor is None or not factor.any())
-        y = np.zeros(len(self.oracle.share)) if y is None else y
+        y = self.oracle.vectors.new() if y is None else y
         self.oracle.project_signs(y)
         self._go_on_from(first_factor(self, factor), y)
 

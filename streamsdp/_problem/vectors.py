@@ -1,0 +1,76 @@
+"""This process's share of the m-vectors: in memory, or mapped from scratch files where the budget cannot hold them.
+
+Code that works in both cases never touches a whole vector in one step. It goes through the pieces of the
+constraints, which release the vectors behind them, or through `runs`, as `compute` does.
+"""
+
+import weakref
+from collections.abc import Callable, Iterator, Sequence
+
+import numpy as np
+
+from streamsdp._problem.pieces import Piece
+from streamsdp._problem.session import Session
+from streamsdp._store.mapped import fill, is_mapped, mapped_zeros, release, runs
+from streamsdp._types import Array
+
+
+class Vectors:
+    def __init__(self, share: range, session: Session) -> None:
+        self._share, self._session = share, session
+        self._in_scratch = False
+        self._mapped: list[weakref.ref[Array]] = []
+
+    def keep_in_scratch(self, in_scratch: bool) -> None:
+        """Where new vectors are to live."""
+        self._in_scratch = in_scratch
+
+    def new(self) -> Array:
+        """Zeros. All processes call this together, since the disk of one may be full."""
+        if not self._in_scratch:
+            return np.zeros(len(self._share))
+        with self._session.group.together():
+            vector = mapped_zeros(len(self._share), self._session.scratch)
+        self._mapped = [*(known for known in self._mapped if known() is not None), weakref.ref(vector)]
+        return vector
+
+    def adopt(self, vector: Array) -> Array:
+        """The vector, moved to scratch space if that is where it should be."""
+        return fill(self.new(), [vector]) if self._in_scratch and not is_mapped(vector) else vector
+
+    def compute(self, formula: Callable[..., Array], *operands: Array, out: Array | None = None) -> Array:
+        """A formula that acts on each element by itself. `out` may be an operand."""
+        if out is None and not self._in_scratch:
+            return formula(*operands)
+        out = self.new() if out is None else out
+        for run in runs(out, *operands):
+            out[run] = formula(*(operand[run] for operand in operands))
+        return out
+
+    def scale(self, vector: Array, factor: float) -> Array:
+        """In place."""
+        return self.compute(lambda part: factor * part, vector, out=vector)
+
+    def leave(self, piece: Piece) -> None:
+        """Release what belongs to these constraints in every mapped vector."""
+        for known in self._mapped:
+            if (vector := known()) is not None:
+                release(vector[piece.first - self._share.start : piece.stop - self._share.start])
+
+
+class Pieces:
+    """Pieces of the constraints. Whoever goes through them may use each one's part of any m-vector."""
+
+    def __init__(self, pieces: Sequence[Piece], vectors: Vectors) -> None:
+        self._pieces, self._vectors = pieces, vectors
+
+    def __len__(self) -> int:
+        return len(self._pieces)
+
+    def __getitem__(self, which: slice) -> "Pieces":
+        return Pieces(self._pieces[which], self._vectors)
+
+    def __iter__(self) -> Iterator[Piece]:
+        for piece in self._pieces:
+            yield piece
+            self._vectors.leave(piece)
