@@ -1,11 +1,13 @@
 """The sparse entries of the constraints, streamed piece by piece through the kernels."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from streamsdp._kernels import constraints as rowwise
 from streamsdp._linalg.blocks import Blocks, aligned
+from streamsdp._problem.alike import Alike
 from streamsdp._problem.inspection import finite, indices_below, not_negative, senses
 from streamsdp._problem.oracle import Operands, Sides
 from streamsdp._problem.pieces import PIECE_ENTRIES, Piece, cut, piece_size, require_ordered, share_of
@@ -68,6 +70,8 @@ class ConstraintRows:
         self.entry_count = end - start
         chunk_rows = container["constraints/rows"].layout.chunk_rows
         self.limit = PIECE_ENTRIES if chunk_rows >= min(end, PIECE_ENTRIES) else chunk_rows
+        #: What the constraints have in common, if `note_places` has found them all alike.
+        self._alike: Alike | None = None
         self.vectors = Vectors(share, session)
         self.pieces = Pieces(list(self._cut()), self.vectors)
         self.long = [piece for piece in self.pieces if self.is_long(piece)]
@@ -90,6 +94,10 @@ class ConstraintRows:
             offsets = container[name].load(first, min(first + 4 * PIECE_ENTRIES, share.stop) + 1)
             require_ordered(container, name, offsets, len(container["constraints/rows"]))
             yield from cut(offsets, first, size)
+
+    def note_places(self, on_diagonal: bool) -> None:
+        """The survey has found no low-rank terms, and the entries all on the diagonal or all off it."""
+        self._alike = Alike.of(self._stream.container, on_diagonal) if self.unit else None
 
     def is_long(self, piece: Piece) -> bool:
         return piece.end - piece.start > self.limit
@@ -141,6 +149,8 @@ class ConstraintRows:
 
     def measure(self, entries: EntryArrays, count: int, U: Array, V: Array) -> Array:
         """A((U V' + V U') / 2) of the `count` constraints that have these entries."""
+        if self._alike:
+            return self._alike.measure(entries[1], entries[2], U, V, np.empty(count))
         return self._run_part(entries, rowwise.MEASURE, np.empty(count), (U, V, U, U))
 
     def measure_long(self, piece: Piece, U: Array, V: Array) -> float:
@@ -172,28 +182,30 @@ class ConstraintRows:
         scatters = rowwise.WEIGHT_R in rowwise.STAGES[operands.mode]
         parts, origin = self._threads_for(operands, scatters), self.share.start
 
-        def work(part: int) -> tuple[Array, Array, Array]:
-            worker, G, H, sums = self._workers[part], operands.G, operands.H, operands.sums
+        def work(part: int) -> Operands:
+            worker, own = self._workers[part], operands
             if part:
-                sums = np.zeros_like(sums)
-                G = worker.own_copy(G) if scatters else G
-                H = np.zeros_like(H) if operands.mode == rowwise.CURVATURE else H
+                G = worker.own_copy(own.G) if scatters else own.G
+                H = np.zeros_like(own.H) if own.mode == rowwise.CURVATURE else own.H
+                own = replace(own, G=G, H=H, sums=np.zeros_like(own.sums))
             for piece in self.pieces[part::parts]:
                 entries = _NO_ENTRIES if self.is_long(piece) else self.entries(piece, part)
                 rhs, sense, softness = self.sides(piece, part) if operands.mode > rowwise.ADJOINT else _NO_SIDES
                 sides = (_NO_SIDES[0], sense, _NO_SIDES[2]) if operands.homogeneous else (rhs, sense, softness)
                 place = slice(piece.first - origin, piece.stop - origin)
                 y = worker.zeros[: piece.stop - piece.first] if operands.y is None else operands.y[place]
-                extras = (special, piece.first, table)
-                blocks = (operands.R, operands.D, G, H)
+                if self._alike:
+                    self._alike.run(own, entries[1], entries[2], sides[0], y)
+                    continue
+                extras, blocks = (special, piece.first, table), (own.R, own.D, own.G, own.H)
                 rowwise.constraint_pass(
-                    operands.mode, entries, sides, y, operands.sigma, blocks, extras, worker.scratch, sums
+                    own.mode, entries, sides, y, own.sigma, blocks, extras, worker.scratch, own.sums
                 )
-            return G, H, sums
+            return own
 
-        for G, H, sums in self._session.team.run(work, parts)[1:]:
-            operands.sums += sums
+        for other in self._session.team.run(work, parts)[1:]:
+            operands.sums += other.sums
             if scatters:
-                Blocks(self._session.team).combine(1.0, G, 1.0, operands.G)
+                Blocks(self._session.team).combine(1.0, other.G, 1.0, operands.G)
             if operands.mode == rowwise.CURVATURE:
-                operands.H += H
+                operands.H += other.H

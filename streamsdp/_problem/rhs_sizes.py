@@ -9,8 +9,8 @@ from streamsdp._problem.group import Group
 from streamsdp._problem.oracle import Sides
 from streamsdp._types import Array
 
-# The histogram has a bin for each binary exponent of b^2 / |A_k|^2.
-_BINS, _ZERO = 2200, 1100
+# The histogram has a bin for each binary exponent of b^2 / |A_k|^2, as the bits of a float64 have it.
+_BINS, _ZERO, _FRACTION_BITS = 2048, 1022, 52
 #: A right-hand side so many bins below the largest, a factor 1e-12, may be a zero that was rounded.
 _ROUNDING_BINS = 80
 
@@ -26,12 +26,17 @@ class RhsSizes:
         """Each array has length `count`, or 1 where it is constant."""
         squares = sides.rhs**2
         scaled = squares / np.where(squared_norms > 0, squared_norms, 1)
-        scaled, forcing = np.broadcast_arrays(scaled, sides.sense * sides.rhs >= 0 if sides.sense.any() else True)
-        times = count // len(scaled)
-        self._sums += squares.sum() * (count // len(squares)), scaled.sum(where=forcing) * times
-        self._least = min(self._least, float(scaled.min()))
-        bins = (np.frexp(scaled)[1] + _ZERO + _BINS * ~forcing)[scaled > 0]
-        self._counts += times * np.bincount(bins, minlength=2 * _BINS).reshape(2, _BINS)
+        kinds = [scaled]
+        if sides.sense.any():
+            scaled, forcing = np.broadcast_arrays(scaled, sides.sense * sides.rhs >= 0)
+            kinds = [scaled[forcing], scaled[~forcing]]
+        times, least = count // len(scaled), float(scaled.min())
+        self._sums += squares.sum() * (count // len(squares)), kinds[0].sum() * times
+        self._least = min(self._least, least)
+        for counts, sizes in zip(self._counts, kinds, strict=False):
+            counts += times * np.bincount(sizes.view(np.int64) >> _FRACTION_BITS & _BINS - 1, minlength=_BINS)
+            if least == 0:
+                counts[0] -= times * np.count_nonzero(sizes == 0)
 
     def merge(self, group: Group) -> dict[str, Any]:
         """The fields of `Facts` that describe b."""

@@ -76,6 +76,8 @@ class Survey:
             if not summary.off_diagonal.all():
                 self.has_diagonal = True
                 self._add_limits(piece, sides, summary, [entries] if entries else rows.parts_of(piece))
+        if self.has_diagonal != self.has_off_diagonal and not len(term_owners):
+            rows.note_places(self.has_diagonal)
 
     def _add_scales(self, count: int, sides: Sides, summary: _Summary) -> None:
         self.rhs_sizes.add(count, sides, summary.squared_norm)

@@ -97,19 +97,24 @@ def test_passes_match_numpy(tmp_path_factory, seed, width, chunk, threads, cache
     check_against_dense(oracle, dense, width, row_norms(dense), seed)
 
 
-@pytest.mark.parametrize("chunk", [2, 7, 1 << 19])
-def test_curvature_covers_constraints_longer_than_a_piece(chunk):
-    dense, rng = mixed(3, n=6, m=7), np.random.default_rng(0)
-    dense.sense = 0 * dense.sense
-    oracle = dense.stored(chunk_entries=chunk)._oracle(Session(Team(1)))
-    assert bool(oracle.stored.constraints.long) == (chunk < 100)
-    R, y, norms = rng.standard_normal((6, 4)), rng.standard_normal(7), row_norms(dense)
+def check_curvature(oracle, dense, width):
+    rng = np.random.default_rng(0)
+    R, y, norms = rng.standard_normal((oracle.n, width)), rng.standard_normal(oracle.m), row_norms(dense)
     penalty = 0.7 / np.where(norms > 0, norms, 1)
     squares = np.tensordot(4 * penalty / (1 + penalty * dense.softness), dense.A**2, 1)
     slack = dense.C - np.tensordot(augmented(dense, R, y, 0.7, norms)[1], dense.A, 1)
     expected = (squares - np.diag(squares.diagonal())) @ R**2, squares.diagonal(), slack.diagonal()
     for actual, part in zip(oracle.curvature(R, y, 0.7, 1.0), expected, strict=True):
         np.testing.assert_allclose(actual, part, atol=1e-10)
+
+
+@pytest.mark.parametrize("chunk", [2, 7, 1 << 19])
+def test_curvature_covers_constraints_longer_than_a_piece(chunk):
+    dense = mixed(3, n=6, m=7)
+    dense.sense = 0 * dense.sense
+    oracle = dense.stored(chunk_entries=chunk)._oracle(Session(Team(1)))
+    assert bool(oracle.stored.constraints.long) == (chunk < 100)
+    check_curvature(oracle, dense, 4)
 
 
 @pytest.mark.parametrize("chunk", [5, 300, 1 << 19])
@@ -125,12 +130,37 @@ def test_single_entry_constraints_span_several_batches(chunk, threads):
     check_against_dense(problem._oracle(Session(Team(threads))), dense, 8, row_norms(dense), 1)
 
 
+@pytest.mark.parametrize("width", [1, 4, 7, 8, 21])
+@pytest.mark.parametrize(("on_diagonal", "softness", "threads"), [(False, 0.0, 1), (False, 0.3, 3), (True, 0.0, 2)])
+def test_constraints_that_are_all_alike(width, on_diagonal, softness, threads, monkeypatch):
+    monkeypatch.delattr("streamsdp._kernels.constraints.constraint_pass")
+    rng, n, m = np.random.default_rng(0), 12, 90
+    A, rows = np.zeros((m, n, n)), rng.integers(0, n, m)
+    columns = rows if on_diagonal else (rows + rng.integers(1, n, m)) % n
+    A[np.arange(m), rows, columns] = A[np.arange(m), columns, rows] = -1.5
+    dense = Dense(symmetric(rng, n), A, np.ones(m) if on_diagonal else rng.standard_normal(m), softness=softness)
+    oracle, norms = dense.stored(chunk_entries=25)._oracle(Session(Team(threads))), row_norms(dense)
+    check_against_dense(oracle, dense, width, norms, 1)
+    check_curvature(oracle, dense, width)
+    R, y = rng.standard_normal((n, width)), rng.standard_normal(m)
+    u, values, sums = augmented(dense, R, y, 0.7, norms)[1], np.tensordot(A, R @ R.T), oracle.evaluate(R, y, 0.7)
+    assert sums.step == pytest.approx((u - y) ** 2 @ norms / 0.7)
+    assert sums.slackness == pytest.approx(u @ (dense.b - values - softness * u))
+    assert sums.scaled_violation == pytest.approx(0 if softness else (dense.b - values) ** 2 @ (1 / norms))
+    np.testing.assert_allclose(np.concatenate([batch.measure(R) for batch in oracle.row_batches()]), values)
+    with oracle.homogeneous():
+        assert oracle.evaluate(R).violation == pytest.approx(values @ values)
+
+
+@pytest.mark.parametrize("alike", [False, True])
 @pytest.mark.parametrize("rows_in_use", [40, 9000])
-def test_passes_over_blocks_too_large_for_the_cache(rows_in_use):
+def test_passes_over_blocks_too_large_for_the_cache(rows_in_use, alike):
     """These prefetch; and where a row has a long run of entries, they keep its sum in a register."""
     rng, n, m = np.random.default_rng(0), 9000, 3000
     rows, columns = np.sort(rng.integers(rows_in_use, size=m)), rng.integers(n, size=m)
-    columns[::7] = rows[::7]
+    columns[rows == columns] = n - 1 - rows[rows == columns]
+    if not alike:
+        columns[::7] = rows[::7]
     with ProblemWriter(n) as writer:
         writer.add_entries(np.arange(m), rows, columns, 1.0)
         writer.add_rhs(np.ones(m))

@@ -1,0 +1,128 @@
+"""Passes over constraints that are all alike: equalities on one entry each, with one coefficient and one softness.
+
+Completion and a fixed diagonal have this form. Such a constraint needs no other, so its three stages of
+_kernels/constraints.py are one step here, and its two rows of the factor are fetched once.
+
+With the coefficient v, softness s and curvature c = sigma_k / (1 + sigma_k s), the next multiplier is u = y + c e,
+where e = b - v X[i, j] - s y. Every sum of a pass is a combination of e'e, e'y and y'y.
+"""
+
+from typing import Any
+
+from streamsdp._jit import inlined, numeric_kernel
+from streamsdp._kernels.simd import at, index_at, load, prefetch, store, total, zeros
+from streamsdp._types import Array
+
+# What a pass does with each constraint. The middle two use D, and the last two G.
+EVALUATE = 0  # The sums e'e, e'y and y'y.
+UPDATE = 1  # The sums, and y = u.
+LINE = 2  # The coefficients of t .. t^4 along R + t D.
+MEASURE = 3  # y += c v (R D')[i, j]
+SCATTER = 4  # G += c (A'y) R
+GRADIENT = 5  # The sums, and G -= 2 (A'u) R.
+
+# Entries between a prefetch and its use; and the elements of a block up to which it stays in cache anyway.
+_AHEAD, _CACHED = 32, 1 << 15
+
+
+@inlined
+def _product(U: Array, i: int, V: Array, j: int, width: int) -> float:
+    """Of the rows that start at these places."""
+    wide, rest = zeros(U, 8), 0.0
+    for _ in range(width >> 3):
+        wide = wide + load(U, i, 8) * load(V, j, 8)
+        i, j = i + 8, j + 8
+    if width & 4:
+        rest = total(load(U, i, 4) * load(V, j, 4))
+        i, j = i + 4, j + 4
+    for column in range(width & 3):
+        rest += at(U, i + column) * at(V, j + column)
+    return total(wide) + rest if width >= 8 else rest
+
+
+@inlined
+def _scatter(G: Array, i: int, j: int, weight: float, U: Array, width: int) -> None:
+    """Row i of G gains weight times row j of U, and the other way round."""
+    for _ in range(width >> 3):
+        first, second = load(U, i, 8), load(U, j, 8)
+        store(G, j, load(G, j, 8) + weight * first)
+        store(G, i, load(G, i, 8) + weight * second)
+        i, j = i + 8, j + 8
+    if width & 4:
+        store(G, j, load(G, j, 4) + weight * load(U, i, 4))
+        store(G, i, load(G, i, 4) + weight * load(U, j, 4))
+        i, j = i + 4, j + 4
+    for column in range(width & 3):
+        store(G, j + column, load(G, j + column, 1) + weight * load(U, i + column, 1))
+        store(G, i + column, load(G, i + column, 1) + weight * load(U, j + column, 1))
+
+
+@inlined
+def _fetch(U: Array, V: Array, i: int, width: int) -> None:
+    column = 0
+    while column < width:
+        prefetch(U, i + column, 8)
+        prefetch(V, i + column, 8)
+        column += 8
+
+
+@inlined
+def _scan(mode: int, width: int, entries: Any, y: Array, numbers: Any, blocks: Any, sums: Array) -> None:
+    rows, columns, rhs = entries
+    v, s, c = numbers
+    R, D, G = blocks
+    last, stride = R.shape[0] - 1, int(rhs.size > 1)
+    reach = y.size - _AHEAD if R.size > _CACHED else 0
+    other = G if mode >= SCATTER else D if mode >= LINE else R
+    s0 = s1 = s2 = s3 = 0.0
+    fetched = -1
+    for k in range(y.size):
+        if k < reach:
+            i, j = index_at(rows, k + _AHEAD, last) * width, index_at(columns, k + _AHEAD, last) * width
+            _fetch(R, other, j, width)
+            if i != fetched:
+                _fetch(R, other, i, width)
+                fetched = i
+        i, j = index_at(rows, k, last) * width, index_at(columns, k, last) * width
+        multiplier = at(y, k)
+        weight = 0.5 * c * v * multiplier
+        if mode != SCATTER:
+            value = v * _product(R, i, D if mode == MEASURE else R, j, width)
+            e = at(rhs, k * stride) - value - s * multiplier
+            u = multiplier + c * e
+            weight = -v * u
+            if mode == LINE:
+                a1 = v * (_product(R, i, D, j, width) + _product(D, i, R, j, width))
+                a2 = v * _product(D, i, D, j, width)
+                s0, s1, s2, s3 = s0 - u * a1, s1 + 0.5 * c * a1 * a1 - u * a2, s2 + c * a1 * a2, s3 + 0.5 * c * a2 * a2
+            else:
+                s0, s1, s2 = s0 + e * e, s1 + e * multiplier, s2 + multiplier * multiplier
+            if mode == UPDATE:
+                y[k] = u
+            elif mode == MEASURE:
+                y[k] = multiplier + c * value
+        if mode >= SCATTER:
+            _scatter(G, i, j, weight, R, width)
+    sums[0], sums[1], sums[2], sums[3] = s0, s1, s2, s3
+
+
+@numeric_kernel
+def entry_pass(
+    mode: int,
+    entries: tuple[Array, Array, Array],
+    y: Array,
+    numbers: tuple[float, float, float],
+    blocks: tuple[Array, Array, Array],
+    sums: Array,
+) -> None:
+    """entries: (rows, columns, rhs), the last of length 1 if constant. numbers: (v, s, c). blocks: (R, D, G)."""
+    width = blocks[0].shape[1]
+    # The branches are alike on purpose. In each, the compiler folds what the condition tells it into the loop.
+    if width == 8 and mode == GRADIENT:  # noqa: SIM114
+        _scan(mode, width, entries, y, numbers, blocks, sums)
+    elif width == 8 and mode == SCATTER:  # noqa: SIM114
+        _scan(mode, width, entries, y, numbers, blocks, sums)
+    elif width == 8:
+        _scan(mode, width, entries, y, numbers, blocks, sums)
+    else:
+        _scan(mode, width, entries, y, numbers, blocks, sums)
