@@ -93,10 +93,12 @@ class Sizes(NamedTuple):
     vector: int
     #: The n x r arrays that a pass needs for itself.
     oracle_blocks: int
+    #: The processes among which a method may share out the rows of its arrays.
+    row_shares: int = 1
 
-    def blocks(self, count: int, rank: int) -> int:
+    def blocks(self, count: float, rank: int) -> int:
         """The bytes of so many n x rank arrays, beside the oracle's."""
-        return 8 * self.n * rank * (count + self.oracle_blocks)
+        return math.ceil(8 * self.n * rank * (count + self.oracle_blocks))
 
 
 class Workload:

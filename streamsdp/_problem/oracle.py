@@ -18,6 +18,7 @@ from streamsdp._errors import StreamsdpError
 from streamsdp._kernels import constraints as rowwise
 from streamsdp._linalg.blocks import Blocks, aligned
 from streamsdp._linalg.operator import Operator, Stop
+from streamsdp._problem.row_share import RowShare
 from streamsdp._problem.session import CARRY_ON, Session
 from streamsdp._problem.vectors import Vectors
 from streamsdp._store.mapped import runs
@@ -160,7 +161,7 @@ class Oracle(ABC):
     def __init__(self, n: int, m: int, offset: float, session: Session) -> None:
         self.n, self.m, self.offset, self.session = n, m, offset, session
         self.group, self.blocks = session.group, Blocks(session.team)
-        self.share = range(m)
+        self.share, self.row_share = range(m), RowShare(session.team, session.group, n)
         self.passes = 0
         self._stop, self._homogeneous = CARRY_ON, False
 
@@ -319,15 +320,19 @@ class Oracle(ABC):
         finally:
             self._homogeneous = False
 
-    def gradient(self, R: Array, y: Array | None, sigma: float, cost: float, G: Array) -> Sums:
+    def gradient(
+        self, R: Array, y: Array | None, sigma: float, cost: float, G: Array, *, own_rows: bool = False
+    ) -> Sums:
         """Set G to the gradient of the augmented Lagrangian, whose value is sums.cost + sums.value.
 
-        Here and below `cost` is the weight of C, and it is included in sums.cost.
+        Here and below `cost` is the weight of C, and it is included in sums.cost. With `own_rows`, only the
+        rows of G that `row_share` gives to this process are valid.
         """
         operands = self._operands(rowwise.GRADIENT, y, sigma, R, G=G)
-        with self.data_pass(G, operands.sums):
+        with self.data_pass(operands.sums):
             operands.sums[-1] = 0.5 * self._add_cost(R, G, 2 * cost, 0.0, 0.0)
             self._run(operands)
+        (self.row_share.reduce if own_rows else self.group.add)(G)
         return Sums(float(operands.sums[-1]), *operands.sums[:-1].tolist())
 
     def line(self, R: Array, D: Array, y: Array | None, sigma: float, cost: float) -> Array:

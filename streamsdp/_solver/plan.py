@@ -32,6 +32,8 @@ class Plan:
     keeps_best: bool
     #: Whether the m-vectors are mapped from scratch files.
     in_scratch: bool
+    #: The bytes that the workload's columns take at a rank.
+    column_bytes: Callable[[int], float]
 
 
 def candidates(problem: Problem, settings: Settings, processes: int) -> Iterator[type[Method]]:
@@ -61,7 +63,13 @@ class Needs:
     """The bytes that a workload needs, for one of `processes` equal shares of the constraints."""
 
     def __init__(
-        self, problem: Problem, workload: type[Workload], recovers: bool, processes: int = 1, in_scratch: bool = False
+        self,
+        problem: Problem,
+        workload: type[Workload],
+        recovers: bool,
+        processes: int = 1,
+        row_shares: int = 1,
+        in_scratch: bool = False,
     ) -> None:
         self._workload, self._recovers = workload, recovers or not workload.has_factor
         share = 8 * -(-problem.m // processes)
@@ -69,7 +77,7 @@ class Needs:
         self.in_scratch = in_scratch and workload.streams_vectors and problem._streams_vectors and share > _LEAST_MAPPED
         #: The resident bytes of an m-vector.
         self.vector = WINDOW_BYTES if self.in_scratch else share
-        self._sizes = Sizes(problem.n, self.vector, problem._oracle_blocks)
+        self._sizes = Sizes(problem.n, self.vector, problem._oracle_blocks, row_shares)
         self.stored_bytes = problem._container.stored_bytes if problem._container else 0
         self._buffers, self.per_thread = problem._buffer_bytes(self.vector)
         self.per_thread += WINDOW_BYTES * self.in_scratch
@@ -93,6 +101,8 @@ class Means(NamedTuple):
     budget: Budget
     threads: int
     processes: int
+    #: As in `Sizes`.
+    row_shares: int = 1
     #: False if the scratch folder is itself memory.
     has_disk: bool = True
 
@@ -105,12 +115,13 @@ def _crowds_out(held: Needs, mapped: Needs, free: float, least: int, typical: in
 
 def make_plan(problem: Problem, settings: Settings, method: type[Workload], means: Means) -> Plan:
     """Share out the budget: first the least that works, then threads, cache, rank and spare copies."""
-    budget, threads, processes, has_disk = means
+    budget, threads, processes, row_shares, has_disk = means
     cap = min(
         settings.max_rank or problem.n, max(useful_rank(problem.n, problem.m), min(settings.rank or 0, problem.n))
     )
     least = min(settings.rank or _LEAST_RANK, cap)
-    needs, mapped = (Needs(problem, method, settings.recover is not None, processes, each) for each in (False, True))
+    recovers = settings.recover is not None
+    needs, mapped = (Needs(problem, method, recovers, processes, row_shares, each) for each in (False, True))
     otherwise = ""
     if mapped.in_scratch and not has_disk:
         otherwise = f", or a --scratch folder on a disk for y: {scratch_folder(settings.scratch)} is itself in memory"
@@ -133,7 +144,7 @@ def make_plan(problem: Problem, settings: Settings, method: type[Workload], mean
     rank = least
     while rank < cap and needs.columns(larger := min(cap, rank + max(_RANK_STEP, rank // 8))) + copies(larger) <= room:
         rank = larger
-    return Plan(threads, scatter_threads, cache, rank, room - copies(rank), keeps_best, needs.in_scratch)
+    return Plan(threads, scatter_threads, cache, rank, room - copies(rank), keeps_best, needs.in_scratch, needs.columns)
 
 
 class Forecast(NamedTuple):

@@ -19,7 +19,7 @@ from streamsdp._problem.oracle import Oracle
 from streamsdp._problem.problem import Problem
 from streamsdp._problem.session import Session
 from streamsdp._resources import Budget, default_threads
-from streamsdp._solver.plan import Means, Needs, Plan, affordable, candidates, make_plan
+from streamsdp._solver.plan import Means, Plan, affordable, candidates, make_plan
 from streamsdp._solver.settings import Settings
 from streamsdp._store.mapped import is_memory
 from streamsdp._threads import Team, single_threaded_blas
@@ -54,9 +54,8 @@ class Setup:
         self.allow_factors(workload)
 
     def allow_factors(self, workload: type[Workload]) -> None:
-        plan, processes = self.plan(workload), self.oracle.group.size
-        needs = Needs(self.problem, workload, self.settings.recover is not None, processes)
-        self.oracle.session.spare_bytes = lambda rank: plan.method_bytes - needs.columns(rank)
+        plan = self.plan(workload)
+        self.oracle.session.spare_bytes = lambda rank: plan.method_bytes - plan.column_bytes(rank)
         if self.oracle.factors:
             self.oracle.factors.allow(self.oracle.session.spare_bytes)
 
@@ -93,7 +92,7 @@ def set_up(
     if group.largest(identity) != -group.largest(-identity):
         raise InputError("problem: the MPI ranks hold different problems. Open the same store on each.")
 
-    means = Means(budget, threads, group.size, has_disk=not group.largest(is_memory(settings.scratch)))
+    means = Means(budget, threads, group.size, group.size, has_disk=not group.largest(is_memory(settings.scratch)))
     plan_for: Any = functools.cache(lambda kind: make_plan(problem, settings, kind, means))
     plan = plan_for(workload or next(affordable(candidates(problem, settings, group.size), plan_for)))
     with contextlib.closing(Team(plan.threads)) as team, single_threaded_blas(), np.errstate(all="ignore"):
@@ -101,6 +100,10 @@ def set_up(
         oracle = problem._oracle(session)
         if not math.isfinite(oracle.facts.cost_norm * oracle.facts.rhs_norm * oracle.facts.scaled_rhs_norm):
             raise InputError("problem: its numbers are so large that their squares overflow. Rescale C, A and b.")
+        if group.size > 1 and oracle.facts.trace_bound is None and oracle.facts.cost_floor is None:
+            # The test of an assumed trace holds about as many whole blocks as one process does in a step.
+            means = means._replace(row_shares=1)
+            plan_for.cache_clear()
         setup = Setup(problem, settings, oracle, Certifier(oracle, settings.tol, settings.trace_bound), plan_for)
         if workload:
             setup.prepare_for(workload)

@@ -14,7 +14,7 @@ from streamsdp._linalg.lanczos import finds_eigenvalue_below
 from streamsdp._linalg.lbfgs import minimise_quartic
 from streamsdp._linalg.operator import Operator
 from streamsdp._linalg.subspace import eigenpairs_below
-from streamsdp._methods.inner import MIN_HISTORY, WORKING_BLOCKS, Inner
+from streamsdp._methods.inner import MIN_HISTORY, Inner, blocks_needed
 from streamsdp._methods.lagrangian.steering import IDLE, NEGLIGIBLE, Errors, Rounds, Steering
 from streamsdp._methods.lagrangian.verdicts import Verdicts
 from streamsdp._methods.method import Method, Report, Status
@@ -90,9 +90,9 @@ class LongRounds(Rounds):
             axes = axes[:, : _whole(self._living(squares) + min(2, lanes), lanes)]
         self._R = self._blocks.times(self._R, axes)
         self._steering.stiffen(self.y)
-        history = max(
-            MIN_HISTORY, min(_MAX_HISTORY, int((self._context.memory / self._R.nbytes - WORKING_BLOCKS) // 2))
-        )
+        room, processes = self._context.memory / self._R.nbytes, self._oracle.group.size
+        lengths = range(_MAX_HISTORY, MIN_HISTORY, -1)
+        history = next((length for length in lengths if blocks_needed(length, processes) <= room), MIN_HISTORY)
         self._inner = Inner(self._oracle, self._R, self.y, parameters.sigma, parameters.cost, history, parameters.scale)
         self._R = np.zeros((0, 0))
         return self._inner
@@ -121,7 +121,7 @@ class LongRounds(Rounds):
             parameters.round_steps += 1
             primal = certifier.estimate(inner.R, inner.sums)
             # Z R is half the gradient, so this is the root mean square of the eigenvalues of Z on the range of R.
-            eigenvalue = 0.5 * self._blocks.norm(inner.gradient) / math.sqrt(primal.trace or 1.0)
+            eigenvalue = 0.5 * inner.gradient_norm() / math.sqrt(primal.trace or 1.0)
             errors = self._steering.errors(primal, inner.sums, eigenvalue)
             report = Report(primal.objective, certifier.tol * (errors.slackness + errors.dual), primal.infeasibility)
             descent, inner.ray = inner.ray, None

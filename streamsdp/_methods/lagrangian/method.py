@@ -7,7 +7,7 @@ from dataclasses import asdict
 
 from streamsdp._certificate.certifier import Dual, Primal
 from streamsdp._linalg.blocks import aligned_copy
-from streamsdp._methods.inner import MIN_HISTORY, WORKING_BLOCKS
+from streamsdp._methods.inner import MIN_HISTORY, blocks_needed
 from streamsdp._methods.lagrangian import short_rounds
 from streamsdp._methods.lagrangian.long_rounds import LongRounds, first_factor
 from streamsdp._methods.lagrangian.short_rounds import ShortRounds
@@ -20,6 +20,8 @@ from streamsdp._types import Array
 _MANY_PASSES = 3000
 #: The short rounds need memory for so many times the present rank.
 _HEADROOM = 2
+#: The whole n x r arrays that the search for new columns holds.
+_GROWTH_BLOCKS = 6
 
 
 class Lagrangian(Method):
@@ -29,7 +31,7 @@ class Lagrangian(Method):
     @classmethod
     def memory(cls, sizes: Sizes, rank: int) -> float:
         """That of the long rounds. The short ones run only where there is room for them."""
-        return sizes.blocks(WORKING_BLOCKS + 2 * MIN_HISTORY, rank)
+        return sizes.blocks(max(blocks_needed(MIN_HISTORY, sizes.row_shares), _GROWTH_BLOCKS), rank)
 
     def is_slow(self) -> bool:
         return self.oracle.passes >= _MANY_PASSES
