@@ -29,7 +29,7 @@ Passes = dict[str, tuple[Callable[[], object], float]]
 def graph_passes(oracle) -> Passes:
     """By name: the pass, and its bytes."""
     n, rng = oracle.n, np.random.default_rng(0)
-    data = 4 * len(oracle.container["cost/columns"]) + 8 * n
+    data = 4 * len(oracle.stored.container["cost/columns"]) + 8 * n
     sweeper, R = Sweeper(oracle), aligned(n, 32, np.float32)
     R[...] = rng.standard_normal(R.shape) / np.sqrt(32)
     Z, narrow, wide = oracle.slack(rng.standard_normal(n)), *(aligned_copy(R[:, :width]) for width in (4, 32))

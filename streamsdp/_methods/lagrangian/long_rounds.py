@@ -39,6 +39,8 @@ _AFTER_GROWTH, _AFTER_FAILURE = 1.3, 2.6
 #: Weights of a column over the mean: if the least is above the first, no column is to spare. New ones get at least
 #: the second, and the noise that revives a warm start has the third.
 _CROWDED, _NEW_COLUMN, _NOISE = 1e-4, 1e-4, 1e-6
+#: A weight below the error of the round, and below this, may be that of a column which is still dying.
+_DYING = 1e-3
 #: An eigenvalue calls for a column if it is so many times what the gradient explains, and this share of the lowest.
 _UNEXPLAINED, _USEFUL = 3, 0.01
 
@@ -163,7 +165,8 @@ class LongRounds(Rounds):
             self.y, report.verdict = proof, Status.INFEASIBLE
             return
         threshold = -max(1.0, _UNEXPLAINED * errors.dual) * self._eigenvalue_allowed(primal)
-        crowded = squares[-1] > _CROWDED * squares.mean()
+        unsettled = min(errors.worst * self._context.certifier.tol, _DYING)
+        crowded = squares[-1] > max(_CROWDED, unsettled) * squares.mean()
         grown = (crowded or idle) and self._has_eigenvalue_below(threshold) and self._grow(threshold)
         if not solved and errors.dual > _LOPSIDED * errors.primal:
             parameters.sigma /= _PENALTY_DOWN

@@ -13,8 +13,17 @@ from streamsdp._store.problem_writer import MAX_ORDER
 from streamsdp._store.spool import BATCH_RECORDS, Records
 from streamsdp._types import Array, PathLike
 
-_TILE = 2048
+#: Entries are written in square tiles. The side doubles from the least until a row has _REUSE entries in a tile, so that
+#: a pass uses a row of the factor several times for each fetch. At the largest, a tile's rows still fit a last-level cache.
+_LEAST_TILE, _LARGEST_TILE, _REUSE = 1 << 11, 1 << 15, 16
 _RANK = 5
+
+
+def _tile_side(density: float) -> int:
+    side = _LEAST_TILE
+    while side < _LARGEST_TILE and side * density < _REUSE:
+        side *= 2
+    return side
 
 
 def _tile_counts(random: np.random.Generator, sizes: Array, total: int) -> Array:
@@ -46,10 +55,12 @@ def _distinct(random: np.random.Generator, size: int, count: int) -> Array:
     return cells
 
 
-def _planted_entries(random: np.random.Generator, left: Array, right: Array, total: int) -> Iterator[Records]:
+def _planted_entries(
+    random: np.random.Generator, left: Array, right: Array, total: int, side: int
+) -> Iterator[Records]:
     """The factors' rows are given as bit patterns: two rows' product counts the signs in which they agree."""
     products = _RANK - 2.0 * np.bitwise_count(np.arange(1 << _RANK))
-    heights, widths = (np.diff(np.arange(0, len(side), _TILE), append=len(side)) for side in (left, right))
+    heights, widths = (np.diff(np.arange(0, len(each), side), append=len(each)) for each in (left, right))
     counts = _tile_counts(random, np.outer(heights, widths).ravel(), total)
     for tile, count in enumerate(counts):
         down, across = divmod(tile, len(widths))
@@ -57,7 +68,7 @@ def _planted_entries(random: np.random.Generator, left: Array, right: Array, tot
         for start in range(0, count, BATCH_RECORDS):
             part, width = cells[start : start + BATCH_RECORDS], int(widths[across])
             rows = part // width
-            rows, columns = rows + down * _TILE, part - rows * width + across * _TILE
+            rows, columns = rows + down * side, part - rows * width + across * side
             yield rows, columns, products.take(left.take(rows) ^ right.take(columns))
 
 
@@ -80,15 +91,16 @@ def generate_completion(
     seed = whole_number("seed", seed, 0, 2**64 - 1)
     n1, n2, n = 75 * scale, 50 * scale, 125 * scale
     total = min(round(25 * n * math.log(n)), n1 * n2)
+    side = _tile_side(total / (n1 * n2))
     with Importer(store, overwrite, memory, scratch) as importer:
         importer.admit("completion", n, 1)
-        importer.reserve(32 * (n1 // _TILE + 1) * (n2 // _TILE + 1), "The table of tiles")
+        importer.reserve(32 * (n1 // side + 1) * (n2 // side + 1), "The table of tiles")
         random, writer = np.random.default_rng(seed), importer.writer(n)
         left, right = (random.integers(1 << _RANK, size=size, dtype=np.uint8) for size in (n1, n2))
         for name, patterns in (("planted_left", left), ("planted_right", right)):
             column = writer.model_column(name, np.float64, (_RANK,))
             for start in range(0, len(patterns), BATCH_RECORDS):
                 column.append(1.0 - 2.0 * (patterns[start : start + BATCH_RECORDS, None] >> np.arange(_RANK) & 1))
-        write_completion(writer, n1, _planted_entries(random, left, right, total), total)
+        write_completion(writer, n1, _planted_entries(random, left, right, total, side), total)
         importer.notes.update(source="planted completion", shape=[n1, n2], entries=total, seed=seed)
         return importer.commit(writer, model="completion", parameters={"shape": [n1, n2]})
