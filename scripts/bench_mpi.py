@@ -1,10 +1,14 @@
 """Single-threaded MPI ranks against one process on a completion problem, and the cost model beside them.
 
-python scripts/bench_mpi.py [--scale 400] [--ranks 2] [--mpiexec PATH] [--scratch FOLDER]
+    python scripts/bench_mpi.py [--scale 400] [--ranks 2 3 4] [--repeats 3] [--mpiexec PATH] [--scratch FOLDER]
+
+Times are left out where there are more ranks than cores. "Blocks" is the memory of the inner problem's n x r arrays.
 """
 
 import argparse
+import collections
 import json
+import os
 import resource
 import subprocess
 import sys
@@ -14,41 +18,92 @@ from pathlib import Path
 
 from measure import machine, print_row, streamsdp
 
+#: The rank that the planted problem is solved at, and the longest L-BFGS history.
+RANK, HISTORY = 8, 8
+
 
 def bytes_read() -> int:
     return int(Path("/proc/self/io").read_text().split()[1])
 
 
 def one_rank(store: str) -> None:
-    """Solve, counting what this rank reads and reduces; rank 0 prints the largest figures."""
+    """Solve, counting what this rank reads, sends and holds; rank 0 prints the largest figures."""
+    import numpy as np
     from mpi4py import MPI
 
     from streamsdp import open as open_store
     from streamsdp import solve
+    from streamsdp._methods.inner import Inner
     from streamsdp._problem.group import MpiGroup
+    from streamsdp._problem.oracle import Oracle
 
-    reduced, add = [0, 0.0], MpiGroup.add
+    own = collections.Counter(dict.fromkeys(("add", "exchange", "waited", "gradients", "blocks"), 0))
 
-    def counting_add(group: MpiGroup, array) -> None:
-        start = time.perf_counter()
-        add(group, array)
-        reduced[:] = reduced[0] + array.nbytes, reduced[1] + time.perf_counter() - start
+    def count(name: str) -> None:
+        communicate = getattr(MpiGroup, name)
 
-    MpiGroup.add = counting_add
+        def counting(group: MpiGroup, array, *more) -> None:
+            start = time.perf_counter()
+            communicate(group, array, *more)
+            own.update({name: array.nbytes, "waited": time.perf_counter() - start})
+
+        setattr(MpiGroup, name, counting)
+
+    def held(value: object) -> int:
+        """The bytes of the blocks in a container of them."""
+        if isinstance(value, np.ndarray):
+            return value.nbytes * (value.ndim == 2)
+        return sum(map(held, value)) if isinstance(value, list | tuple | collections.deque) else 0
+
+    def counting_step(inner: Inner) -> None:
+        step(inner)
+        owners = (inner, inner._lbfgs, inner._lbfgs._precondition)
+        own["blocks"] = max(own["blocks"], held([list(vars(owner).values()) for owner in owners]))
+
+    def counting_gradient(*arguments, **options):
+        own["gradients"] += 1
+        return gradient(*arguments, **options)
+
+    count("add")
+    count("exchange")
+    step, Inner.lbfgs_step = Inner.lbfgs_step, counting_step
+    gradient, Oracle.gradient = Oracle.gradient, counting_gradient
     problem, before = open_store(store), bytes_read()
     result = solve(problem, tol=1e-5, threads=1, comm=MPI.COMM_WORLD)
     assert result.status == "optimal"
     peak = 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    own = [result.seconds, result.passes, result.y.nbytes, peak, bytes_read() - before, *reduced]
-    figures = [MPI.COMM_WORLD.allreduce(figure, MPI.MAX) for figure in own]
+    own.update(passes=result.passes, y=result.y.nbytes, peak=peak, read=bytes_read() - before)
+    figures = {name: MPI.COMM_WORLD.allreduce(figure, MPI.MAX) for name, figure in own.items()}
     if MPI.COMM_WORLD.rank == 0:
         print(json.dumps(figures))
+
+
+def cells(ranks: int, found: dict, about: dict) -> list[object]:
+    def beside(size: float, model: float) -> str:
+        return f"{size / 1e6:.2f} MB ({model / 1e6:.2f})"
+
+    cached, block, timed = 0.0, 8 * about["n"] * RANK, ranks <= len(os.sched_getaffinity(0))
+    for size in (8, 4, 4):  # The cache of 64 MB takes each array that still fits: b, the rows, the columns.
+        cached += size * about["m"] / ranks * (cached + size * about["m"] / ranks <= 64e6)
+    return [
+        ranks,
+        f"{found['wall']:.1f} s" * timed,
+        found["passes"],
+        *(f"{found[name] / 1e6:.0f} MB" for name in ("y", "peak")),
+        # Between steps, completion has no rank-one preconditioner, and no candidate is held.
+        beside(found["blocks"], block * (2 + (ranks > 1) + (4 + 2 * HISTORY) / ranks)),
+        beside(found["read"] / found["passes"], 16 * about["m"] / ranks - cached),
+        beside(found["exchange"] / found["gradients"], 2 * block * (ranks - 1) / ranks),
+        beside(found["add"] / (found["passes"] - found["gradients"]), block * (ranks > 1)),
+        f"{found['waited']:.2f} s" * timed,
+    ]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--scale", type=int, default=400)
-    parser.add_argument("--ranks", type=int, default=2)
+    parser.add_argument("--ranks", type=int, nargs="+", default=[2])
+    parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--mpiexec", default=str(Path(sys.executable).with_name("mpiexec")))
     parser.add_argument("--scratch")
     parser.add_argument("--as-rank", help=argparse.SUPPRESS)
@@ -56,30 +111,20 @@ def main() -> None:
     if options.as_rank:
         return one_rank(options.as_rank)
     with tempfile.TemporaryDirectory(dir=options.scratch) as folder:
-        store, runs = Path(folder, "matrix.zarr"), {1: [], options.ranks: []}
+        store, runs = Path(folder, "matrix.zarr"), {ranks: [] for ranks in (1, *options.ranks)}
         about = streamsdp("generate", "completion", store, "--scale", options.scale).json()
-        for _ in range(3):
+        for _ in range(options.repeats):
             for ranks, found in runs.items():
                 command = [options.mpiexec, "-n", str(ranks), sys.executable, __file__, "--as-rank", str(store)]
                 start = time.perf_counter()
                 figures = json.loads(subprocess.check_output(command))
-                found.append([time.perf_counter() - start, *figures])
-    print(f"{machine()}. n = {about['n']:,}, m = {about['m']:,}. Figures are for one rank; the best of three runs.\n")
-    per_pass = ["read a pass (model)", "reduced a pass (model)", "time in reductions"]
-    print_row(["ranks", "whole process", "passes", "y", "peak memory", *per_pass], header=True)
+                found.append(figures | {"wall": time.perf_counter() - start})
+    print(f"{machine()}. n = {about['n']:,}, m = {about['m']:,}. Figures are for one rank, in the fastest run.\n")
+    modelled = ["blocks", "read a pass", "sent a gradient", "all-reduced in another pass"]
+    columns = ["ranks", "whole process", "passes", "y", "peak memory", *(f"{name} (model)" for name in modelled)]
+    print_row([*columns, "time in communication"], header=True)
     for ranks, found in runs.items():
-        wall, _, passes, y, peak, read, reduced, waited = min(found)
-        # The cache of 64 MB takes the right-hand sides if they fit, else an array of indices if that does.
-        cached = max((size for size in (4 * about["m"] / ranks, 8 * about["m"] / ranks) if size <= 64e6), default=0)
-        models = about["stored_bytes"] / ranks - cached, 8 * about["n"] * 8 * (ranks > 1)
-        traffic = (
-            f"{size / passes / 1e6:.1f} MB ({model / 1e6:.1f})"
-            for size, model in zip((read, reduced), models, strict=True)
-        )
-        print_row(
-            [ranks, f"{wall:.1f} s", passes, f"{y / 1e6:.0f} MB", f"{peak / 1e6:.0f} MB", *traffic, f"{waited:.2f} s"]
-        )
-    print(f"\nSpeed-up: {min(runs[1])[0] / min(runs[options.ranks])[0]:.2f}")
+        print_row(cells(ranks, min(found, key=lambda figures: figures["wall"]), about))
 
 
 if __name__ == "__main__":

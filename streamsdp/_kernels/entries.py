@@ -7,6 +7,8 @@ With the coefficient v, softness s and curvature c = sigma_k / (1 + sigma_k s), 
 where e = b - v X[i, j] - s y. Every sum of a pass is a combination of e'e, e'y and y'y.
 """
 
+# ruff: noqa: SIM114
+
 from typing import Any
 
 from streamsdp._jit import inlined, numeric_kernel
@@ -14,15 +16,15 @@ from streamsdp._kernels.simd import at, index_at, load, prefetch, store, total, 
 from streamsdp._types import Array
 
 # What a pass does with each constraint. The middle two use D, and the last two G.
-EVALUATE = 0  # The sums e'e, e'y and y'y.
+EVALUATE = 0  # The sums e'e and e'y; and y'y if there is softness.
 UPDATE = 1  # The sums, and y = u.
 LINE = 2  # The coefficients of t .. t^4 along R + t D.
 MEASURE = 3  # y += c v (R D')[i, j]
 SCATTER = 4  # G += c (A'y) R
 GRADIENT = 5  # The sums, and G -= 2 (A'u) R.
 
-# Entries between a prefetch and its use; and the elements of a block up to which it stays in cache anyway.
-_AHEAD, _CACHED = 32, 1 << 15
+# Entries between a prefetch and its use.
+_AHEAD = 24
 
 
 @inlined
@@ -35,8 +37,11 @@ def _product(U: Array, i: int, V: Array, j: int, width: int) -> float:
     if width & 4:
         rest = total(load(U, i, 4) * load(V, j, 4))
         i, j = i + 4, j + 4
-    for column in range(width & 3):
-        rest += at(U, i + column) * at(V, j + column)
+    if width & 2:
+        rest += total(load(U, i, 2) * load(V, j, 2))
+        i, j = i + 2, j + 2
+    if width & 1:
+        rest += at(U, i) * at(V, j)
     return total(wide) + rest if width >= 8 else rest
 
 
@@ -52,9 +57,13 @@ def _scatter(G: Array, i: int, j: int, weight: float, U: Array, width: int) -> N
         store(G, j, load(G, j, 4) + weight * load(U, i, 4))
         store(G, i, load(G, i, 4) + weight * load(U, j, 4))
         i, j = i + 4, j + 4
-    for column in range(width & 3):
-        store(G, j + column, load(G, j + column, 1) + weight * load(U, i + column, 1))
-        store(G, i + column, load(G, i + column, 1) + weight * load(U, j + column, 1))
+    if width & 2:
+        store(G, j, load(G, j, 2) + weight * load(U, i, 2))
+        store(G, i, load(G, i, 2) + weight * load(U, j, 2))
+        i, j = i + 2, j + 2
+    if width & 1:
+        store(G, j, load(G, j, 1) + weight * load(U, i, 1))
+        store(G, i, load(G, i, 1) + weight * load(U, j, 1))
 
 
 @inlined
@@ -67,20 +76,21 @@ def _fetch(U: Array, V: Array, i: int, width: int) -> None:
 
 
 @inlined
-def _scan(mode: int, width: int, entries: Any, y: Array, numbers: Any, blocks: Any, sums: Array) -> None:
+def _scan(mode: int, width: int, plain: bool, entries: Any, y: Array, numbers: Any, blocks: Any, sums: Array) -> None:
+    """`plain` tells that the constraints are hard, and that each has its own b."""
     rows, columns, rhs = entries
     v, s, c = numbers
     R, D, G = blocks
     last, stride = R.shape[0] - 1, int(rhs.size > 1)
-    reach = y.size - _AHEAD if R.size > _CACHED else 0
+    reach = y.size - _AHEAD
     other = G if mode >= SCATTER else D if mode >= LINE else R
     s0 = s1 = s2 = s3 = 0.0
     fetched = -1
     for k in range(y.size):
-        if k < reach:
-            i, j = index_at(rows, k + _AHEAD, last) * width, index_at(columns, k + _AHEAD, last) * width
+        if k < reach:  # A prefetch of any address is harmless.
+            i, j = at(rows, k + _AHEAD) * width, at(columns, k + _AHEAD) * width
             _fetch(R, other, j, width)
-            if i != fetched:
+            if width <= 8 or i != fetched:  # For a short row, the test costs more than it saves.
                 _fetch(R, other, i, width)
                 fetched = i
         i, j = index_at(rows, k, last) * width, index_at(columns, k, last) * width
@@ -88,7 +98,7 @@ def _scan(mode: int, width: int, entries: Any, y: Array, numbers: Any, blocks: A
         weight = 0.5 * c * v * multiplier
         if mode != SCATTER:
             value = v * _product(R, i, D if mode == MEASURE else R, j, width)
-            e = at(rhs, k * stride) - value - s * multiplier
+            e = at(rhs, k) - value if plain else at(rhs, k * stride) - value - s * multiplier
             u = multiplier + c * e
             weight = -v * u
             if mode == LINE:
@@ -96,7 +106,7 @@ def _scan(mode: int, width: int, entries: Any, y: Array, numbers: Any, blocks: A
                 a2 = v * _product(D, i, D, j, width)
                 s0, s1, s2, s3 = s0 - u * a1, s1 + 0.5 * c * a1 * a1 - u * a2, s2 + c * a1 * a2, s3 + 0.5 * c * a2 * a2
             else:
-                s0, s1, s2 = s0 + e * e, s1 + e * multiplier, s2 + multiplier * multiplier
+                s0, s1, s2 = s0 + e * e, s1 + e * multiplier, s2 if plain else s2 + multiplier * multiplier
             if mode == UPDATE:
                 y[k] = u
             elif mode == MEASURE:
@@ -116,13 +126,17 @@ def entry_pass(
     sums: Array,
 ) -> None:
     """entries: (rows, columns, rhs), the last of length 1 if constant. numbers: (v, s, c). blocks: (R, D, G)."""
-    width = blocks[0].shape[1]
+    width, plain = blocks[0].shape[1], (numbers[1] == 0) & (entries[2].size > 1)
     # The branches are alike on purpose. In each, the compiler folds what the condition tells it into the loop.
-    if width == 8 and mode == GRADIENT:  # noqa: SIM114
-        _scan(mode, width, entries, y, numbers, blocks, sums)
-    elif width == 8 and mode == SCATTER:  # noqa: SIM114
-        _scan(mode, width, entries, y, numbers, blocks, sums)
+    if width == 8 and mode == GRADIENT and plain:
+        _scan(mode, width, plain, entries, y, numbers, blocks, sums)
+    elif width == 8 and mode == SCATTER:
+        _scan(mode, width, plain, entries, y, numbers, blocks, sums)
     elif width == 8:
-        _scan(mode, width, entries, y, numbers, blocks, sums)
+        _scan(mode, width, plain, entries, y, numbers, blocks, sums)
+    elif width == 4:
+        _scan(mode, width, plain, entries, y, numbers, blocks, sums)
+    elif width == 1:
+        _scan(mode, width, plain, entries, y, numbers, blocks, sums)
     else:
-        _scan(mode, width, entries, y, numbers, blocks, sums)
+        _scan(mode, width, plain, entries, y, numbers, blocks, sums)

@@ -213,3 +213,12 @@ def test_the_choices_make_the_same_problem_on_any_threads():
 def test_a_bad_choice_is_named(option):
     with pytest.raises(streamsdp.InputError, match=next(iter(option))):
         noisy_completion(np.eye(3), weight=1, **option)
+
+
+def test_the_generators_tiles_grow_where_the_entries_are_sparse(monkeypatch):
+    monkeypatch.setattr("streamsdp._models.completion.generator._LEAST_TILE", 4)
+    problem = streamsdp.generate_completion(12)
+    rows, columns = (problem._container[f"constraints/{name}"].load().astype(int) for name in ("rows", "columns"))
+    columns -= 900
+    assert 16 <= 32 * problem.m / (900 * 600) < 32  # So the side is 32.
+    assert (np.diff(((rows // 32 * 19 + columns // 32) * 900 + rows) * 600 + columns) > 0).all()

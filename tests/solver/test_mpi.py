@@ -81,6 +81,66 @@ print("agreed")
     assert (done.returncode, done.stdout.count("agreed")) == (0, 2), done.stderr
 
 
+def on_ranks(ranks, script):
+    header = "import numpy as np, streamsdp\nfrom mpi4py import MPI\ncomm = MPI.COMM_WORLD\n"
+    done = mpi(ranks, sys.executable, "-m", "mpi4py", "-c", f"{header}{script}\nprint('agreed')")
+    assert (done.returncode, done.stdout.count("agreed")) == (0, ranks), done.stderr
+
+
+def test_ranks_share_out_the_rows_of_the_inner_problem(stores):
+    """Three ranks take the steps that one process takes, each with a third of the history."""
+    script = f"""
+from streamsdp._methods.inner import Inner
+from streamsdp._problem import row_share
+from streamsdp._problem.group import Group, MpiGroup
+from streamsdp._problem.session import Session
+row_share._MESSAGE = 37
+sent, exchange = [], MpiGroup.exchange
+MpiGroup.exchange = lambda group, array, *more: (sent.append(array.size), exchange(group, array, *more))
+for name in ("completion.zarr", "bisection.zarr", "mixed.zarr", "edge.zarr"):
+    problem, inners = streamsdp.open({str(stores)!r} + "/" + name), []
+    for group in (Group(), MpiGroup(comm)):
+        oracle, rng = problem._oracle(Session(group=group)), np.random.default_rng(0)
+        R, y = rng.standard_normal((problem.n, 4)), -rng.random(problem.m)[oracle.share.start : oracle.share.stop]
+        inners.append(inner := Inner(oracle, R, y, 2.0, 1.0, 3, None))
+        for _ in range(4):
+            inner.lbfgs_step()
+    np.testing.assert_allclose(inner.R, inners[0].R, atol=1e-7)
+    assert all((other == inner.R).all() for other in comm.allgather(inner.R))
+    assert comm.allreduce(len(inner._lbfgs._pairs[0][0])) == problem.n
+    assert len(inner._lbfgs._pairs[0][0]) <= -(-problem.n // 3)
+    sent.clear()
+    oracle.row_share.reduce(block := R * (comm.rank + 1))
+    np.testing.assert_allclose(oracle.row_share.gather(block), 6 * R)
+    assert comm.allreduce(sum(sent)) == 2 * (3 - 1) * R.size
+"""
+    on_ranks(3, script)
+
+
+def test_ranks_keep_y_in_scratch_and_share_a_full_disk_error(stores, tmp_path):
+    script = f"""
+import errno, os
+from streamsdp._solver import plan, setup
+from streamsdp._store import mapped
+plan._LEAST_MAPPED, plan._crowds_out, setup.is_memory = 0, lambda *_: True, lambda _: False
+problem, folder = streamsdp.open({str(stores / "completion.zarr")!r}), {str(tmp_path)!r}
+options = dict(comm=comm, scratch=folder, checkpoint=folder + "/state")
+streamsdp.solve(problem, max_iterations=20, **options)
+reserve = mapped._reserve
+def full(*_):
+    raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+mapped._reserve = full if comm.rank else reserve
+with np.testing.assert_raises_regex(streamsdp.OutputError, "No space left"):
+    streamsdp.solve(problem, **options)
+mapped._reserve, seen = reserve, []
+result = streamsdp.solve(problem, callback=seen.append, **options)
+assert mapped.is_mapped(result.y) and all(progress.iteration > 20 for progress in seen)
+result.save(folder + "/r.npz")
+"""
+    on_ranks(2, script)
+    assert streamsdp.verify(streamsdp.open(stores / "completion.zarr"), tmp_path / "r.npz").status == "optimal"
+
+
 def test_a_checkpoint_resumes_on_another_number_of_ranks(stores, tmp_path):
     command = ("solve", stores / "maxcut.h5", "--tol", "1e-5", "--checkpoint", tmp_path / "state")
     assert run_json(*command, "--max-iterations", 2, code=3)["method"] == "sweep"

@@ -216,6 +216,15 @@ def test_a_scratch_folder_in_memory_is_refused(store, least):
     assert done.returncode == 2 and "/dev/shm is itself in memory" in done.stderr
 
 
+def test_a_billion_constraints_are_admitted_in_4_gb(store):
+    """The buffers are those of any store with whole chunks, so this one stands in."""
+    problem = streamsdp.open(store)
+    problem._attributes = problem._attributes | {"n": 2_712_500, "m": 1_004_532_000}
+    planned = plan.make_plan(problem, Settings(), Lagrangian, plan.Means(Budget(4 * 10**9, RUNTIME_BYTES), 2, 1))
+    assert (planned.in_scratch, planned.scatter_threads, planned.keeps_best) == (True, 2, False)
+    assert planned.max_rank >= 8 and planned.method_bytes >= planned.column_bytes(8)
+
+
 def test_y_moves_to_memory_as_the_budget_grows(store):
     problem, roomy = streamsdp.open(store), plan.forecast(streamsdp.open(store)).typical
     budgets = range(plan.forecast(problem).minimum + 1, roomy, 500_000)

@@ -13,8 +13,8 @@ from streamsdp._store.problem_writer import MAX_ORDER
 from streamsdp._store.spool import BATCH_RECORDS, Records
 from streamsdp._types import Array, PathLike
 
-#: Entries are written in square tiles. The side doubles from the least until a row has _REUSE entries in a tile, so that
-#: a pass uses a row of the factor several times for each fetch. At the largest, a tile's rows still fit a last-level cache.
+#: Entries are written in square tiles. The side doubles from the least until a row has _REUSE entries in a tile, so
+#: that a pass uses a row of the factor many times for each fetch. The largest tile still fits a last-level cache.
 _LEAST_TILE, _LARGEST_TILE, _REUSE = 1 << 11, 1 << 15, 16
 _RANK = 5
 
