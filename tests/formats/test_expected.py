@@ -7,6 +7,7 @@ import pytest
 from stored import INPUTS
 
 import streamsdp
+from streamsdp._errors import worded
 
 with (INPUTS / "expected.csv").open() as table:
     ROWS = list(csv.DictReader(table))
@@ -14,7 +15,7 @@ with (INPUTS / "expected.csv").open() as table:
 
 @pytest.mark.parametrize("row", ROWS, ids=lambda row: row["file"])
 def test_outcome(row, caplog):
-    phrases = re.findall(r"`(.*?)`", row["what"])
+    phrases = [worded(phrase) for phrase in re.findall(r"`(.*?)`", row["what"])]
     path, model, expected = INPUTS / row["file"], row["model"] or None, row["expected"]
     if expected == "refused":
         with pytest.raises(streamsdp.InputError) as refusal:

@@ -60,14 +60,14 @@ def test_a_header_longer_than_the_sample():
 
 def test_guesses_are_pointed_out_and_can_be_overruled(caplog):
     text = ",2,3\n1,,4\n"
-    assert observed(read_text(text, format="table")) == [(1, 3, 4)] and "--no-header" in caplog.text
+    assert observed(read_text(text, format="table")) == [(1, 3, 4)] and "header=False" in caplog.text
     assert len(observed(read_text(text, format="table", header=False))) == 4
     assert len(observed(read_text("land,2001,2002,2003\nPeru,1,2,1\n", format="table"))) == 6
-    assert "pass --header" in caplog.text
+    assert "pass header=True" in caplog.text
     read_text("user,a,b\nx,1,2\nTotal,1,2\n", format="table")
     assert "'Total' is read like any other row" in caplog.text
     text = "4,1,1\n5,2,2\n6,3,3\n"
-    assert len(observed(read_text(text, format="table"))) == 9 and "--columns 1" in caplog.text
+    assert len(observed(read_text(text, format="table"))) == 9 and 'columns="1"' in caplog.text
     assert observed(read_text(text, format="table", columns="1"))[:2] == [(4, 1, 1), (4, 2, 1)]
 
 
@@ -105,13 +105,13 @@ def test_refusals(text, message):
 )
 @pytest.mark.parametrize("model", [None, "completion"])
 def test_a_wide_table_is_not_taken_for_a_list(text, model):
-    with pytest.raises(InputError, match="--format table"):
+    with pytest.raises(InputError, match='format="table"'):
         read_text(text, model=model)
 
 
 @pytest.mark.parametrize("text", ["5,3,4,1\n4,4,1,2\n", "1.5,2,3\n2.5,4,6\n", "20,70,4,1,0\n3,90,1,0,1\n"])
 def test_a_doubtful_list_gets_a_warning(text, caplog):
-    assert len(observed(read_text(text, model="completion"))) == 2 and "--format table" in caplog.text
+    assert len(observed(read_text(text, model="completion"))) == 2 and 'format="table"' in caplog.text
     caplog.clear()
     read_text(text, model="completion", columns="1,2,3")
     assert not caplog.text

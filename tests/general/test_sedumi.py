@@ -196,7 +196,7 @@ def test_refusals(change, message, version):
 def test_what_is_not_used_is_named(caplog):
     read_text(mat_bytes(SMALL | {"c_mult": 2, "K": {"s": 2, "int": 1, "e": 0}}))
     assert caplog.messages[0].endswith(": c_mult, K.int")
-    with pytest.raises(InputError, match="Leave out --model"):
+    with pytest.raises(InputError, match="Leave out `model`"):
         read_text(mat_bytes(SMALL), model="maxcut")
     with pytest.raises(InputError, match="no header of a MATLAB file"):
         read_text("1 2\n", format="sedumi")

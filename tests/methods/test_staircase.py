@@ -1,11 +1,13 @@
 """The `staircase` method on each form that it takes, and under the driver's limits."""
 
+import shutil
 import threading
 
 import cvxpy as cp
 import numpy as np
 import pytest
 from maps import noisy_map
+from stored import ROOT
 
 import streamsdp
 from streamsdp._methods.sweep import balanced
@@ -91,3 +93,13 @@ def test_limits():
         result = streamsdp.solve(problem, **options)
         assert result.status == status and not result.answer["globally_optimal"]
         assert result.answer["rounded_cost"] > best.bound
+
+
+def test_a_released_map_with_its_checkpoint_and_result_still_opens(tmp_path):
+    folder = ROOT / "tests" / "released" / "format-3"
+    problem, saved = streamsdp.open(folder / "map.h5"), streamsdp.load_result(folder / "map-result.npz")
+    checkpoint = shutil.copy(folder / "staircase.ckpt", tmp_path)
+    assert streamsdp.solve(problem, tol=1e-8, checkpoint=checkpoint, max_iterations=0).iterations == 1
+    resumed = streamsdp.solve(problem, tol=1e-6, checkpoint=checkpoint)
+    assert (resumed.status, resumed.method) == ("optimal", "staircase") and streamsdp.verify(problem, saved).verified
+    assert resumed.answer["rounded_cost"] == pytest.approx(saved.answer["rounded_cost"], rel=1e-5)

@@ -172,7 +172,7 @@ def test_matrix_free_problems_work_with_every_general_method(method, tol):
     problem = streamsdp.matrix_free(12, dense.b, **functions(dense))
     result = streamsdp.solve(problem, method=method, tol=tol, trace_bound=5.0, max_iterations=4000)
     assert result.status == "optimal"
-    assert result.objective == pytest.approx(np.vdot(dense.C, X), abs=3 * tol)
+    assert result.objective == pytest.approx(np.vdot(dense.C, X), rel=2 * tol)  # As the gap is defined.
     assert result.bound <= np.vdot(dense.C, X)
     assert np.linalg.norm(result.block(0) - X) <= 10 * tol * np.linalg.norm(X)
     assert streamsdp.check_adjoint(problem) < 1e-12
