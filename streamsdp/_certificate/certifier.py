@@ -24,7 +24,7 @@ _ESCAPE_GAIN = 10.0
 _MAX_STEPS = 200_000
 #: With fixed blocks, a factor first tries for a bound within this share of the room, which leaves some for rounding X.
 _SHARP = 0.1
-#: The share of the dual value by which a factor aims higher, so that the arithmetic of the bound cannot miss the aim.
+#: The share of the dual value by which a proof aims higher, so that the arithmetic of the bound cannot miss the aim.
 _ROUNDING = 1e-15
 
 
@@ -157,6 +157,7 @@ class Certifier:
         shrinks = assumed is None and price != facts.trace_bound
         # Where the dual value overshoots the objective, that error may not cancel the eigenvalue's.
         room = allowance - abs(primal.objective - value) if aim is None else value - aim
+        spare = max(room - _ROUNDING * (abs(value) + abs(room)), 0.0)
         # A bound that falls short needs to be no sharper than the distance by which it does.
         blur = min(0.05 * abs(primal.objective - value), 1e-4 * abs(value)) + 0.1 * self.allowance(value)
         rng, fixed = np.random.default_rng(seed), oracle.fixed_blocks
@@ -174,8 +175,7 @@ class Certifier:
         def proven(prices: list[float], D: Array | float = 1.0) -> Bracket:
             """The eigenvalue that would use up the room at each of these prices in turn."""
             assert prover
-            spare, step = max(room - _ROUNDING * (abs(value) + abs(room)), 0.0), blur / prices[-1]
-            levels = dict.fromkeys(-spare / each for each in prices)
+            levels, step = dict.fromkeys(-spare / each for each in prices), blur / prices[-1]
             bracket = prover.bracket(levels, step, step if persist else None, D)
             if persist or bracket.lower in levels:
                 with contextlib.suppress(Stop):  # The proof is worth more than its picture.
@@ -199,7 +199,7 @@ class Certifier:
             Z = Z.congruent(oracle.cost_scales, 0.0) if shrinks and oracle.cost_scales is not None else Z
             # Eight columns save a further third of the steps, which pays where reading the data is the cost.
             width = 8 if Z.entries > 64 * Z.n else 4
-            target, resolution = -max(room, 0.0) / rate, blur / rate if persist else None
+            target, resolution = -spare / rate, blur / rate if persist else None
             bracket = least_eigenvalue(Z, target, rng, _MAX_STEPS, width=width, resolution=resolution)
         prover = None  # The search for an escape needs the memory.
         self.count_chance(bracket.failure_probability)

@@ -41,6 +41,12 @@ def row_products(factor: Array, first: Array, second: Array) -> Array:
     return out
 
 
+def axes_of(gram: Array) -> tuple[Array, Array]:
+    """`Blocks.principal_axes`, from block' block."""
+    squares, axes = np.linalg.eigh(gram.astype(np.float64))
+    return np.maximum(squares[::-1], 0), np.ascontiguousarray(axes[:, ::-1])
+
+
 class Blocks:
     def __init__(self, team: Team) -> None:
         self.team = team
@@ -80,5 +86,4 @@ class Blocks:
 
     def principal_axes(self, block: Array) -> tuple[Array, Array]:
         """The squared singular values of `block`, falling, and its right singular vectors."""
-        squares, axes = np.linalg.eigh(self.gram(block, block).astype(np.float64))
-        return np.maximum(squares[::-1], 0), np.ascontiguousarray(axes[:, ::-1])
+        return axes_of(self.gram(block, block))

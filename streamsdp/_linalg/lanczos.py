@@ -11,16 +11,17 @@ chi-squared over |G|^2, which is far less likely to be tiny than for one column:
 the steps, and the kernels take them in one vector register.
 """
 
+import contextlib
 import itertools
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from streamsdp._kernels.vectors import spectral_edge
 from streamsdp._linalg.blocks import aligned, aligned_copy
-from streamsdp._linalg.operator import DENSE_ORDER, Operator, Stop
+from streamsdp._linalg.operator import DENSE_ORDER, Operator, Run, Sparse, Stop
 from streamsdp._types import Array
 
 #: The chance, over the random start, that a lower bound from one Lanczos run is false.
@@ -28,7 +29,11 @@ FAILURE_PROBABILITY = 1e-9
 _EPSILON = float(np.finfo(np.float64).eps)
 #: Times that a run is lengthened by an eighth, to make up for the allowance for rounding.
 _RETRIES = 6
-_OUTLINE_STEPS = 40
+_SOLVE_ROUNDINGS = 256
+#: An outline takes this many steps. Where those would read too many entries it takes fewer, down to the least.
+_OUTLINE_STEPS, _OUTLINE_ENTRIES, _LEAST_OUTLINE = 40, 5e7, 8
+#: A preconditioned step finds about as much as so many plain ones.
+_PRECONDITIONED_WORTH = 2.5
 
 
 class Bracket(NamedTuple):
@@ -41,19 +46,24 @@ class Bracket(NamedTuple):
     outline: Array = np.zeros((0, 2))
 
 
+def _until_exhausted(steps: Iterator[Any]) -> Iterator[Any]:
+    """Steps that begin with (alpha, beta), until beta is mere rounding; it is then raised to that level."""
+    size = 0.0
+    for alpha, beta, *rest in steps:
+        size = max(size, abs(alpha), beta)
+        yield alpha, max(beta, _EPSILON * size, 1e-150), *rest
+        if not beta > _EPSILON * size:
+            return
+
+
 def _recurrence(Z: Operator, start: Array) -> Iterator[tuple[float, float, Array, float]]:
     """Yield (alpha, beta, vector, its length) for each step. Uses `start` and one more block as its memory."""
     current, previous = start, aligned(*start.shape)
     length, keep = Z.blocks.norm(current), 0.0
-    size = 0.0
     while True:
         alpha = Z.apply(current, previous, 1 / length, 0.0, keep) / length
         beta = math.sqrt(Z.blocks.combine(-alpha / length, current, 1.0, previous))
-        size = max(size, abs(alpha), beta)
-        exhausted = not beta > _EPSILON * size
-        yield alpha, max(beta, _EPSILON * size, 1e-150), current, length
-        if exhausted:
-            return
+        yield alpha, beta, current, length
         current, previous, length, keep = previous, current, beta, -beta / length
 
 
@@ -80,10 +90,16 @@ def least_eigenvalue(
     if Z.n <= DENSE_ORDER:
         return _dense_bracket(Z.dense(), target)
     if Z.diagonal is not None and -math.inf < target < 0:
-        bracket = _balanced_bracket(Z, Z.diagonal, target, rng, max_steps, width)
+        if Z.sparse:
+            bracket: Bracket | None = _preconditioned_bracket(Z.sparse, Z.diagonal, target, rng, max_steps)
+        else:
+            bracket = _balanced_bracket(Z, Z.diagonal, target, rng, max_steps, width)
+        if bracket and bracket.lower >= target:
+            with contextlib.suppress(Stop):  # The proof is worth more than its picture.
+                bracket = bracket._replace(outline=spectrum_outline(Z, rng))
         if bracket and (resolution is None or bracket.lower >= target):
             return bracket
-    return _lanczos_bracket(Z, target, rng, max_steps, width, resolution)
+    return _lanczos_bracket(_plain_run(Z, width, rng), Z.n, target, max_steps, resolution)
 
 
 def _eigenvalues(matrix: Array) -> tuple[Array, float]:
@@ -114,6 +130,23 @@ def _dense_bracket(matrix: Array, target: float) -> Bracket:
     return Bracket(lower, upper, 0.0, np.column_stack([np.arange(1, len(matrix) + 1), values]))
 
 
+def _preconditioned_bracket(
+    sparse: Sparse, diagonal: Array, target: float, rng: np.random.Generator, max_steps: int
+) -> Bracket:
+    """Test Z - target I for definiteness. That tells on which side of the target the eigenvalue is, and no more."""
+    least = float(diagonal.min())
+    # The triangular solves are exact for entries that are off by a few roundings each.
+    rounding = _SOLVE_ROUNDINGS * _EPSILON * (sparse.radius + float(np.abs(diagonal).max()) - target)
+    gershgorin = least - sparse.radius * (1 + 1e-9) - rounding
+    if not least - target > rounding:
+        return Bracket(gershgorin, least, 0.0) if math.isfinite(rounding) else Bracket(-math.inf, math.inf, 0.0)
+    found = _lanczos_bracket(sparse.run(diagonal - (target + rounding), rng), len(diagonal), 0.0, max_steps, None)
+    if found.lower >= 0:
+        return Bracket(target, least, FAILURE_PROBABILITY)
+    # The solves of a definite matrix cannot overflow.
+    return Bracket(gershgorin, least if 0 <= found.upper < math.inf else target + rounding, 0.0)
+
+
 def _balanced_bracket(
     Z: Operator, diagonal: Array, target: float, rng: np.random.Generator, max_steps: int, width: int
 ) -> Bracket | None:
@@ -125,28 +158,30 @@ def _balanced_bracket(
     if diagonal.max() < 8 * typical:
         return None
     weights = np.maximum(diagonal, typical)
-    bracket = _lanczos_bracket(Z.congruent(weights**-0.5, -target), 0.0, rng, max_steps, width, None)
+    bracket = _lanczos_bracket(_plain_run(Z.congruent(weights**-0.5, -target), width, rng), Z.n, 0.0, max_steps, None)
     # By Ostrowski's theorem, each eigenvalue of Z - target I is the scaled one times a number among the weights.
     ends = (typical, float(weights.max()))
     lower, upper = min(bracket.lower * end for end in ends), max(bracket.upper * end for end in ends)
-    return Bracket(target + lower, target + upper, FAILURE_PROBABILITY, spectrum_outline(Z, rng))
+    return Bracket(target + lower, target + upper, FAILURE_PROBABILITY)
 
 
-def _lanczos_bracket(
-    Z: Operator, target: float, rng: np.random.Generator, max_steps: int, width: int, resolution: float | None
-) -> Bracket:
+def _plain_run(Z: Operator, width: int, rng: np.random.Generator) -> Run:
     start = _gaussian(Z.n, width, rng)
+    return Run(Z.blocks.dot(start, start), width, (step[:2] for step in _recurrence(Z, start)))
+
+
+def _lanczos_bracket(run: Run, n: int, target: float, max_steps: int, resolution: float | None) -> Bracket:
     # P(chi-squared with k degrees <= x) <= (x / 2)^(k / 2) / Gamma(k / 2 + 1)
-    quantile = 2 * (FAILURE_PROBABILITY * math.gamma(width / 2 + 1)) ** (2 / width)
-    growth = Z.blocks.dot(start, start) / quantile
+    quantile = 2 * (FAILURE_PROBABILITY * math.gamma(run.width / 2 + 1)) ** (2 / run.width)
+    growth = run.square / quantile
     alphas: list[float] = []
     betas: list[float] = []
     pivot = square = squares = 1.0
     review, retry, retries, persist = 8, 0, 0, resolution is not None
-    steps = _recurrence(Z, start)
+    steps = _until_exhausted(run.steps)
     while True:
         try:
-            alpha, beta, _, _ = next(steps)
+            alpha, beta = next(steps)
         except StopIteration:
             break
         except Stop:
@@ -165,14 +200,14 @@ def _lanczos_bracket(
             break
         if pivot > 0 and squares >= growth and len(alphas) >= retry:
             # The allowance for rounding may still put the bracket below the target. Then some more steps pay.
-            bracket, retry = _bracket(alphas, betas, growth, Z.n), len(alphas) * 9 // 8 + 1
+            bracket, retry = _bracket(alphas, betas, growth, n), len(alphas) * 9 // 8 + 1
             if bracket.lower >= target or (retries := retries + 1) > _RETRIES:
                 return bracket
         if resolution is not None and len(alphas) >= review and (pivot <= 0 or target == 0):
-            bracket, review = _bracket(alphas, betas, growth, Z.n), len(alphas) * 9 // 8 + 1
+            bracket, review = _bracket(alphas, betas, growth, n), len(alphas) * 9 // 8 + 1
             if bracket.upper - bracket.lower <= max(resolution, 0.05 * abs(bracket.upper)):
                 break
-    return _bracket(alphas, betas, growth, Z.n)
+    return _bracket(alphas, betas, growth, n)
 
 
 def _least_ritz_value(alphas: Array, betas: Array) -> tuple[float, float]:
@@ -198,7 +233,7 @@ def _outline(alphas: list[float], betas: list[float], n: int) -> Array:
 
 
 def _coefficients(Z: Operator, rng: np.random.Generator, steps: int) -> tuple[list[float], list[float]]:
-    pairs = [step[:2] for step in itertools.islice(_recurrence(Z, _gaussian(Z.n, 1, rng)), steps)]
+    pairs = list(itertools.islice(_until_exhausted(_plain_run(Z, 1, rng).steps), steps))
     return [alpha for alpha, _ in pairs], [beta for _, beta in pairs]
 
 
@@ -206,14 +241,18 @@ def spectrum_outline(Z: Operator, rng: np.random.Generator) -> Array:
     """As `Bracket.outline`."""
     if Z.n <= DENSE_ORDER:
         return _dense_bracket(Z.dense(), 0.0).outline
-    return _outline(*_coefficients(Z, rng, _OUTLINE_STEPS), Z.n)
+    steps = min(_OUTLINE_STEPS, max(_LEAST_OUTLINE, int(_OUTLINE_ENTRIES / Z.entries)))
+    return _outline(*_coefficients(Z, rng, steps), Z.n)
 
 
 def finds_eigenvalue_below(Z: Operator, threshold: float, rng: np.random.Generator, steps: int) -> bool:
     """A cheap probe, which proves nothing if it finds nothing."""
     if Z.n <= DENSE_ORDER:
         return least_eigenvalue(Z, threshold, rng, steps).upper < threshold
-    return _lanczos_bracket(Z, threshold, rng, steps, 1, None).upper < threshold
+    if Z.sparse and Z.diagonal is not None:
+        steps = math.ceil(steps / _PRECONDITIONED_WORTH)
+        return _preconditioned_bracket(Z.sparse, Z.diagonal, threshold, rng, steps).upper < 0.999 * threshold
+    return _lanczos_bracket(_plain_run(Z, 1, rng), Z.n, threshold, steps, None).upper < threshold
 
 
 def estimate_least_eigenvalue(Z: Operator, rng: np.random.Generator, steps: int) -> float:
@@ -240,12 +279,14 @@ def lowest_eigenvector(Z: Operator, start: Array, steps: int, basis: Array | Non
     `basis` is room for `steps` vectors as its rows. Without it the recurrence is run twice, in O(n) memory.
     """
     alphas, betas = [], []
-    for step, (alpha, beta, vector, length) in zip(range(steps), _recurrence(Z, aligned_copy(start)), strict=False):
+    run = _until_exhausted(_recurrence(Z, aligned_copy(start)))
+    for step, (alpha, beta, vector, length) in zip(range(steps), run, strict=False):
         alphas.append(alpha)
         betas.append(beta)
         if basis is not None:
             np.multiply(vector.reshape(-1), 1 / length, out=basis[step])
     values, vectors = np.linalg.eigh(_tridiagonal(alphas, betas))
+    del run
     if basis is not None:
         ritz = (vectors[:, 0] @ basis[: len(alphas)]).reshape(start.shape)
     else:

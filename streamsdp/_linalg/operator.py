@@ -1,8 +1,9 @@
 """A symmetric matrix known through its products with blocks."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -27,6 +28,25 @@ class Stop(Exception):  # noqa: N818
         self.reason = reason
 
 
+class Run(NamedTuple):
+    """A Lanczos run from a Gaussian block."""
+
+    #: The squared norm of that block, and its columns.
+    square: float
+    width: int
+    #: (alpha, beta) of each step.
+    steps: Iterator[tuple[float, float]]
+
+
+class Sparse(NamedTuple):
+    """What a matrix offers if it is stored by rows, and has no low-rank terms."""
+
+    #: The largest sum of absolute values off the diagonal.
+    radius: float
+    #: A run on a better conditioned matrix, which has the inertia of this one with the given positive diagonal.
+    run: Callable[[Array, np.random.Generator], Run]
+
+
 @dataclass(frozen=True)
 class Operator:
     n: int
@@ -37,6 +57,7 @@ class Operator:
     entries: int
     #: The diagonal, where it is at hand.
     diagonal: Array | None = None
+    sparse: Sparse | None = None
 
     def __matmul__(self, U: Array) -> Array:
         out = aligned(*U.shape)

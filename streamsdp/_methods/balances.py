@@ -29,12 +29,23 @@ class UnitBalances:
         #: The rows, and the eigenvalue of each one's matrix.
         self.constraints, self.units = balances.constraints, balances.weights * lengths**2
 
-    def sums(self, R: Array) -> Array:
-        return np.sum([self.vectors[:, rows] @ R[rows] for rows in steps(slice(0, len(R)), R.shape[1])], axis=0)
+    def sums(self, R: Array, vectors: Array | None = None) -> Array:
+        """Over all processes, if `vectors` has the columns for this one's rows, which are the first of R."""
+        vectors = self.vectors if vectors is None else vectors
+        sums = np.zeros((len(vectors), R.shape[1]))
+        for rows in steps(slice(0, vectors.shape[1]), R.shape[1]):
+            sums += vectors[:, rows] @ R[rows]
+        self._context.oracle.group.add(sums)
+        return sums
 
     def couplings(self, y: Array) -> Array:
-        """How strongly Z(y) ties each v to other directions, for a y that is still 0 on the balances."""
-        return np.asarray(np.linalg.norm(self._context.oracle.slack(y) @ aligned_copy(self.vectors.T), axis=0))
+        """How strongly Z(y) ties each v to other directions, for a whole y that is still 0 on the balances."""
+        oracle = self._context.oracle
+        return np.asarray(
+            np.linalg.norm(
+                oracle.slack(y[oracle.share.start : oracle.share.stop]) @ aligned_copy(self.vectors.T), axis=0
+            )
+        )
 
     def complete(self, y: Array, couplings: Array, sizes: Array, objective: float) -> float:
         """Give y its entries for the balances, whose forces have these sizes. Returns what the dual value loses."""

@@ -19,12 +19,12 @@ _BLOCK_ELEMENTS = 1 << 15
 class CostRows:
     """This process's rows of C. The offsets and the diagonal, O(n) each, stay in memory."""
 
-    def __init__(self, stream: ChunkStream, session: Session) -> None:
+    def __init__(self, stream: ChunkStream, session: Session, rows: range | None = None) -> None:
         self.stream, self._team = stream, session.team
         container = stream.container
         n = container.attributes["n"]
         stored = container["cost/offsets"]
-        self.rows = share_of(stored, n, session.group)
+        self.rows = share_of(stored, n, session.group) if rows is None else rows
         self.offsets = frozen(stored.load(self.rows.start, self.rows.stop + 1))
         require_ordered(container, "cost/offsets", self.offsets, len(container["cost/columns"]))
         start, end = int(self.offsets[0]), int(self.offsets[-1])

@@ -1,6 +1,7 @@
 """The processes that share one solve. Every sum over processes happens here."""
 
 import contextlib
+import math
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
@@ -69,6 +70,10 @@ class Group:
         """Pass all members' slices, in order and in batches, to `consume` on the first member."""
         return consume(iter([local]))
 
+    def exchange(self, outgoing: Array, outgoing_counts: Array, incoming: Array, incoming_counts: Array) -> None:
+        """Send so many rows of a contiguous array to each member in turn, and receive so many from each."""
+        incoming[...] = outgoing
+
 
 class MpiGroup(Group):
     """The ranks of an mpi4py communicator."""
@@ -102,6 +107,13 @@ class MpiGroup(Group):
 
     def least(self, array: Array) -> None:
         self._reduce(array, self._mpi.MIN)
+
+    def exchange(self, outgoing: Array, outgoing_counts: Array, incoming: Array, incoming_counts: Array) -> None:
+        row = self._mpi.BYTE.Create_contiguous(incoming.itemsize * math.prod(incoming.shape[1:])).Commit()
+        try:
+            self._comm.Alltoallv([outgoing, outgoing_counts, row], [incoming, incoming_counts, row])
+        finally:
+            row.Free()
 
     def agree(self, error: StreamsdpError | None, flag: int = 0) -> int:
         state = np.array([self.rank if error else self.size, -flag], np.float64)

@@ -10,7 +10,8 @@ import numpy as np
 
 from streamsdp._kernels import constraints as rowwise
 from streamsdp._linalg.blocks import aligned
-from streamsdp._linalg.operator import Operator
+from streamsdp._linalg.operator import Operator, Sparse
+from streamsdp._problem.arrangement import Arrangement, arrange
 from streamsdp._problem.components import find_components
 from streamsdp._problem.constraint_rows import ConstraintRows
 from streamsdp._problem.cost_rows import CostRows
@@ -19,6 +20,7 @@ from streamsdp._problem.fixed_blocks import fixed_blocks
 from streamsdp._problem.lowrank import Terms, load_terms
 from streamsdp._problem.magnitudes import StoredBatch
 from streamsdp._problem.oracle import Facts, Operands, Oracle, RowBatch, Sides
+from streamsdp._problem.preconditioned import preconditioned_run
 from streamsdp._problem.session import Session
 from streamsdp._problem.stiff import find_stiff
 from streamsdp._problem.structure import fixed_diagonal, orthogonality, penalised_entries
@@ -38,7 +40,9 @@ class Entries(NamedTuple):
     row_terms: Terms
     #: The blocks that X really has. The first call finds them, in a pass.
     components: Callable[[], list[Array]]
-    #: The largest and the mean sum of absolute values off the diagonal, among these rows of C.
+    #: The rows of C as sweeps go through them. The first call arranges them, which may take passes.
+    arrangement: Callable[[], Arrangement]
+    #: The largest and the mean sum of absolute values off the diagonal, among all rows of C.
     cost_radius: float
     mean_cost_radius: float
 
@@ -69,8 +73,9 @@ class StreamedOracle(Oracle):
             self._cost_terms,
             self._row_terms,
             functools.cache(lambda: find_components(self)),
-            radius,
-            radii / self.n,
+            functools.cache(lambda: arrange(self)),
+            self.group.largest(radius),
+            self.group.total(radii) / self.n,
         )
 
         # Constraints with parts that the fused kernel cannot see: low-rank terms, and entries beyond a piece.
@@ -82,7 +87,7 @@ class StreamedOracle(Oracle):
         self._table[rowwise.NORM] = np.bincount(self._term_slots, term_norms, len(self._special))
         self._table[rowwise.NORM, self._long_slots] += survey.long_norms
 
-        sparse_size = self.group.largest(radius) + float(np.abs(self._cost_rows.diagonal).max())
+        sparse_size = self.entries.cost_radius + float(np.abs(self._cost_rows.diagonal).max())
         with self.group.together():
             self.stiff = find_stiff(container, sparse_size)
 
@@ -104,8 +109,8 @@ class StreamedOracle(Oracle):
             cost_entries=len(container["cost/columns"]) + self.n * (1 + lowrank),
             constraint_entries=len(container["constraints/rows"]),
         )
+        self._find_form(container)
         if self.group.size == 1:
-            self._find_form(container)
             self.fixed_blocks = None if self.fixed_diagonal else fixed_blocks(container, self._rows)
             self.factors = Factors(self)
         diagonal = self._cost_rows.diagonal
@@ -113,14 +118,15 @@ class StreamedOracle(Oracle):
             self.cost_scales = np.sqrt(self.facts.cost_floor / diagonal)
 
     def _find_form(self, container: Container) -> None:
-        facts = self.facts
+        """Of the forms, only a fixed diagonal is of use to several processes."""
+        facts, alone = self.facts, self.group.size == 1
         if facts.has_penalties:
-            if facts.entrywise and facts.cost_floor and not facts.has_inequalities:
+            if alone and facts.entrywise and facts.cost_floor and not facts.has_inequalities:
                 self.penalised_entries = penalised_entries(container)
             return
         if self._diagonal_only:
-            self.fixed_diagonal = fixed_diagonal(container, self._rows)
-        if not facts.has_inequalities:
+            self.fixed_diagonal = fixed_diagonal(container, self._rows, self.group)
+        if alone and not facts.has_inequalities:
             self.orthogonality = orthogonality(container, self._rows)
         if (fixed := self.fixed_diagonal) and self._rows.unit:  # Rows on distinct entries are orthogonal.
             self.facts = replace(facts, map_norm=float(np.abs(fixed.coefficients).max()))
@@ -160,7 +166,9 @@ class StreamedOracle(Oracle):
                 inner += sum(some.add_product(scale * weights, U, out) for some, weights in terms if some)
             return self.group.total(inner)
 
-        return Operator(self.n, apply, self.blocks, self.facts.cost_entries, diagonal)
+        rows = Sparse(self.stored.cost_radius, functools.partial(preconditioned_run, self))
+        plain = not len(self.stored.container["lowrank/owners"])
+        return Operator(self.n, apply, self.blocks, self.facts.cost_entries, diagonal, rows if plain else None)
 
     def curvature(self, R: Array, y: Array, sigma: float, cost: float) -> tuple[Array, Array, Array]:
         G, H = aligned(*R.shape), np.zeros((self.n, 2))

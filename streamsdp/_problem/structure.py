@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from streamsdp._problem.constraint_rows import ConstraintRows
+from streamsdp._problem.group import Group
 from streamsdp._problem.stiff import MAX_TERMS
 from streamsdp._store.container import Container
 from streamsdp._store.problem_writer import COST
@@ -78,21 +79,24 @@ def _balances(container: Container) -> Balances | None:
     return Balances(owners, weights, vectors, np.sqrt(squares)) if vectors.any(axis=1).all() else None
 
 
-def fixed_diagonal(container: Container, rows: ConstraintRows) -> FixedDiagonal | None:
+def fixed_diagonal(container: Container, rows: ConstraintRows, group: Group) -> FixedDiagonal | None:
     """For hard constraints whose sparse entries all lie on the diagonal."""
     n, terms = container.attributes["n"], len(container["lowrank/owners"])
-    if (rows.entry_count, len(rows.share)) != (n, n + terms) or terms > MAX_TERMS:
+    if (len(container["constraints/rows"]), container.attributes["m"]) != (n, n + terms) or terms > MAX_TERMS:
         return None
     if COST in container["lowrank/owners"].load() or (balances := _balances(container)) is None:
         return None
-    fixed = FixedDiagonal(np.zeros(n, np.int32), np.zeros(n), np.zeros(n), balances)
-    for owners, indices, _, coefficients, rhs in entries_of(rows):
-        fixed.constraints[indices], fixed.coefficients[indices] = owners, coefficients
-        fixed.values[indices] = rhs / coefficients
+    found = np.zeros((3, n))
+    with group.together():
+        for owners, indices, _, coefficients, rhs in entries_of(rows):
+            found[0, indices], found[1, indices], found[2, indices] = owners, coefficients, rhs / coefficients
+    group.add(found)  # If two processes have rows for one index, another index has none, and keeps the value 0.
+    if not 0 < found[2].min() <= found[2].max() < np.inf:
+        return None
+    fixed = FixedDiagonal(found[0].astype(np.int32), found[1].copy(), found[2].copy(), balances)
     others = container["constraints/sense"].load() != 0
     others[balances.constraints] = True
-    distinct = np.bincount(fixed.constraints).max() == 1 and not others[fixed.constraints].any()
-    return fixed if distinct and 0 < fixed.values.min() <= fixed.values.max() < np.inf else None
+    return fixed if np.bincount(fixed.constraints).max() == 1 and not others[fixed.constraints].any() else None
 
 
 def orthogonality(container: Container, rows: ConstraintRows) -> Orthogonality | None:

@@ -1,7 +1,7 @@
 """Rows on spheres with linear side constraints, as in bisection.
 
-In the terms of `balances.py`, s is kept up to date as the rows move, and l after each sweep. With P threads, each
-counts its own moves P times, which bounds their sum.
+In the terms of `balances.py`, s is kept up to date as the rows move, and l after each sweep. With P threads in all,
+each counts its own moves P times, which bounds their sum.
 """
 
 import math
@@ -51,7 +51,8 @@ class BalancedSpheres(Spheres):
     def __init__(self, context: Context) -> None:
         super().__init__(context, BALANCED)
         self._balances = UnitBalances(context, self._fixed)
-        self._vectors, self._limits = self._balances.vectors, self._balances.limits
+        self._vectors = np.ascontiguousarray(self._balances.vectors[:, self._arranged.stored(self._own)])
+        self._limits = self._balances.limits
         self._mean_radius = self.oracle.stored.mean_cost_radius or 1.0
         #: A bound on that bend, from the last look.
         self._bend = self._mean_radius / _SAFETY
@@ -65,10 +66,10 @@ class BalancedSpheres(Spheres):
 
     def project(self, R: Array) -> None:
         super().project(R)
-        self._sums, self._multipliers = (
-            self._balances.sums(R),
-            aligned_copy(self._multipliers[:, : R.shape[1]], R.shape[1]),
-        )
+        self._sums, self._multipliers = (self._sums_of(R), aligned_copy(self._multipliers[:, : R.shape[1]], R.shape[1]))
+
+    def _sums_of(self, R: Array) -> Array:
+        return self._balances.sums(R, self._vectors)
 
     def _forces(self, rho: float) -> Array:
         return net_forces(self._multipliers + rho * self._sums, rho * self._limits / self.scale)
@@ -79,37 +80,43 @@ class BalancedSpheres(Spheres):
         share = needed + _DAMPING / (done + _RECOUNT)
         omega = min(omega, max(2 - needed / _REACH, _SAFE_OMEGA))
         rho = share * self._unit * self._mean_radius
-        root, shared = math.sqrt(workers * rho), aligned(workers * len(self._vectors), R.shape[1], R.dtype)
+        root, shared = (
+            math.sqrt(workers * self.oracle.group.size * rho),
+            aligned(workers * len(self._vectors), R.shape[1], R.dtype),
+        )
         terms, views = Terms(self.radii, root * self._vectors, shared), shared.reshape(workers, len(self._vectors), -1)
         for turn in range(len(gains)):
             views[...] = before = (self._forces(rho) / root).astype(R.dtype)
             gains[turn] = self.sweeper.sweep(R, terms, (self._unit, omega), 1)[0, 0]
-            self._sums = self._sums + (views - before).sum(axis=0) / root
+            self.oracle.group.add(moved := (views - before).sum(axis=0).astype(np.float64))
+            self._sums = self._sums + moved / root
             # l follows no faster than s can follow l, which takes one sweep where rho is as large as a row's pull.
             self._multipliers += min(share, 1.0) * (self._forces(rho) - self._multipliers)
         if (done + len(gains)) % _RECOUNT == 0:
-            self._sums = self._balances.sums(R)
+            self._sums = self._sums_of(R)
         return gains, math.nan
 
     def _stiffness(self, factor: Array) -> Array:
         """The matrix that takes forces f to the change of the sums, if each row moves by the tangent part of V'f."""
         size = len(self._vectors) * factor.shape[1]
-        matrix = np.kron(self._vectors @ self._vectors.T, np.eye(factor.shape[1])) + _REGULARISATION * np.eye(size)
-        for rows in steps(slice(0, len(factor)), size):
-            weights = self._vectors[:, rows].T / np.sqrt(self._fixed.values[rows, None])
+        matrix = np.kron(self._vectors @ self._vectors.T, np.eye(factor.shape[1]))
+        for rows in steps(self._own, size):
+            weights = self._vectors[:, rows].T / np.sqrt(self._values[rows, None])
             radial = (weights[:, :, None] * factor[rows, None, :]).reshape(-1, size)
             matrix -= radial.T @ radial
-        return matrix
+        self.oracle.group.add(matrix)
+        return matrix + _REGULARISATION * np.eye(size)
 
     def _balance(self, factor: Array, stiffness: Array, targets: Array) -> None:
-        radii = np.sqrt(self._fixed.values)
+        radii = np.sqrt(self._values)
         for _ in range(_NEWTON_STEPS):
-            forces = np.linalg.solve(stiffness, (targets - self._balances.sums(factor)).ravel()).reshape(targets.shape)
-            if (np.linalg.norm(forces, axis=1) @ np.abs(self._vectors) > _MAX_MOVE * radii).any():
+            forces = np.linalg.solve(stiffness, (targets - self._sums_of(factor)).ravel()).reshape(targets.shape)
+            moves = np.linalg.norm(forces, axis=1) @ np.abs(self._vectors)
+            if self.oracle.group.largest((moves > _MAX_MOVE * radii).any()):
                 return
-            for rows in steps(slice(0, len(factor)), factor.shape[1]):
+            for rows in steps(self._own, factor.shape[1]):
                 move, block = np.dot(self._vectors[:, rows].T, forces), factor[rows]
-                block += move - block * (np.einsum("ij,ij->i", move, block) / self._fixed.values[rows])[:, None]
+                block += move - block * (np.einsum("ij,ij->i", move, block) / self._values[rows])[:, None]
             self._normalise(factor, factor, self.scale)
 
     def look(self, R: Array, rank: int) -> Look:
@@ -118,28 +125,28 @@ class BalancedSpheres(Spheres):
         stiffness, guess = self._stiffness(factor), self._multipliers[:, :rank] * self.scale / self._unit
 
         def pulls(rows: slice, product: Array) -> Array:
-            along = np.einsum("ij,ij->i", product, factor[rows]) / self._fixed.values[rows]
+            along = np.einsum("ij,ij->i", product, factor[rows]) / self._values[rows]
             return np.asarray(self._vectors[:, rows] @ (along[:, None] * factor[rows] - product))
 
-        wanted = self._reduce(factor, pulls) + _REGULARISATION * guess
+        wanted = self._reduce(factor, pulls, len(limits)) + _REGULARISATION * guess
         forces = np.linalg.solve(stiffness, wanted.ravel()).reshape(guess.shape)
         sizes = np.maximum(np.linalg.norm(forces, axis=1), 1e-300)
         self._balance(factor, stiffness, forces * ((1 - 1e-9) * limits / sizes)[:, None])
         _, y, value, _, compressed = self._stationary(factor, lambda rows: np.dot(self._vectors[:, rows].T, forces))
-        sums = self._balances.sums(factor)
+        sums = self._sums_of(factor)
         objective = value - float(np.vdot(forces, sums))
         couplings = balances.couplings(y)
         slackness = abs(objective - value + balances.complete(y, couplings, sizes, objective))
         infeasibility = balances.infeasibility(sums)
-        return Look(
-            factor, y, objective, infeasibility, ((compressed + compressed.T) / 2, slackness, float(couplings.max()))
-        )
+        notes = ((compressed + compressed.T) / 2, slackness, float(couplings.max()))
+        return self._with_own_y(Look(factor, y, objective, infeasibility, notes))
 
     def _slack(self, y: Array) -> Operator:
         """With mild multipliers for the balances: one that is all but infinite would cripple the eigensolvers."""
-        balances, y = self._balances, y.copy()
-        mild = 4 * self._mean_radius / np.abs(balances.units)
-        y[balances.constraints] = np.clip(y[balances.constraints], -mild, mild)
+        balances, share, y = self._balances, self.oracle.share, y.copy()
+        ours = (balances.constraints >= share.start) & (balances.constraints < share.stop)
+        places, mild = balances.constraints[ours] - share.start, 4 * self._mean_radius / np.abs(balances.units[ours])
+        y[places] = np.clip(y[places], -mild, mild)
         return self.oracle.slack(y)
 
     def assess(self, look: Look, R: Array, done: int, saturation: float) -> Assessment:

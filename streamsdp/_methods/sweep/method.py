@@ -85,19 +85,18 @@ class Sweep(Method):
 
     @classmethod
     def may_apply(cls, problem: Problem, processes: int) -> bool:
-        if (container := problem._container) is None or processes > 1:
+        if (container := problem._container) is None:
             return False
         terms, entries = len(container["lowrank/owners"]), len(container["constraints/rows"])
         if container["constraints/softness"].constant:
-            return entries == problem.m
+            return processes == 1 and entries == problem.m
         spheres = entries == problem.n and problem.m == problem.n + terms
-        return spheres or (terms == 1 and entries == problem.n + problem.m - 1)
+        return spheres or (processes == terms == 1 and entries == problem.n + problem.m - 1)
 
     @classmethod
     def obstacle(cls, context: Context) -> str | None:
-        if context.oracle.group.size > 1:
-            return "cannot be split between MPI ranks"
         needs = "needs the form of Max-Cut, bisection, the Lovasz number or noisy completion"
+        needs = needs if context.oracle.group.size == 1 else "needs the form of Max-Cut or bisection under MPI"
         return None if any(rule.applies(context.oracle) for rule in _RULES) else needs
 
     def __init__(self, context: Context) -> None:
@@ -105,7 +104,10 @@ class Sweep(Method):
         self._rule = next(rule for rule in _RULES if rule.applies(self.oracle))(context)
         self.successor = self._rule.successor
         self._R, self._parameters = np.zeros((0, 0), np.float32), _Parameters(0)
+        self._arranged = self._rule.sweeper.arranged
         self._last_look: Look | None = None
+        #: Whether R is in the stored numbering, for a checkpoint; and the same of the last look's factor, for a check.
+        self._published = self._look_published = False
         #: That of the last look, less what the sweeps since then have taken off.
         self._objective = self._looked_objective = math.nan
 
@@ -120,23 +122,35 @@ class Sweep(Method):
         fits = 16 * self.oracle.n * padded_width(rank) <= self.context.memory
         return np.float64 if self.context.certifier.tol * self.tolerance_share < _FLOAT32_GAP and fits else np.float32
 
+    def _own_rng(self, *place: int) -> np.random.Generator:
+        """For this process's rows."""
+        rng, group = self.context.rng(*place), self.oracle.group
+        return rng if group.size == 1 else rng.spawn(group.size)[group.rank]
+
+    def _withdraw(self) -> None:
+        """Before any work on R."""
+        if self._published:
+            self._arranged.withdraw(self._R)
+            self._published = False
+
     def start(self, factor: Array | None, y: Array | None) -> None:
         context, given = self.context, 0 if factor is None else factor.shape[1]
         rank = min(max(context.rank or self._rule.start_rank, given), context.max_rank)
         self._R = aligned(self.oracle.n, padded_width(rank), self._precision(rank))
         self._parameters = _Parameters(rank)
-        rng = context.rng(0)
-        for rows in steps(slice(0, self.oracle.n), rank):
+        rng = self._own_rng(0)
+        for rows in steps(slice(0, self._arranged.own), rank):
             block = rng.random((rows.stop - rows.start, rank), np.float32).astype(self._R.dtype) - 0.5
             if factor is not None:  # A trace of noise revives zero rows and columns.
                 block *= 1e-7
-                block[:, :given] += factor[rows, :rank] / self._rule.scale
+                block[:, :given] += factor[self._arranged.stored(rows), :rank] / self._rule.scale
             self._R[rows, :rank] = block
         self._rule.start(self._R, rank, factor is not None, y)
         if factor is not None:
             self._parameters.next_look = self.iterations
 
     def advance(self, limit: int) -> Report:
+        self._withdraw()
         parameters, self._last_look = self._parameters, None
         left = parameters.next_look - self.iterations
         if left <= 0:
@@ -156,7 +170,7 @@ class Sweep(Method):
         return Report(self._objective)
 
     def _run(self, omega: float, count: int) -> Array:
-        count = max(1, min(count, int(_STRETCH / (self._rule.sweeper.rows.weight * self._R.shape[1]))))
+        count = max(1, min(count, int(_STRETCH / (self._rule.sweeper.weight * self._R.shape[1]))))
         gains, fall = self._rule.sweep(self._R, self.rank, omega, count, self.iterations)
         self.iterations += len(gains)
         self._objective -= fall
@@ -180,12 +194,18 @@ class Sweep(Method):
             parameters.omega = max(omega, min(2 / (1 + math.sqrt(1 - jacobi_squared)), self._omega_cap()))
 
     def _look(self) -> Look:
-        self._last_look = self._last_look or self._rule.look(self._R, self.rank)
+        if self._last_look is None:
+            self._withdraw()
+            self._last_look, self._look_published = self._rule.look(self._R, self.rank), False
         self._objective = self._last_look.objective
         return self._last_look
 
     def candidate(self) -> tuple[Array, Array]:
-        return self._look()[:2]
+        factor, y = self._look()[:2]
+        if not self._look_published:
+            self._arranged.publish(factor)
+            self._look_published = True
+        return factor, y
 
     def _assess(self) -> Report:
         parameters, certifier, earlier = self._parameters, self.context.certifier, self._looked_objective
@@ -235,8 +255,9 @@ class Sweep(Method):
 
     def _resize(self, rank: int, precision: type) -> None:
         parameters, self._last_look = self._parameters, None
-        R = aligned(self.oracle.n, padded_width(rank), precision)
-        R[:, : self.rank] = self._R[:, : self.rank]
+        self._withdraw()
+        R, held = aligned(self.oracle.n, padded_width(rank), precision), self._arranged.size
+        R[:held, : self.rank] = self._R[:held, : self.rank]
         self._R, parameters.rank, parameters.best_at = R, rank, self.iterations
         parameters.excess = parameters.best_excess = parameters.saturation = UNKNOWN
 
@@ -244,13 +265,15 @@ class Sweep(Method):
         parameters, rule, old, n = self._parameters, self._rule, self.rank, self.oracle.n
         y, self._last_look = self._look().y, None
         rank, rng = min(padded_width(rule.next_rank(old)), self.context.max_rank), self.context.rng(2, self.iterations)
-        vectors, radii = rule.new_columns(y, rank - old, self.iterations, rng), np.broadcast_to(rule.radii, n)
+        vectors, arranged = rule.new_columns(y, rank - old, self.iterations, rng), self._arranged
+        radii, rng = np.broadcast_to(rule.radii, arranged.own), self._own_rng(3, self.iterations)
         self._resize(rank, self._R.dtype.type)
         # Eigenvectors are often concentrated on a few rows. Clipped, they do not wreck those; and a little
         # noise lets the new columns serve all other rows as well.
-        for rows in steps(slice(0, n), rank - old):
+        for rows in steps(slice(0, arranged.own), rank - old):
             block = _NEW_NOISE * rng.standard_normal((rows.stop - rows.start, rank - old))
-            block += 0 if vectors is None else np.clip(math.sqrt(n) * vectors[rows], -_NEW_CLIP, _NEW_CLIP)
+            if vectors is not None:
+                block += np.clip(math.sqrt(n) * vectors[arranged.stored(rows)], -_NEW_CLIP, _NEW_CLIP)
             self._R[rows, old:rank] = _NEW_SIZE / math.sqrt(rank) * block * radii[rows, None]
         rule.project(self._R)
         parameters.gains, parameters.grown_at, self._objective = [], self.iterations, math.nan
@@ -271,6 +294,9 @@ class Sweep(Method):
         return None
 
     def state(self) -> State:
+        if not self._published:
+            self._arranged.publish(self._R)
+            self._published = True
         numbers, (own, blocks) = {"course": asdict(self._parameters), "scale": self._rule.scale}, self._rule.state()
         if not blocks:
             return State(numbers, {"R": self._R})
@@ -284,7 +310,8 @@ class Sweep(Method):
         self._parameters, saved = _Parameters(**state.numbers["course"]), state.blocks["R"]
         rank = self._parameters.rank = min(self._parameters.rank, self.context.max_rank)
         self._R = aligned(self.oracle.n, padded_width(rank), np.result_type(saved.dtype, self._precision(rank)))
-        self._R[:, :rank] = saved[:, :rank]
+        for rows in steps(slice(0, self._arranged.size), rank):
+            self._R[rows, :rank] = saved[self._arranged.stored(rows), :rank]
         self._rule.restore(self._R, state.numbers.get("rule", {}), state.blocks)
         if saved[:, rank:].any():  # The rank cap is lower than it was.
             self._rule.project(self._R)

@@ -16,7 +16,7 @@ from streamsdp._types import Array
 
 
 class Look(NamedTuple):
-    """The point that R stands for, in the problem's own form."""
+    """The point that R stands for, in the problem's own form. The factor's rows are numbered as those of R."""
 
     factor: Array
     y: Array
@@ -43,14 +43,17 @@ UNKNOWN = 1e300
 
 
 class Rule(ABC):
-    """R is the array that is swept: of a padded width, of which `rank` columns are in use."""
+    """R is the array that is swept: of a padded width, of which `rank` columns are in use.
+
+    It has room for all n rows, but holds those of `sweeper.arranged`. The rest are never touched, and take no memory.
+    """
 
     sweeper: Sweeper
     #: Spare columns speed up convergence, and cost little: a sweep waits for rows, more than it works on them.
     start_rank = 32
     #: The factor is about R times this.
     scale: float = 1.0
-    #: The norms of the rows of R, or their order of magnitude; one for all, or one for each.
+    #: The norms of the rows of R, or their order of magnitude; one for all, or one for each own row.
     radii: Array = np.ones(1)
     #: The over-relaxation, if the theory of SOR cannot find it.
     omega: float | None = None

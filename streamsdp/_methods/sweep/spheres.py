@@ -1,12 +1,12 @@
 """Rows on spheres: a fixed diagonal, as in Max-Cut. A row moves to its exact minimiser, and y follows from R."""
 
+import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
 from streamsdp._kernels.rows import normalise_rows, remove_radial
-from streamsdp._linalg.blocks import aligned
+from streamsdp._linalg.blocks import aligned, axes_of
 from streamsdp._linalg.lanczos import finds_eigenvalue_below
 from streamsdp._linalg.operator import Operator
 from streamsdp._linalg.subspace import lowest_eigenpairs
@@ -35,19 +35,24 @@ class Spheres(Rule):
     def __init__(self, context: Context, kernel: int = SPHERE) -> None:
         super().__init__(context)
         assert self.oracle.fixed_diagonal
-        self._fixed, self._cost = self.oracle.fixed_diagonal, self.oracle.stored.cost
-        radii = np.sqrt(self._fixed.values)
-        self.scale = float(radii.max())
-        self.radii = radii[:1] / self.scale if radii.min() == self.scale else radii / self.scale
+        self._fixed, self._arranged = self.oracle.fixed_diagonal, self.oracle.stored.arrangement()
+        values, self._own = self._fixed.values, slice(0, self._arranged.own)
+        self.scale = math.sqrt(values.max())
+        #: X[i, i] of the own rows.
+        self._values = values[self._arranged.stored(self._own)]
+        self.radii = np.ones(1) if values.min() == values.max() else np.sqrt(self._values) / self.scale
         # The entries of C are multiplied by this, which keeps them in the range of float32.
         self._unit = 1 / (self.oracle.stored.cost_radius or 1.0)
-        self.sweeper = Sweeper(self.oracle, self._cost, kernel)
+        self.sweeper = Sweeper(self.oracle, self._arranged, kernel)
 
     def _normalise(self, R: Array, out: Array, scale: float) -> None:
-        radii = np.broadcast_to(self.radii, len(R))
+        """The own rows, from which the halo follows."""
+        own = self._arranged.own
+        radii = np.broadcast_to(self.radii, own)
         self.blocks.team.over_rows(
-            lambda rows: normalise_rows(R[rows], scale * radii[rows], out[rows]), len(R), 2 * out.size
+            lambda rows: normalise_rows(R[rows], scale * radii[rows], out[rows]), own, 2 * own * out.shape[1]
         )
+        self._arranged.exchange(out)
 
     def project(self, R: Array) -> None:
         self._normalise(R, R, 1.0)
@@ -64,36 +69,43 @@ class Spheres(Rule):
     def _stationary(self, factor: Array, forces: Callable[[slice], Array] | None = None) -> Look:
         """With the y that makes the diagonal of Z(y) X vanish. The notes are factor' Z(y) factor.
 
+        That y is whole, on every process.
+
         `forces` gives the rows that other constraints add to C R.
         """
-        diagonal, fixed = np.empty(len(factor)), self._fixed
+        diagonal, fixed = np.empty(self._arranged.own), self._fixed
 
         def visit(rows: slice, product: Array) -> Array:
             if forces:
                 product += forces(rows)
-            remove_radial(factor[rows], fixed.values[rows], product, diagonal[rows])
+            remove_radial(factor[rows], self._values[rows], product, diagonal[rows])
             return factor[rows].T @ product
 
-        compressed = self._reduce(factor, visit)
-        diagonal += self._cost.diagonal
+        compressed = self._reduce(factor, visit, factor.shape[1])
+        diagonal = self._arranged.whole(diagonal, self.oracle.n) + self.oracle.stored.cost.diagonal
         y = np.zeros(self.oracle.m)
         y[fixed.constraints] = diagonal / fixed.coefficients
         return Look(factor, y, float(diagonal @ fixed.values) + self.oracle.offset, 0.0, compressed)
 
-    def _reduce(self, factor: Array, visit: Callable[[slice, Array], Array]) -> Any:
+    def _reduce(self, factor: Array, visit: Callable[[slice, Array], Array], height: int) -> Array:
         """Over the rows of C R. The diagonal of C cancels in Z(y), and would only add rounding errors."""
-        with self.oracle.data_pass():
-            return self._cost.reduce_product(factor, frozen(np.zeros(1)), visit)
+        with self.oracle.data_pass(total := np.zeros((height, factor.shape[1]))):
+            total += self._arranged.cost.reduce_product(factor, frozen(np.zeros(1)), visit)
+        return total
+
+    def _with_own_y(self, look: Look) -> Look:
+        return look._replace(y=look.y[self.oracle.share.start : self.oracle.share.stop])
 
     def look(self, R: Array, rank: int) -> Look:
-        return self._stationary(self._factor(R, rank))
+        return self._with_own_y(self._stationary(self._factor(R, rank)))
 
     def _slack(self, y: Array) -> Operator:
         return self.oracle.slack(y)
 
     def assess(self, look: Look, R: Array, done: int, saturation: float) -> Assessment:
         """Estimate the gap from Z(y) on the range of R, which holds its low eigenvectors if rank is to spare."""
-        squares, axes = self.blocks.principal_axes(look.factor)
+        self.oracle.group.add(gram := self.blocks.gram(look.factor[self._own], look.factor[self._own]))
+        squares, axes = axes_of(gram)
         now = float(squares[-1] / squares.mean())
         allowed = self.context.certifier.allowance(look.objective) / float(squares.sum())
         # The more evenly R fills its columns, the more low eigenvectors lie outside its range.

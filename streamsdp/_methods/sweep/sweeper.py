@@ -1,15 +1,18 @@
 """Sweeps over a symmetric matrix that is streamed by rows: how threads share them, whatever the rule for a row."""
 
 import math
+from collections.abc import Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from streamsdp._linalg.blocks import aligned
 from streamsdp._methods.sweep.kernels import ABANDONED, BALANCED, CLAIMS, PHASES, SPHERE, STRIDE, schedule, sweep_kernel
+from streamsdp._problem.arrangement import Arrangement
 from streamsdp._problem.cost_rows import CostRows
 from streamsdp._problem.oracle import Oracle
-from streamsdp._problem.pieces import PIECE_ENTRIES, Piece
+from streamsdp._problem.pieces import Piece, cut, piece_size
 from streamsdp._types import Array
 
 # Threads meet a few times in each sweep of a piece, which pays from about this many entries each.
@@ -64,17 +67,31 @@ class Terms(NamedTuple):
 
 
 class Sweeper:
-    def __init__(self, oracle: Oracle, rows: CostRows, rule: int) -> None:
-        self._oracle, self.rows, self._rule = oracle, rows, rule
-        self._pieces = rows.pieces(1, 4 * PIECE_ENTRIES)
+    """Blocks are in the numbering of the arrangement. Bare rows are taken as they come."""
+
+    def __init__(self, oracle: Oracle, rows: CostRows | Arrangement, rule: int) -> None:
+        self.arranged = rows if isinstance(rows, Arrangement) else Arrangement(rows, oracle.group)
+        self._oracle, self.rows, self._rule = oracle, self.arranged.cost, rule
         with oracle.data_pass():
-            self._plans = [self._plan(piece) for piece in self._pieces]
-        self.workers = max(plan.parts for plan in self._plans)
+            self._plans = [
+                [(piece, self._plan(piece)) for piece in self._pieces(stage.rows)] for stage in self.arranged.stages
+            ]
+        plans = [plan for stage in self._plans for _, plan in stage]
+        #: These two are the same on every process.
+        self.workers = int(oracle.group.largest(max((plan.parts for plan in plans), default=1)))
+        self.weight = oracle.group.largest(self.rows.weight)
+        self._alone = len(plans) == 1 and oracle.group.size == 1
+        self._dense_rows = max((plan.dense * len(plan.order) // 2 for plan in plans), default=0)
+
+    def _pieces(self, rows: range) -> Iterator[Piece]:
+        offsets = self.rows.offsets[rows.start : rows.stop + 1]
+        return cut(offsets, rows.start, piece_size(offsets[-1] - offsets[0] + len(rows), 1, self.rows.limit))
 
     def _plan(self, piece: Piece) -> _Plan:
         offsets, columns, _ = self.rows.matrix(piece, self.rows.buffers[0])
         parts = max(1, min(self._oracle.session.team.size, len(columns) // _ENTRIES_PER_THREAD))
         dense = self._rule in (SPHERE, BALANCED) and len(columns) >= _DENSE_DEGREE * (piece.stop - piece.first)
+        dense &= self.arranged.indices is None  # That plan searches the columns, which a new numbering leaves unsorted.
         planners = (_coloured_plan, _dense_plan) if dense else (_coloured_plan,)
         while parts > 1:
             plan = min((planner(piece, offsets, columns, parts) for planner in planners), key=lambda plan: plan.time)
@@ -93,26 +110,32 @@ class Sweeper:
         values: Array | None = None,
     ) -> Array:
         """Sweep R in place `count` times; returns the kernel's two gains for each. `values` replace the matrix's."""
-        plans, alone, workers = self._plans, len(self._pieces) == 1, self.workers
+        alone, workers, group = self._alone, self.workers, self._oracle.group
         if count > 1 and not alone:  # Only for one piece do all sweeps fit in one call of the kernel.
             return np.concatenate([self.sweep(R, terms, numbers, 1, noise, values) for _ in range(count)])
-        gains, counters = np.zeros((count, workers, 2)), np.zeros(CLAIMS + workers * STRIDE, np.int64)
-        dense_rows = max(plan.dense * len(plan.order) // 2 for plan in plans)
-        operands = ((R, aligned(dense_rows, R.shape[1], R.dtype) if noise is None else noise), tuple(terms), numbers)
+        gains = np.zeros((count, workers, 2))
+        spare = aligned(self._dense_rows, R.shape[1], R.dtype) if noise is None else noise
+        operands = ((R[: self.arranged.size], spare), tuple(terms), numbers)
 
-        def work(worker: int) -> None:
+        def work(plans: list[tuple[Piece, _Plan]], counters: Array, worker: int) -> None:
             """Each thread goes through all pieces, and reads its own part of each while the others may still work."""
             earlier = 0
-            for piece, (parts, order, tasks, dense, _) in zip(self._pieces, plans, strict=True):
+            for piece, (parts, order, tasks, dense, _) in plans:
                 if worker < parts and not counters[ABANDONED]:
                     matrix, plan = whole or self._part(piece, worker, parts, values), (order, tasks, parts, earlier)
                     kernel = sweep_kernel(self._rule, R.shape[1], R.dtype.name, dense)
                     kernel(piece.first, matrix, plan, *operands, gains, counters, worker, alone)
                 earlier += len(tasks) - 1
 
-        with self._oracle.data_pass(count=count):
-            whole = self._part(self._pieces[0], 0, 1, values) if alone else None
-            self._oracle.session.team.run(work, workers, abandon=lambda: counters.put(ABANDONED, 1))
+        with self._oracle.data_pass(gains, count=count):
+            whole = self._part(self._plans[0][0][0], 0, 1, values) if alone else None
+            for stage, plans in zip(self.arranged.stages, self._plans, strict=True):
+                counters = np.zeros(CLAIMS + workers * STRIDE, np.int64)
+                with group.together():
+                    self._oracle.session.team.run(
+                        partial(work, plans, counters), workers, abandon=partial(counters.put, ABANDONED, 1)
+                    )
+                self.arranged.exchange(R, [stage])
         return np.asarray(gains.sum(axis=1))
 
     def _part(self, piece: Piece, part: int, parts: int, values: Array | None) -> tuple[Array, Array, Array, int]:
