@@ -54,16 +54,21 @@ class RowShare(Blocks):
                 ahead, behind = (rank + shift) % size, (rank - shift) % size
                 yield ahead, behind, parts[rank][run], parts[ahead][run], parts[behind][run]
 
+    def _swap(self, sent: Array, target: int, received: Array, source: int) -> None:
+        counts = np.zeros((2, self.group.size), np.int64)
+        counts[0, target], counts[1, source] = len(sent), len(received)
+        self.group.exchange(sent, counts[0], received, counts[1])
+
     def reduce(self, whole: Array) -> None:
         """Replace this process's rows of a block by their sum over the processes."""
         for ahead, behind, own, theirs, _ in self._messages(whole):
-            self.group.exchange(theirs, ahead, received := np.empty_like(own), behind)
+            self._swap(theirs, ahead, received := np.empty_like(own), behind)
             own += received
 
     def gather(self, whole: Array) -> Array:
         """Fill in the rows of the other processes."""
         for ahead, behind, own, _, theirs in self._messages(whole):
-            self.group.exchange(own, ahead, theirs, behind)
+            self._swap(own, ahead, theirs, behind)
         return whole
 
     def whole(self, part: Array, room: Array) -> Array:
