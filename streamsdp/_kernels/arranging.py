@@ -69,18 +69,21 @@ def tally_links(first: int, matrix: Matrix, clusters: Array, links: Array) -> No
 
 
 @numeric_kernel
-def walk_clusters(links: Array, seen: Array, order: Array) -> None:
-    """Breadth first along links of several edges. A single edge may be a shortcut, and is followed only after those."""
-    count = done = done_weakly = unseen = 0
+def walk_clusters(links: Array, patch: int, seen: Array, order: Array) -> None:
+    """Breadth first along links of several edges, in patches of so many clusters, which keeps the front narrow.
+
+    A single edge may be a shortcut, and only starts a patch.
+    """
+    count = done = done_weakly = unseen = start = 0
     while count < order.size:
-        if done < count:
+        if done < count < start + patch:
             cluster, least, done = order[done], 2, done + 1
         elif done_weakly < count:
-            cluster, least, done_weakly = order[done_weakly], 1, done_weakly + 1
+            cluster, least, done_weakly, start, done = order[done_weakly], 1, done_weakly + 1, count, count
         else:
             while seen[unseen]:
                 unseen += 1
-            order[count], seen[unseen], count = unseen, True, count + 1
+            order[count], seen[unseen], start, done, count = unseen, True, count, count, count + 1
             continue
         for slot in range(links.shape[2]):
             other = links[cluster, 0, slot]

@@ -1,10 +1,12 @@
 """The two halves of a Lanczos step on M = D + L + U + N, preconditioned by symmetric Gauss-Seidel.
 
-L and U are the entries left and right of the diagonal within a piece of rows, and N those that lead out of it. The
-step applies (D + L)^-1 M (D + U)^-1 D. As in Eisenstat's trick, M is never applied by itself: with t from the
-backward half, the result is t - g, where g is what one Gauss-Seidel sweep on M x = 0 makes of t.
+N has the entries between rows that are worked on at the same time, by two threads or two processes. L and U are the
+others, left and right of the diagonal. The step applies (D + L)^-1 M (D + U)^-1 D. As in Eisenstat's trick, M is never
+applied by itself: with t from the backward half, the result is t - g, where g = -D^-1 (L g + U t + N t).
 
-Blocks have WIDTH columns. `matrix` is as in `cost.py`; in each row, the entries left of the diagonal come first.
+`matrix` is as in `cost.py`; in each row, the entries left of the diagonal come first. Blocks have WIDTH columns. T has
+the own rows, the halo, and then a second place for each own row, where other threads find its t once g has replaced it.
+`span` is (first row of this piece, first and end of all pieces in progress, own rows). `crossing` marks the rows of N.
 """
 
 from streamsdp._jit import numeric_kernel
@@ -13,51 +15,95 @@ from streamsdp._kernels.simd import at, index_at, load, prefetch, store, total, 
 from streamsdp._types import Array
 
 WIDTH = 4
-# Entries between a prefetch and its use.
-_AHEAD = 192
+# Rows between a prefetch and its use.
+_AHEAD = 24
+
+Span = tuple[int, int, int, int]
 
 
 @numeric_kernel
-def backward(first: int, matrix: Matrix, diagonal: Array, weight: float, V: Array, W: Array, T: Array) -> float:
-    """W -= weight V, and then T = (D + U)^-1 D W. Returns <W, D W>. The last row of T must be zero."""
-    offsets, columns, values = matrix
-    stop, zero, value_step, base = first + offsets.size - 1, T.shape[0] - 1, int(values.size > 1), at(offsets, 0)
-    squares = zeros(W, WIDTH)
-    for row in range(stop - 1, first - 1, -1):
-        own, pivot = load(W, row * WIDTH, WIDTH) - weight * load(V, row * WIDTH, WIDTH), at(diagonal, row)
-        store(W, row * WIDTH, own)
-        squares, gathered = squares + pivot * own * own, zeros(W, WIDTH)
-        for entry in range(at(offsets, row - first + 1) - base - 1, at(offsets, row - first) - base - 1, -1):
+def mark_crossing(span: Span, matrix: Matrix, crossing: Array) -> int:
+    """Returns how many it has marked."""
+    offsets, columns, _ = matrix
+    first, low, high, own = span
+    stop, base, count = first + offsets.size - 1, at(offsets, 0), 0
+    for row in range(first, stop):
+        found = False
+        for entry in range(at(offsets, row - first) - base, at(offsets, row - first + 1) - base):
             column = at(columns, entry)
+            found |= (column >= own) | ((low <= column) & (column < high) & ((column < first) | (column >= stop)))
+        crossing[row], count = found, count + found
+    return count
+
+
+@numeric_kernel
+def backward(
+    span: Span, matrix: Matrix, crossing: Array, diagonal: Array, weight: float, V: Array, W: Array, T: Array
+) -> float:
+    """W -= weight V, and then T = (D + U)^-1 D W. Returns <W, D W>."""
+    offsets, columns, values = matrix
+    first, _, high, own = span
+    stop, second, value_step, base = first + offsets.size - 1, T.shape[0] - own, int(values.size > 1), at(offsets, 0)
+    squares = zeros(W, WIDTH)
+    for local in range(stop - first - 1, -1, -1):
+        row, start, end = first + local, at(offsets, local) - base, at(offsets, local + 1) - base
+        w, pivot = load(W, row * WIDTH, WIDTH) - weight * load(V, row * WIDTH, WIDTH), at(diagonal, row)
+        store(W, row * WIDTH, w)
+        squares, gathered, crosses = squares + pivot * w * w, zeros(W, WIDTH), at(crossing, row)
+        ahead = max(at(offsets, max(local - _AHEAD, 0) + 1) - base - end, -start)
+        for entry in range(end - 1, start - 1, -1):
+            column = index_at(columns, entry, second - 1)
             if column <= row:
                 break
-            gathered = gathered + at(values, entry * value_step) * load(T, (column if column < stop else zero) * WIDTH, WIDTH)
-        store(T, row * WIDTH, own - (1 / pivot) * gathered)
+            prefetch(T, at(columns, entry + ahead) * WIDTH, WIDTH)
+            if not (crosses and (stop <= column < high or column >= own)):
+                gathered = gathered + at(values, entry * value_step) * load(T, column * WIDTH, WIDTH)
+        t = w - (1 / pivot) * gathered
+        store(T, row * WIDTH, t)
+        if crosses:
+            store(T, (second + row) * WIDTH, t)
     return total(squares)
 
 
 @numeric_kernel
 def forward(
-    first: int, matrix: Matrix, diagonal: Array, numbers: tuple[float, float], V: Array, W: Array, T: Array, room: int
+    span: Span,
+    matrix: Matrix,
+    crossing: Array,
+    diagonal: Array,
+    numbers: tuple[float, float],
+    V: Array,
+    W: Array,
+    T: Array,
 ) -> float:
-    """V = scale (D + L)^-1 M T + keep V for `numbers` (scale, keep); returns <W, D V>.
-
-    The rows of T from `room` on take the piece's g, so that T itself stays as the other pieces need it.
-    """
+    """V = scale (D + L)^-1 M T + keep V for `numbers` (scale, keep); returns <W, D V>. It uses up T."""
     offsets, columns, values = matrix
+    first, low, high, own = span
     scale, keep = numbers
-    last, final_entry, value_step, base = T.shape[0] - 1, columns.size - 1, int(values.size > 1), at(offsets, 0)
+    stop, second, value_step, base = first + offsets.size - 1, T.shape[0] - own, int(values.size > 1), at(offsets, 0)
     inner = zeros(W, WIDTH)
-    for row in range(first, first + offsets.size - 1):
-        gathered, pivot = zeros(W, WIDTH), at(diagonal, row)
-        for entry in range(at(offsets, row - first) - base, at(offsets, row - first + 1) - base):
-            prefetch(T, index_at(columns, min(entry + _AHEAD, final_entry), last) * WIDTH, WIDTH)
-            column = index_at(columns, entry, last)
-            source = column + (room - first) * ((first <= column) & (column < row))
-            gathered = gathered + at(values, entry * value_step) * load(T, source * WIDTH, WIDTH)
-        swept = (-1 / pivot) * gathered
-        store(T, (row + room - first) * WIDTH, swept)
-        result = scale * (load(T, row * WIDTH, WIDTH) - swept) + keep * load(V, row * WIDTH, WIDTH)
+    for local in range(stop - first):
+        row, start, end = first + local, at(offsets, local) - base, at(offsets, local + 1) - base
+        t, w, pivot, crosses = (
+            load(T, row * WIDTH, WIDTH),
+            load(W, row * WIDTH, WIDTH),
+            at(diagonal, row),
+            at(crossing, row),
+        )
+        # U t = D (w - t) is known. Only a row of N goes through its entries right of the diagonal.
+        gathered = (0.0 if crosses else pivot) * (w - t)
+        ahead = min(at(offsets, min(local + _AHEAD, stop - first)) - base - start, columns.size - end)
+        for entry in range(start, end):
+            column = index_at(columns, entry, second - 1)
+            if crosses:
+                column += second * ((low <= column) & (column < high) & ((column < first) | (column >= stop)))
+            elif column > row:
+                break
+            prefetch(T, at(columns, entry + ahead) * WIDTH, WIDTH)
+            gathered = gathered + at(values, entry * value_step) * load(T, column * WIDTH, WIDTH)
+        g = (-1 / pivot) * gathered
+        store(T, row * WIDTH, g)
+        result = scale * (t - g) + keep * load(V, row * WIDTH, WIDTH)
         store(V, row * WIDTH, result)
-        inner = inner + pivot * result * load(W, row * WIDTH, WIDTH)
+        inner = inner + pivot * result * w
     return total(inner)

@@ -21,7 +21,8 @@ _NEAR, _CACHED_ROWS = 1 << 14, 1 << 17
 _SCATTERED, _GAIN = 0.3, 0.7
 #: The share is estimated from so many runs of rows, each of this length.
 _SAMPLES, _SAMPLE_ROWS = 32, 64
-_LABEL_PASSES, _LINKS = 3, 8
+#: The passes that form clusters, the links that each keeps, and the clusters of a patch.
+_LABEL_PASSES, _LINKS, _PATCH = 2, 8, 512
 #: What the search holds for each row at most: labels, places, and the links of a cluster.
 BYTES_PER_ROW = 32 + 8 * _LINKS
 
@@ -66,7 +67,7 @@ def clustered_places(oracle: Oracle) -> Array:
     sizes = np.bincount(clusters)
     links, order = np.zeros((len(sizes), 2, _LINKS), np.int32), np.empty(len(sizes), np.int32)
     over_pieces(oracle, lambda first, matrix: tally_links(first, matrix, clusters, links))
-    walk_clusters(links, np.zeros(len(sizes), bool), order)
+    walk_clusters(links, _PATCH, np.zeros(len(sizes), bool), order)
     starts, places = np.empty_like(sizes), np.empty_like(clusters)
     starts[order] = sizes[order].cumsum() - sizes[order]
     take_places(clusters, starts, places)

@@ -5,66 +5,74 @@ narrower, whatever hubs the graph has, so a run needs about a third of the steps
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 
 import numpy as np
 
-from streamsdp._kernels.gauss_seidel import WIDTH, backward, forward
+from streamsdp._kernels.cost import Matrix
+from streamsdp._kernels.gauss_seidel import WIDTH, Span, backward, forward, mark_crossing
 from streamsdp._linalg.blocks import aligned
 from streamsdp._linalg.operator import Run
 from streamsdp._problem.oracle import Oracle
 from streamsdp._problem.pieces import PIECE_ENTRIES, Piece
 from streamsdp._types import Array
 
+#: Entries between two threads are left out of the preconditioner. A thread is worth that from so many entries on.
+_ENTRIES_PER_THREAD = PIECE_ENTRIES
 
-def preconditioned_run(oracle: Oracle, diagonal: Array, rng: np.random.Generator) -> Run:
-    """For the sparse part of C with this positive diagonal. Each process holds only its own rows of the vectors."""
-    arranged, group, team = oracle.stored.arrangement(), oracle.group, oracle.session.team
-    cost, pivots = arranged.cost, arranged.of_own(diagonal)
-    parts = team.parts_for(cost.weight * 2 * WIDTH)
-    # The larger the pieces, the more entries the preconditioner sees.
-    pieces = cost.pieces(parts, 4 * PIECE_ENTRIES)
-    longest = max((piece.stop - piece.first for piece in pieces), default=0)
-    V, W, T = (
-        aligned(arranged.own, WIDTH),
-        aligned(arranged.own, WIDTH),
-        aligned(arranged.size + parts * longest + 1, WIDTH),
-    )
-    (rng if group.size == 1 else rng.spawn(group.size)[group.rank]).standard_normal(out=W)
-    square = group.total(oracle.blocks.dot(W, W))
-    W /= np.sqrt(pivots)[:, None]
 
-    def over_pieces(visit: Callable[[Piece, int], float], count: int) -> float:
-        waiting, sums = enumerate(pieces), np.zeros(len(pieces))
+class Preconditioned:
+    """For the sparse part of C. Each process holds only its own rows of the vectors."""
 
-        def work(part: int) -> None:
-            for index, piece in waiting:  # Threads take pieces as they get free; the sum keeps its order.
-                sums[index] = visit(piece, part)
+    def __init__(self, oracle: Oracle) -> None:
+        self._oracle, self._arranged = oracle, oracle.stored.arrangement()
+        cost = self._arranged.cost
+        parts = max(1, min(oracle.session.team.size, cost.weight // _ENTRIES_PER_THREAD))
+        pieces = cost.pieces(parts, 4 * PIECE_ENTRIES)
+        #: The pieces that run at the same time.
+        self._rounds = [pieces[at : at + parts] for at in range(0, len(pieces), parts)]
+        self._crossing = np.zeros(self._arranged.own, np.int8)
+        if parts > 1 or oracle.group.size > 1:
+            self._over_pieces(self._rounds, lambda span, matrix: mark_crossing(span, matrix, self._crossing))
 
-        with oracle.data_pass(count=count):
-            team.run(work, parts)
-        return group.total(float(sums.sum()))
+    def _over_pieces(self, rounds: Iterable[list[Piece]], visit: Callable[[Span, Matrix], float]) -> float:
+        cost, total = self._arranged.cost, np.zeros(1)
 
-    def solve(weight: float, V: Array, W: Array) -> float:
-        def visit(piece: Piece, part: int) -> float:
-            return backward(piece.first, cost.matrix(piece, cost.buffers[part]), pivots, weight, V, W, T)
+        def work(pieces: list[Piece], part: int) -> float:
+            span = (pieces[part].first, pieces[0].first, pieces[-1].stop, self._arranged.own)
+            return visit(span, cost.matrix(pieces[part], cost.buffers[part]))
 
-        return math.sqrt(over_pieces(visit, 1))
+        with self._oracle.data_pass(total):
+            total += sum(sum(self._oracle.session.team.run(partial(work, some), len(some))) for some in rounds)
+        return float(total[0])
 
-    def multiply(numbers: tuple[float, float], V: Array, W: Array) -> float:
-        def visit(piece: Piece, part: int) -> float:
-            matrix = cost.matrix(piece, cost.buffers[part])
-            return forward(piece.first, matrix, pivots, numbers, V, W, T, arranged.size + part * longest)
+    def run(self, diagonal: Array, rng: np.random.Generator) -> Run:
+        """The diagonal must be positive."""
+        group, pivots = self._oracle.group, self._arranged.of_own(diagonal)
+        start = aligned(self._arranged.own, WIDTH)
+        (rng if group.size == 1 else rng.spawn(group.size)[group.rank]).standard_normal(out=start)
+        square = group.total(self._oracle.blocks.dot(start, start))
+        start /= np.sqrt(pivots)[:, None]
+        return Run(square, WIDTH, self._steps(pivots, start))
 
-        arranged.exchange(T)
-        return over_pieces(visit, 1)
+    def _steps(self, pivots: Array, current: Array) -> Iterator[tuple[float, float]]:
+        arranged, operands = self._arranged, (self._crossing, pivots)
+        previous, T = aligned(arranged.own, WIDTH), aligned(arranged.size + arranged.own, WIDTH)
 
-    def steps(previous: Array, current: Array) -> Iterator[tuple[float, float]]:
+        def solve(weight: float, V: Array, W: Array) -> float:
+            rounds = reversed(self._rounds)
+            return math.sqrt(
+                self._over_pieces(rounds, lambda span, rows: backward(span, rows, *operands, weight, V, W, T))
+            )
+
+        def multiply(numbers: tuple[float, float], V: Array, W: Array) -> float:
+            arranged.exchange(T)
+            return self._over_pieces(self._rounds, lambda span, rows: forward(span, rows, *operands, numbers, V, W, T))
+
         length, keep = solve(0.0, previous, current), 0.0
         while True:
             alpha = multiply((1 / length, keep), previous, current) / length
             beta = solve(alpha / length, current, previous)
             yield alpha, beta
             current, previous, length, keep = previous, current, beta, -beta / length
-
-    return Run(square, WIDTH, steps(V, W))

@@ -20,7 +20,7 @@ from streamsdp._problem.fixed_blocks import fixed_blocks
 from streamsdp._problem.lowrank import Terms, load_terms
 from streamsdp._problem.magnitudes import StoredBatch
 from streamsdp._problem.oracle import Facts, Operands, Oracle, RowBatch, Sides
-from streamsdp._problem.preconditioned import preconditioned_run
+from streamsdp._problem.preconditioned import Preconditioned
 from streamsdp._problem.session import Session
 from streamsdp._problem.stiff import find_stiff
 from streamsdp._problem.structure import fixed_diagonal, orthogonality, penalised_entries
@@ -150,6 +150,10 @@ class StreamedOracle(Oracle):
     def row_batches(self) -> Iterator[RowBatch]:
         return (StoredBatch(self._rows, piece, self._row_terms) for piece in self._rows.pieces)
 
+    @functools.cached_property
+    def _preconditioned(self) -> Preconditioned:
+        return Preconditioned(self)
+
     def slack(self, y: Array, cost: float = 1.0) -> Operator:
         if not self._diagonal_only or cost != 1:
             return super().slack(y, cost)
@@ -166,7 +170,7 @@ class StreamedOracle(Oracle):
                 inner += sum(some.add_product(scale * weights, U, out) for some, weights in terms if some)
             return self.group.total(inner)
 
-        rows = Sparse(self.stored.cost_radius, functools.partial(preconditioned_run, self))
+        rows = Sparse(self.stored.cost_radius, lambda *start: self._preconditioned.run(*start))
         plain = not len(self.stored.container["lowrank/owners"])
         return Operator(self.n, apply, self.blocks, self.facts.cost_entries, diagonal, rows if plain else None)
 

@@ -107,9 +107,9 @@ def _await(counters: Array, tasks: int) -> bool:
 def _gather(pull: Any, source: tuple[Array, Array, Array, float], low: int, high: int, ahead: int, lanes: int) -> Any:
     """`pull` less the neighbours that the entries `low` to `high` name, each times its value."""
     columns, values, R, unit = source
-    last, final_entry, value_step = R.shape[0] - 1, columns.size - 1, int(values.size > 1)
+    last, ahead, value_step = R.shape[0] - 1, min(ahead, columns.size - high), int(values.size > 1)
     for entry in range(low, high):
-        prefetch(R, index_at(columns, min(entry + ahead, final_entry), last) * lanes, lanes)
+        prefetch(R, at(columns, entry + ahead) * lanes, lanes)
         pull = pull - unit * at(values, entry * value_step) * load(R, index_at(columns, entry, last) * lanes, lanes)
     return pull
 

@@ -38,6 +38,8 @@ _GEOMETRIC = 4.0
 #: A look is progress if it cuts the excess to this share. Without any, the method gives up after a multiple of the
 #: sweeps that the last one took, plus a number. Below _AT_REST, more sweeps will not help.
 _PROGRESS, _PATIENCE_FACTOR, _PATIENCE, _AT_REST = 0.8, 4, 2000, 0.01
+#: Above this saturation, a check that fails is more likely to want columns than sweeps.
+_FULL = 0.5
 #: New columns: their size, the limit on their entries in root mean squares, and their share of noise.
 _NEW_SIZE, _NEW_CLIP, _NEW_NOISE = 0.2, 2, 0.3
 
@@ -285,7 +287,9 @@ class Sweep(Method):
         parameters = self._parameters
         parameters.failed_checks += 1
         at_rest = parameters.excess < _AT_REST
-        if self.rank < self.context.max_rank and (at_rest or parameters.crowding or parameters.failed_checks % 4 == 0):
+        patience = 2 if _FULL < parameters.saturation < UNKNOWN else 4
+        wanting = at_rest or parameters.crowding or parameters.failed_checks % patience == 0
+        if self.rank < self.context.max_rank and wanting:
             self._grow()
         elif at_rest and parameters.failed_checks > 2:
             return self._give_up()

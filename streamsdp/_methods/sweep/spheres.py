@@ -21,6 +21,8 @@ from streamsdp._types import Array
 #: The weakest column is crowded above this share of the mean weight if it has gained by the first factor since the
 #: last look, and starved by the second. Below _SPARE there is no need to probe for a missing one.
 _CROWDED, _CROWDING, _STARVING, _SPARE = 0.1, 1.02, 1.1, 0.02
+#: Nor is there within so many times the tolerance: a check is then near, and is the better probe.
+_NEARLY = 2.0
 
 
 class Spheres(Rule):
@@ -114,12 +116,14 @@ class Spheres(Rule):
         crowding = now > max(_CROWDED, _CROWDING * saturation) and done >= 32
         starved, y = crowding and now > _STARVING * saturation and deficit > allowed, look.y
 
+        worth_probing = now >= _SPARE and deficit > _NEARLY * allowed
+
         def probe() -> bool:
             return finds_eigenvalue_below(
                 self._slack(y), -max(2 * deficit, allowed), self.context.rng(1, done), 6 + done // 8
             )
 
-        return Assessment(deficit / allowed, now, crowding, lambda: starved or (now >= _SPARE and probe()))
+        return Assessment(deficit / allowed, now, crowding, lambda: starved or (worth_probing and probe()))
 
     def next_rank(self, rank: int) -> int:
         return 2 * rank if rank < 64 else rank * 4 // 3
