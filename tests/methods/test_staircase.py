@@ -7,7 +7,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 from maps import noisy_map
-from stored import ROOT
+from reference import ROOT
 
 import streamsdp
 from streamsdp._methods.sweep import balanced

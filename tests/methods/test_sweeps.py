@@ -59,19 +59,15 @@ def test_a_sweep_is_gauss_seidel_in_the_planned_order(n, degree, chunk, shared, 
     squares = rng.uniform(0.5, 1, n)
     squares[0] = 1
     sweeps = sweeper_of(graph, squares, threads, chunk, tmp_path / "graph.zarr")
+    (plans,) = sweeps._plans
     if shared:
-        assert (sweeps._plans[0].parts, sweeps._plans[0].dense) == (threads, shared == "dense" and threads > 1)
-        assert (len(sweeps._pieces) > 1) == (chunk < 1 << 19)
+        assert (plans[0][1].parts, plans[0][1].dense) == (threads, shared == "dense" and threads > 1)
+        assert (len(plans) > 1) == (chunk < 1 << 19)
     R = aligned(n, 8)
     R[...] = rng.standard_normal(R.shape)
     R *= np.sqrt(squares / (R**2).sum(axis=1))[:, None]
     expected = R.copy()
-    order = np.concatenate(
-        [
-            piece.first + plan.order[: piece.stop - piece.first]
-            for piece, plan in zip(sweeps._pieces, sweeps._plans, strict=True)
-        ]
-    )
+    order = np.concatenate([piece.first + plan.order[: piece.stop - piece.first] for piece, plan in plans])
     assert sorted(order) == list(range(n))
     for i in np.tile(order, 2):
         pull = -graph[i] @ expected

@@ -112,7 +112,7 @@ class BalancedSpheres(Spheres):
         for _ in range(_NEWTON_STEPS):
             forces = np.linalg.solve(stiffness, (targets - self._sums_of(factor)).ravel()).reshape(targets.shape)
             moves = np.linalg.norm(forces, axis=1) @ np.abs(self._vectors)
-            if self.oracle.group.largest((moves > _MAX_MOVE * radii).any()):
+            if self.oracle.group.largest((moves / radii).max(initial=0)) > _MAX_MOVE:
                 return
             for rows in steps(self._own, factor.shape[1]):
                 move, block = np.dot(self._vectors[:, rows].T, forces), factor[rows]
