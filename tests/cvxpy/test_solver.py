@@ -219,8 +219,8 @@ def test_a_warm_start_survives_a_change_in_the_rows():
 
 
 def test_a_short_solve_gets_more_digits_unless_a_tolerance_is_given():
-    problem = cp.Problem(*inequalities(np.random.default_rng(0))[:2])
-    problem.solve(solver=CvxpySolver(tol=1e-4))
+    problem = cp.Problem(*undeclared_symmetry(np.random.default_rng(0))[:2])
+    problem.solve(solver=CvxpySolver(tol=1e-5))
     plain = problem.solver_stats
     problem.solve(solver=CvxpySolver())
     assert problem.solver_stats.extra_stats.gap <= 1e-8 < plain.extra_stats.gap

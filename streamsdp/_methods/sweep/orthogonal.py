@@ -40,8 +40,9 @@ _UNSTABLE, _MAX_INTERVAL = 1.5, 16
 #: or while the penalty can go no lower.
 _STAGNANT, _SETTLED = 0.6, 8.0
 #: On a small, dense graph the general method finds the last digits sooner. It takes over after this many sweeps for
-#: each vertex, divided by the edges for each vertex; but not before the second number.
-_MANY_SWEEPS, _MIN_SWEEPS = 10, 700
+#: each vertex, divided by the edges for each vertex; but not before the second number, unless the error is
+#: still above the third.
+_MANY_SWEEPS, _MIN_SWEEPS, _NOWHERE_NEAR = 10, 700, 0.1
 
 
 @dataclass
@@ -178,7 +179,8 @@ class Orthogonal(Rule):
         return Assessment(max(gap, READY * infeasibility), now, False, lambda: stagnant)
 
     def is_slow(self, done: int, excess: float) -> bool:
-        return done >= max(_MIN_SWEEPS, _MANY_SWEEPS * self.oracle.n**2 / self.oracle.m)
+        far = _NOWHERE_NEAR / self.context.certifier.tol < excess < UNKNOWN
+        return done >= _MANY_SWEEPS * self.oracle.n**2 / self.oracle.m and (far or done >= _MIN_SWEEPS)
 
     def state(self) -> tuple[dict[str, Any], dict[str, Array]]:
         return asdict(self._parameters), {"Y": self._Y, "mean_Y": self._mean_Y, "mean_mu": self._mean_mu}
