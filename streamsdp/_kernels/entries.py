@@ -15,13 +15,14 @@ from streamsdp._jit import inlined, numeric_kernel
 from streamsdp._kernels.simd import at, index_at, load, prefetch, store, total, zeros
 from streamsdp._types import Array
 
-# What a pass does with each constraint. The middle two use D, and the last two G.
+# What a pass does with each constraint. The order matters: the last two use G, and the two before them D.
 EVALUATE = 0  # The sums e'e and e'y; and y'y if there is softness.
 UPDATE = 1  # The sums, and y = u.
-LINE = 2  # The coefficients of t .. t^4 along R + t D.
-MEASURE = 3  # y += c v (R D')[i, j]
-SCATTER = 4  # G += c (A'y) R
-GRADIENT = 5  # The sums, and G -= 2 (A'u) R.
+VALUES = 2  # y = A(R R')
+LINE = 3  # The coefficients of t .. t^4 along R + t D.
+MEASURE = 4  # y = A((R D' + D R') / 2)
+SCATTER = 5  # G += c (A'y) R
+GRADIENT = 6  # The sums, and G -= 2 (A'u) R.
 
 # Entries between a prefetch and its use.
 _AHEAD = 24
@@ -95,22 +96,24 @@ def _scan(mode: int, width: int, plain: bool, entries: Any, y: Array, numbers: A
                 fetched = i
         i, j = index_at(rows, k, last) * width, index_at(columns, k, last) * width
         multiplier = at(y, k)
-        weight = 0.5 * c * v * multiplier
+        weight, a1 = 0.5 * c * v * multiplier, 0.0
+        if LINE <= mode <= MEASURE:
+            a1 = v * (_product(R, i, D, j, width) + _product(D, i, R, j, width))
+            if mode == MEASURE:
+                y[k] = 0.5 * a1
+                continue
         if mode != SCATTER:
-            value = v * _product(R, i, D if mode == MEASURE else R, j, width)
+            value = v * _product(R, i, R, j, width)
             e = at(rhs, k) - value if plain else at(rhs, k * stride) - value - s * multiplier
             u = multiplier + c * e
             weight = -v * u
             if mode == LINE:
-                a1 = v * (_product(R, i, D, j, width) + _product(D, i, R, j, width))
                 a2 = v * _product(D, i, D, j, width)
                 s0, s1, s2, s3 = s0 - u * a1, s1 + 0.5 * c * a1 * a1 - u * a2, s2 + c * a1 * a2, s3 + 0.5 * c * a2 * a2
             else:
                 s0, s1, s2 = s0 + e * e, s1 + e * multiplier, s2 if plain else s2 + multiplier * multiplier
-            if mode == UPDATE:
-                y[k] = u
-            elif mode == MEASURE:
-                y[k] = multiplier + c * value
+            if UPDATE <= mode <= VALUES:
+                y[k] = u if mode == UPDATE else value
         if mode >= SCATTER:
             _scatter(G, i, j, weight, R, width)
     sums[0], sums[1], sums[2], sums[3] = s0, s1, s2, s3

@@ -34,10 +34,7 @@ class Alike(NamedTuple):
 
     def measure(self, rows: Array, columns: Array, U: Array, V: Array, out: Array) -> Array:
         """out = A((U V' + V U') / 2)."""
-        out.fill(0)
-        pairs = [(U, V)] if U is V or self.on_diagonal else [(U, V), (V, U)]
-        for left, right in pairs:
-            self._pass(kernel.MEASURE, rows, columns, out, 1 / len(pairs), left, right, left)
+        self._pass(kernel.VALUES if U is V else kernel.MEASURE, rows, columns, out, 0.0, U, V, U)
         return out
 
     def run(self, operands: Operands, rows: Array, columns: Array, rhs: Array, y: Array) -> None:

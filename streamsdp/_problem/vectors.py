@@ -1,14 +1,15 @@
 """This process's share of the m-vectors: in memory, or mapped from scratch files where the budget cannot hold them.
 
 Code that works in both cases never touches a whole vector in one step. It goes through the pieces of the
-constraints, which release the vectors behind them, or through `runs`, as `compute` does.
+constraints, which release the vectors behind them, or through `runs`, as `combine` does.
 """
 
 import weakref
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from streamsdp._kernels.vectors import combine
 from streamsdp._problem.pieces import Piece
 from streamsdp._problem.session import Session
 from streamsdp._store.mapped import fill, is_mapped, mapped_zeros, release, runs
@@ -34,22 +35,24 @@ class Vectors:
         self._mapped = [*(known for known in self._mapped if known() is not None), weakref.ref(vector)]
         return vector
 
+    def copy(self, vector: Array) -> Array:
+        return fill(self.new(), [vector]) if self._in_scratch else vector.copy()
+
     def adopt(self, vector: Array) -> Array:
         """The vector, moved to scratch space if that is where it should be."""
-        return fill(self.new(), [vector]) if self._in_scratch and not is_mapped(vector) else vector
+        return self.copy(vector) if self._in_scratch and not is_mapped(vector) else vector
 
-    def compute(self, formula: Callable[..., Array], *operands: Array, out: Array | None = None) -> Array:
-        """A formula that acts on each element by itself. `out` may be an operand."""
-        if out is None and not self._in_scratch:
-            return formula(*operands)
-        out = self.new() if out is None else out
-        for run in runs(out, *operands):
-            out[run] = formula(*(operand[run] for operand in operands))
-        return out
+    def combine(self, a: float, first: Array, b: float, second: Array) -> Array:
+        """second = a first + b second, in place."""
+        for run in runs(first, second):
+            combine(float(a), first[run], float(b), second[run], second[run])
+        return second
 
     def scale(self, vector: Array, factor: float) -> Array:
         """In place."""
-        return self.compute(lambda part: factor * part, vector, out=vector)
+        for run in runs(vector):
+            vector[run] *= factor
+        return vector
 
     def leave(self, piece: Piece) -> None:
         """Release what belongs to these constraints in every mapped vector."""

@@ -132,7 +132,7 @@ def error_bounds(
     # The part of tr X* outside V: threshold leak - 2 coupling sqrt(leak trace) <= epsilon.
     reach = coupling * math.sqrt(trace or 0)
     leak = ((reach + math.sqrt(reach**2 + threshold * epsilon)) / threshold) ** 2
-    misfit = problem.length(problem.violation(problem.apply(recovered.S)))
+    misfit = problem.misfit(problem.apply(recovered.S))
     return _from_leak(oracle, replace(bounds, suboptimality=epsilon), leak, trace, recovered.S, misfit, rng)
 
 

@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from streamsdp._linalg.blocks import aligned
-from streamsdp._problem.oracle import Oracle
-from streamsdp._store.mapped import runs
+from streamsdp._linalg.blocks import aligned, aligned_copy
+from streamsdp._problem.oracle import Oracle, Sides
+from streamsdp._store.mapped import fill
 from streamsdp._types import Array
 
 _REVIEW = 20
@@ -22,40 +22,47 @@ class Compressed:
 
     def __init__(self, oracle: Oracle, V: Array, y: Array) -> None:
         self.oracle, self.V, self.rank = oracle, V, V.shape[1]
-        self._scratch = aligned(*V.shape)
+        # A pass is fastest on whole vector registers, so it gets columns of zeros beside V.
+        width = self.rank + -self.rank % min(4, oracle.lanes)
+        self._wide = aligned_copy(V, width) if width > self.rank else V
+        self._scratch, self._S = aligned(len(V), width), np.zeros((self.rank, width))
         self._y = y
 
     def apply(self, S: Array) -> Array:
-        return self.oracle.measure(self.oracle.blocks.times(self.V, S, self._scratch), self.V)
+        self._S[:, : self.rank] = S
+        return self.oracle.measure(self.oracle.blocks.times(self.V, self._S, self._scratch), self._wide)
 
     def _compress(self, product: Array) -> Array:
-        small = self.oracle.blocks.gram(self.V, product)
+        small = self.oracle.blocks.gram(self.V, product)[:, : self.rank]
         return np.asarray((small + small.T) / 2)
 
     def adjoint(self, w: Array) -> Array:
-        return self._compress(self.oracle.adjoint(w, self.V))
+        return self._compress(self.oracle.adjoint(w, self._wide))
 
     def cost(self) -> Array:
         return self._compress(self.oracle.cost(self.V))
 
-    def violation(self, values: Array) -> Array:
-        """A(X) - b, less what the inequalities allow."""
-        oracle, out = self.oracle, self.oracle.vectors.new()
-        with oracle.group.together():
-            for place, (rhs, sense, softness) in oracle.side_batches():
-                # At the optimum a penalty row has the value b - s y, so that is what it is asked to meet.
-                wanted = rhs - softness * self._y[place] if oracle.facts.has_penalties else rhs
-                excess = np.subtract(values[place], wanted, out=out[place])
-                if oracle.facts.has_inequalities:
-                    excess[sense * excess > 0] = 0
-        return out
+    def _excess(self, values: Array, place: slice, sides: Sides, out: Array | None) -> Array:
+        # At the optimum a penalty row has the value b - s y, so that is what it is asked to meet.
+        wanted = sides.rhs - sides.softness * self._y[place] if self.oracle.facts.has_penalties else sides.rhs
+        excess = np.subtract(values[place], wanted, out=out)
+        if self.oracle.facts.has_inequalities:
+            excess[sides.sense * excess > 0] = 0
+        return np.asarray(excess)
 
-    def combine(self, a: float, first: Array, b: float, second: Array) -> Array:
-        """a first + b second, for m-vectors."""
-        return self.oracle.vectors.compute(lambda x, y: a * x + b * y, first, second)
+    def to_violation(self, values: Array) -> Array:
+        """In place, from A(X) to A(X) - b, less what the inequalities allow."""
+        with self.oracle.group.together():
+            for place, sides in self.oracle.side_batches():
+                self._excess(values, place, sides, values[place])
+        return values
 
-    def distance(self, first: Array, second: Array) -> float:
-        squares = sum(float(np.square(first[run] - second[run]).sum()) for run in runs(first, second))
+    def misfit(self, values: Array) -> float:
+        """The length of that violation."""
+        squares = 0.0
+        with self.oracle.group.together():
+            for place, sides in self.oracle.side_batches():
+                squares += float((excess := self._excess(values, place, sides, None)) @ excess)
         return math.sqrt(self.oracle.group.total(squares))
 
     def length(self, vector: Array) -> float:
@@ -78,24 +85,26 @@ def min_feas(problem: Compressed, start: Array, norm: float, accuracy: float, ma
     `norm` estimates |A_V|^2. It stops once the violation falls by less than `accuracy`, relatively, in 20 steps.
     """
     S = previous = start
-    values = earlier = problem.apply(S)
+    values = problem.apply(S)
+    earlier, vectors = problem.oracle.vectors.copy(values), problem.oracle.vectors
     momentum, lipschitz = 1.0, 1.05 * norm
-    violation = reviewed = problem.length(problem.violation(values))
+    violation = reviewed = problem.misfit(values)
     for step in range(1, max_steps + 1):
         following = (1 + math.sqrt(1 + 4 * momentum**2)) / 2
         weight = (momentum - 1) / following
         # A_V is linear, so the extrapolated point costs no pass.
-        point, point_values = S + weight * (S - previous), problem.combine(1 + weight, values, -weight, earlier)
-        earlier = values
-        new = project_psd(point - problem.adjoint(problem.violation(point_values)) / lipschitz)
-        values = problem.apply(new)
+        point, point_values = S + weight * (S - previous), vectors.combine(1 + weight, values, -weight, earlier)
+        new = project_psd(point - problem.adjoint(problem.to_violation(vectors.copy(point_values))) / lipschitz)
+        earlier, values = values, problem.apply(new)
+        change = problem.length(vectors.combine(1.0, values, -1.0, point_values))
         moved = float(np.vdot(new - point, new - point))
-        if problem.distance(values, point_values) ** 2 > lipschitz * moved > 1e-24 * lipschitz * np.vdot(new, new):
-            lipschitz, momentum, previous, values = (1.5 * lipschitz, 1.0, S, earlier)  # The estimate was too low.
+        if change**2 > lipschitz * moved > 1e-24 * lipschitz * np.vdot(new, new):
+            lipschitz, momentum, previous = 1.5 * lipschitz, 1.0, S  # The estimate was too low.
+            fill(values, [earlier])
             continue
         momentum = 1.0 if np.vdot(point - new, new - S) > 0 else following  # Restart where it points uphill.
         previous, S = S, new
-        violation = problem.length(problem.violation(values))
+        violation = problem.misfit(values)
         if step % _REVIEW == 0:
             if abs(reviewed - violation) <= accuracy * violation or violation <= 1e-14 * problem.oracle.facts.rhs_norm:
                 break
@@ -111,35 +120,35 @@ def min_obj(
     `start` must meet that limit, and so does the result. y gives the first multipliers.
     """
     cost, length, vectors = problem.cost(), problem.length, problem.oracle.vectors
-    S, w = start, vectors.compute(np.negative, y)
-    values = leading = problem.apply(S)
-    start_violation = length(problem.violation(values))
+    S, w = start, vectors.scale(vectors.copy(y), -1.0)
+    leading = vectors.copy(values := problem.apply(S))
+    start_violation = problem.misfit(values)
     # The ratio of the two step sizes; it follows how far each side moves, as in restarted PDHG.
     balance = (length(w) or float(np.linalg.norm(cost)) or 1.0) / (float(np.linalg.norm(S)) or 1.0)
     marks, step_size = (S, w), 0.9 / math.sqrt(norm)
     review, objective = _REVIEW, float(np.vdot(cost, S))
     for step in range(1, max_steps + 1):
         sigma, tau = step_size * balance, step_size / balance
-        w = problem.violation(problem.combine(1 / sigma, w, 1.0, leading))
+        w = problem.to_violation(vectors.combine(1 / sigma, w, 1.0, leading))
         vectors.scale(w, sigma * max(0.0, 1 - delta / (length(w) or 1.0)))
         slack = cost + problem.adjoint(w)
         S = project_psd(S - tau * slack)
         leading, values = values, problem.apply(S)
-        leading = problem.combine(2.0, values, -1.0, leading)
+        vectors.combine(2.0, values, -1.0, leading)
         if step < review:
             continue
         review += max(_REVIEW, step // 5)
         objective, before = float(np.vdot(cost, S)), objective
         size = accuracy * (abs(objective) + 1e-3 * np.linalg.norm(cost) * np.linalg.norm(S))
         dual_error = max(0.0, -np.linalg.eigvalsh(slack)[0]) * np.trace(S) + abs(np.vdot(slack, S))
-        excess = abs(length(problem.violation(values)) - delta) * length(w)
+        excess = abs(problem.misfit(values) - delta) * length(w)
         if max(abs(objective - before), dual_error, excess) <= size:
             break
-        moved = float(np.linalg.norm(S - marks[0])), problem.distance(w, marks[1])
+        moved = float(np.linalg.norm(S - marks[0])), length(vectors.combine(1.0, w, -1.0, marks[1]))
         if min(moved) > 0:
             balance *= min(4.0, max(0.25, math.sqrt(moved[1] / moved[0] / balance)))
         marks = (S, w)
     # The iterates reach the limit from outside. The violation is convex, so a step toward `start` restores it.
-    violation = length(problem.violation(values))
+    violation = problem.misfit(values)
     back = (violation - delta) / (violation - start_violation) if violation > max(delta, start_violation) else 0.0
     return np.asarray(S + min(back, 1.0) * (start - S))

@@ -87,9 +87,10 @@ def release(part: Array) -> None:
 
 def runs(*arrays: Array, length: int = RUN) -> Iterator[slice]:
     """The rows of equally long arrays, a run at a time. Each is released once the next is asked for."""
-    for start in range(0, len(arrays[0]), length):
-        yield (run := slice(start, min(start + length, len(arrays[0]))))
-        for array in arrays:
+    count, mapped = len(arrays[0]), [array for array in arrays if is_mapped(array)]
+    for start in range(0, count, length):
+        yield (run := slice(start, min(start + length, count)))
+        for array in mapped:
             release(array[run])
 
 

@@ -57,8 +57,7 @@ def stores(tmp_path_factory):
 def test_ranks_reach_the_optimum_of_one_process(stores, tmp_path, name, ranks):
     problem = streamsdp.open(stores / name)
     alone = streamsdp.solve(problem, tol=1e-6)
-    summary = mpi_json(ranks, "solve", stores / name, "--tol", "1e-4", "--out", tmp_path / "r.npz")
-    assert summary["method"] == "lagrangian"
+    summary = mpi_json(ranks, "solve", stores / name, "--method", "lagrangian", "--out", tmp_path / "r.npz")
     assert summary["objective"] == pytest.approx(alone.objective, rel=5e-4)
     assert streamsdp.verify(problem, tmp_path / "r.npz").status == "optimal"
 
@@ -175,11 +174,9 @@ run()
     assert np.isfinite(summary["objective"])
 
 
-@pytest.mark.parametrize(
-    ("option", "message"), [((), "Add --mpi"), (("--mpi", "--method", "sweep"), "cannot be split")]
-)
+@pytest.mark.parametrize(("option", "message"), [((), "Add --mpi"), (("--mpi", "--method", "sweep"), "Use auto")])
 def test_refusals_are_said_once(stores, tmp_path, option, message):
-    done = mpi(2, *COMMAND, "solve", stores / "maxcut.h5", "--out", tmp_path / "r.zarr", *option)
+    done = mpi(2, *COMMAND, "solve", stores / "mixed.zarr", "--out", tmp_path / "r.zarr", *option)
     assert (done.returncode, done.stderr.count(message), list(tmp_path.iterdir())) == (2, 1, [])
 
 

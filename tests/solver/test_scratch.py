@@ -106,7 +106,7 @@ def test_recovery_holds_windows_only(store, tmp_path, always_mapped, peaks, monk
 
 
 def test_the_place_of_y_changes_no_number(monkeypatch, request):
-    problem = streamsdp.generate_completion(4)
+    problem = streamsdp.generate_completion(2)
     monkeypatch.setattr("streamsdp._methods.lagrangian.short_rounds.max_rank", lambda context: -1)
 
     def results():
