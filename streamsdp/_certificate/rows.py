@@ -28,6 +28,8 @@ def diagonal_of(factor: Array) -> Array:
 def violations(batch: RowBatch, excess: Array) -> Array:
     """From A(X) - b: how far each hard row is violated."""
     _, sense, softness = batch.sides
+    if not (sense.any() or softness.any()):
+        return np.abs(excess)
     return np.where((sense * excess > 0) | (softness > 0), 0.0, np.abs(excess))
 
 

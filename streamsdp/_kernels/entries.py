@@ -86,7 +86,7 @@ def _scan(mode: int, width: int, plain: bool, entries: Any, y: Array, numbers: A
     reach = y.size - _AHEAD
     other = G if mode >= SCATTER else D if mode >= LINE else R
     s0 = s1 = s2 = s3 = 0.0
-    fetched = -1
+    fetched, held, pending = -1, 0, zeros(G, 8)
     for k in range(y.size):
         if k < reach:  # A prefetch of any address is harmless.
             i, j = at(rows, k + _AHEAD) * width, at(columns, k + _AHEAD) * width
@@ -114,8 +114,16 @@ def _scan(mode: int, width: int, plain: bool, entries: Any, y: Array, numbers: A
                 s0, s1, s2 = s0 + e * e, s1 + e * multiplier, s2 if plain else s2 + multiplier * multiplier
             if UPDATE <= mode <= VALUES:
                 y[k] = u if mode == UPDATE else value
-        if mode >= SCATTER:
+        if mode >= SCATTER and width == 8:  # A row's sum is kept in registers for as long as its entries last.
+            if i != held:
+                store(G, held, load(G, held, 8) + pending)
+                held, pending = i, zeros(G, 8)
+            pending = pending + weight * load(R, j, 8)
+            store(G, j, load(G, j, 8) + weight * load(R, i, 8))
+        elif mode >= SCATTER:
             _scatter(G, i, j, weight, R, width)
+    if mode >= SCATTER and width == 8:
+        store(G, held, load(G, held, 8) + pending)
     sums[0], sums[1], sums[2], sums[3] = s0, s1, s2, s3
 
 

@@ -29,6 +29,10 @@ class Alike(NamedTuple):
         usable = value is not None and value * value / 2 > 0 and sense == 0 and softness is not None
         return cls(float(value or 0), float(softness or 0), on_diagonal) if usable else None
 
+    def reads_rhs(self, mode: int) -> bool:
+        """Off the diagonal, the curvature of equalities depends on neither b nor y."""
+        return mode != rowwise.CURVATURE or self.on_diagonal
+
     def _pass(self, mode: int, rows: Array, columns: Array, y: Array, c: float, R: Array, D: Array, G: Array) -> None:
         kernel.entry_pass(mode, (rows, columns, _NO_RHS), y, (self.coefficient, 0.0, c), (R, D, G), np.empty(4))
 

@@ -181,6 +181,7 @@ class ConstraintRows:
         """The fused pass. The constraints `special`, with the long ones among them, add their `table`."""
         scatters = rowwise.WEIGHT_R in rowwise.STAGES[operands.mode]
         parts, origin = self._threads_for(operands, scatters), self.share.start
+        needs_sides = operands.mode > rowwise.ADJOINT and (not self._alike or self._alike.reads_rhs(operands.mode))
 
         def work(part: int) -> Operands:
             worker, own = self._workers[part], operands
@@ -190,7 +191,7 @@ class ConstraintRows:
                 own = replace(own, G=G, H=H, sums=np.zeros_like(own.sums))
             for piece in self.pieces[part::parts]:
                 entries = _NO_ENTRIES if self.is_long(piece) else self.entries(piece, part)
-                rhs, sense, softness = self.sides(piece, part) if operands.mode > rowwise.ADJOINT else _NO_SIDES
+                rhs, sense, softness = self.sides(piece, part) if needs_sides else _NO_SIDES
                 sides = (_NO_SIDES[0], sense, _NO_SIDES[2]) if operands.homogeneous else (rhs, sense, softness)
                 place = slice(piece.first - origin, piece.stop - origin)
                 y = worker.zeros[: piece.stop - piece.first] if operands.y is None else operands.y[place]

@@ -12,6 +12,8 @@ from streamsdp._types import Array
 
 #: Large enough to hide Python between kernel calls, small enough to stay in cache between read and use.
 PIECE_ENTRIES = 1 << 18
+#: Pieces for each thread.
+_MANY = 32
 
 
 class Piece(NamedTuple):
@@ -24,8 +26,10 @@ class Piece(NamedTuple):
 
 
 def piece_size(weight: int, parts: int, limit: int) -> int:
-    """The largest size up to `limit` that gives each of `parts` threads the same number of pieces."""
+    """The largest size up to `limit` that gives each of `parts` threads about the same work."""
     count = parts * -(-weight // (parts * limit))
+    if count >= _MANY * parts:  # One more hardly counts, and pieces of this size do not straddle chunks.
+        return limit
     return max(1, min(limit, -(-weight // max(count, 1)) + parts))
 
 
