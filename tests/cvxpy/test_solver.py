@@ -219,7 +219,8 @@ def test_a_warm_start_survives_a_change_in_the_rows():
 
 
 def test_a_short_solve_gets_more_digits_unless_a_tolerance_is_given():
-    problem = cp.Problem(*undeclared_symmetry(np.random.default_rng(0))[:2])
+    X = cp.Variable((21, 21), PSD=True)  # The sweeps close in on a ring slowly, so they stop just within the tolerance.
+    problem = cp.Problem(cp.Minimize(cp.sum(X[np.arange(21), np.arange(1, 22) % 21])), [cp.diag(X) == 1])
     problem.solve(solver=CvxpySolver(tol=1e-5))
     plain = problem.solver_stats
     problem.solve(solver=CvxpySolver())
