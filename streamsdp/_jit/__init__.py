@@ -1,0 +1,133 @@
+"""The decorators through which all Numba code is compiled.
+
+A kernel is a file of machine code for each signature, which runs without Numba. Numba is imported only to compile one,
+since that import takes longer than many a solve.
+
+Kernels take arrays, numbers, None and tuples of these, and return numbers. They allocate nothing, and so need no
+reference counts, which threads would share and which are slow to compile.
+"""
+
+import functools
+import os
+import threading
+from collections.abc import Callable
+from types import FunctionType
+from typing import Any, TypeVar, cast
+
+from streamsdp._errors import StreamsdpError
+from streamsdp._jit import cache, loader
+from streamsdp._progress import log
+from streamsdp._registry import load
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Reassociation and contraction let loops vectorise. "nnan" and "ninf" are left out: they break NaN tests.
+_RELAXED = {"reassoc", "contract", "nsz", "arcp"}
+_lock = threading.RLock()
+
+
+@functools.cache
+def _announce_compilation() -> None:
+    log.info("compiling kernels for this CPU; they are cached, so later runs start at once")
+
+
+class Intrinsic:
+    """Stands for a name in _kernels/simd.py until Numba asks for its type."""
+
+    def __init__(self, name: str) -> None:
+        self._name = name
+
+    @property
+    def _numba_type_(self) -> Any:
+        return load("_jit.build:type_of")(load(f"_kernels.simd:{self._name}"))
+
+
+class Subroutine:
+    """Stands for a compiled function until Numba asks for its type."""
+
+    def __init__(self, function: Any, **options: Any) -> None:
+        self.function, self.options = function, {"error_model": "numpy", **options}
+
+    @functools.cached_property
+    def dispatcher(self) -> Any:
+        return load("_jit.build:dispatcher")(self.function, self.options)
+
+    @property
+    def _numba_type_(self) -> Any:
+        return self.dispatcher._numba_type_
+
+    def __repr__(self) -> str:
+        """It tells apart the functions that one factory makes, and is the same in every process."""
+        function = self.function
+        constants = [cell.cell_contents for cell in function.__closure__ or ()]
+        return f"{function.__module__}.{function.__qualname__}:{function.__code__.co_firstlineno}{constants}"
+
+
+class Kernel(Subroutine):
+    def __init__(self, function: Any, **options: Any) -> None:
+        super().__init__(function, **options)
+        functools.update_wrapper(self, function)
+        self._source = cache.source_digest(function)
+        #: By signature; and as a tuple, which other threads can go through while one is added.
+        self.entries: dict[loader.Signature, loader.Entry] = {}
+        self._tried: tuple[loader.Entry, ...] = ()
+
+    def __call__(self, *arguments: Any) -> Any:
+        for entry in self._tried:
+            if (outcome := entry(arguments)) is not NotImplemented:
+                return outcome
+        if (outcome := self.prepare(loader.signature(arguments))(arguments)) is NotImplemented:
+            raise TypeError(f"{self!r} cannot take {[type(argument) for argument in arguments]}")
+        return outcome
+
+    def prepare(self, signature: loader.Signature) -> loader.Entry:
+        """Load the code for this signature, or else compile and save it."""
+        with _lock:
+            if signature not in self.entries:
+                self.entries[signature] = entry = self._entry(signature)
+                self._tried += (entry,)
+            return self.entries[signature]
+
+    def _entry(self, signature: loader.Signature) -> loader.Entry:
+        if os.environ.get("NUMBA_DISABLE_JIT", "0") not in ("", "0"):
+            raise StreamsdpError("NUMBA_DISABLE_JIT is set, but streamsdp's kernels run only when compiled. Unset it.")
+        name = cache.file_name(self.function.__name__, (self._source, repr(self), signature))
+        if (code := cache.read(name)) is None:
+            _announce_compilation()
+            try:
+                code = load("_jit.build:machine_code")(self.dispatcher, signature)
+            except Exception as error:  # It relies on Numba's internals. If the kernel is at fault, Numba will say so.
+                log.debug("%r is left to Numba: %s", self, error)
+                plain = self._plain
+                return lambda arguments: plain(*arguments)
+            cache.write(name, code)
+        return loader.link(code)
+
+    @functools.cached_property
+    def _plain(self) -> Any:
+        """The same function in Numba's own hands."""
+        import numba
+
+        function = FunctionType(self.function.__code__, self.function.__globals__, closure=self.function.__closure__)
+        function.__qualname__ = f"{self.function.__qualname__}_{self._source[:8]}"  # Its cache sees one file only.
+        return numba.njit(nogil=True, cache=cache.writable_folder() is not None, **self.options)(function)
+
+
+def kernel(function: Function) -> Function:
+    """Compile on first use, with strict IEEE arithmetic; release the GIL; cache on disk."""
+    return cast(Function, Kernel(function))
+
+
+def numeric_kernel(function: Function) -> Function:
+    """As `kernel`, but sums may be reordered. The order is fixed at compile time, so runs repeat."""
+    return cast(Function, Kernel(function, fastmath=_RELAXED))
+
+
+def subroutine(function: Function, inline: bool = False) -> Function:
+    """A function that only kernels of the same file call. It takes their arithmetic and their cache."""
+    return cast(Function, Subroutine(function, forceinline=inline))
+
+
+def inlined(function: Function) -> Function:
+    """A `subroutine` that becomes part of its caller, so that vectors stay in registers."""
+    return subroutine(function, inline=True)
