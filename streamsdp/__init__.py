@@ -34,6 +34,7 @@ if TYPE_CHECKING:
     from streamsdp._models.poses.generator import generate_poses
     from streamsdp._models.read import read
     from streamsdp._plots import plot
+    from streamsdp._precompile.workers import compile_kernels
     from streamsdp._problem.problem import Problem
     from streamsdp._recovery.bounds import ErrorBounds
     from streamsdp._solver.result import Progress, Result, load_result
@@ -63,6 +64,7 @@ _HOMES = {
     "_models.read": ("read",),
     "_general.sdp": ("LowRank", "sdp"),
     "_plots": ("plot",),
+    "_precompile.workers": ("compile_kernels",),
     "_problem.problem": ("Problem",),
     "_recovery.bounds": ("ErrorBounds",),
     "_solver.result": ("Progress", "Result", "load_result"),
@@ -71,10 +73,10 @@ _HOMES = {
 __all__ = [
     "Builder", "CvxpySolver", "ErrorBounds", "InputError", "LowRank", "MemoryBudgetError", "OutputError", "Problem",
     "Progress", "Result", "Status", "StoreError", "StreamsdpError", "TimeLimitError", "Verification", "bisection",
-    "check_adjoint", "check_poses", "completion", "export", "export_solution", "generate_completion",
-    "generate_phase_retrieval", "generate_poses", "generate_smallworld", "ising", "load_result", "matrix_free",
-    "maxcut", "noisy_completion", "open", "phase_retrieval", "plot", "poses", "predict", "qubo", "read", "recover",
-    "rotations", "sdp", "solve", "theta", "top_k", "verify",
+    "check_adjoint", "check_poses", "compile_kernels", "completion", "export", "export_solution",
+    "generate_completion", "generate_phase_retrieval", "generate_poses", "generate_smallworld", "ising", "load_result",
+    "matrix_free", "maxcut", "noisy_completion", "open", "phase_retrieval", "plot", "poses", "predict", "qubo", "read",
+    "recover", "rotations", "sdp", "solve", "theta", "top_k", "verify",
 ]  # fmt: skip
 
 

@@ -19,7 +19,9 @@ from streamsdp._cli.signals import catching_signals
 from streamsdp._errors import StreamsdpError, naming_flags
 from streamsdp._version import VERSION
 
-_COMMANDS = ("solve", "import_", "generate", "recover", "verify", "info", "answer", "predict", "export", "plot")
+_COMMANDS = (
+    "solve", "import_", "generate", "recover", "verify", "info", "answer", "predict", "export", "plot", "compile",
+)  # fmt: skip
 _EPILOG = """examples:
   streamsdp solve graph.txt --tol 1e-5
   streamsdp import ratings.csv ratings.zarr --model noisy-completion
@@ -100,8 +102,8 @@ def main(argv: Sequence[str] | None = None) -> int:
 def run() -> NoReturn:
     """The entry point. It owns the process, so it may change what a library must leave alone."""
     os.environ["OPENBLAS_NUM_THREADS"] = "1"  # The solver threads BLAS calls itself.
-    # Importing Numba makes a million objects, and collecting them, or tearing them down, only costs time.
-    gc.set_threshold(50_000, 20, 20)
+    # Imports make many objects, and collecting them, or tearing them down, only costs time.
+    gc.set_threshold(100_000, 20, 20)
     code = main()
     gc.freeze()
     sys.exit(code)

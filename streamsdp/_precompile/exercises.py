@@ -1,0 +1,129 @@
+"""Small problems that between them call every kernel, with the types that real problems have.
+
+They go through the public functions where they can, so they follow when a kernel's arguments change.
+"""
+
+import contextlib
+import functools
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import streamsdp
+from streamsdp._linalg.blocks import aligned
+from streamsdp._linalg.cholesky import Factor, Graph, Structure
+from streamsdp._methods import METHODS
+from streamsdp._methods.sweep.kernels import BALANCED, ORTHOGONAL, RIDGE, SPHERE, sweep_kernel
+from streamsdp._methods.sweep.method import padded_width
+from streamsdp._problem.problem import Problem
+from streamsdp._problem.session import Session
+from streamsdp._threads import Team
+from streamsdp._types import Array
+
+#: A tolerance at which the sweeps start in each precision.
+_TOLERANCES = {"float32": 1e-3, "float64": 1e-9}
+_VERTICES = 40
+
+
+def _solve(problem: Problem, **options: Any) -> streamsdp.Result:
+    return streamsdp.solve(problem, threads=1, **options)
+
+
+def _ring(n: int, reach: int = 2) -> tuple[Array, Array]:
+    """Edges from each vertex to the next few."""
+    first = np.repeat(np.arange(n), reach)
+    return first, (first + np.tile(np.arange(1, reach + 1), n)) % n
+
+
+def _ratings(n: int) -> tuple[Array, Array, Array]:
+    users, items = _ring(n, 8)
+    return users, items, 3 + np.sin(users) * np.cos(items)
+
+
+def _files() -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "ratings.csv")
+        path.write_text("".join(f"u{i},i{j},{value:.2f}\n" for i, j, value in zip(*_ratings(_VERTICES), strict=True)))
+        _solve(streamsdp.read(path, model="noisy-completion", bias_sweeps=2, threads=1), tol=1e-2)
+
+
+def _graphs() -> None:
+    graph = streamsdp.generate_smallworld(10 * _VERTICES)
+    streamsdp.verify(graph, _solve(graph), threads=1)
+    for model in (streamsdp.maxcut, streamsdp.bisection, streamsdp.theta):
+        for method in METHODS:
+            with contextlib.suppress(streamsdp.InputError):  # The method does not apply.
+                _solve(model(_ring(_VERTICES)), method=method, max_iterations=30)
+
+
+def _completion() -> None:
+    problem = streamsdp.generate_completion(1)
+    streamsdp.recover(problem, _solve(problem).y, 5, bounds=True, threads=1)
+
+
+def _poses() -> None:
+    _solve(streamsdp.generate_poses(5 * _VERTICES))
+
+
+def _blocks() -> None:
+    """A large sparse block, a small dense one and a diagonal one; with a fixed trace, and inequalities."""
+    import scipy.sparse as sparse
+
+    n, small = 10 * _VERTICES, np.eye(3)
+    path = sparse.diags_array([-1.0, 3.0, -1.0], offsets=[-1, 0, 1], shape=(n, n))
+    corner = sparse.coo_array(([1.0, 1.0], ([0, 2], [2, 0])), (n, n))
+    rows = [[sparse.eye_array(n), None, None], [corner, small + 1, np.ones(2)], [None, small, np.arange(2.0)]]
+    problem = streamsdp.sdp([path, small + 1, np.ones(2)], rows, np.ones(3), sense=["=", ">=", "="], blocks=[n, 3, -2])
+    _solve(problem, method="lagrangian", max_iterations=300)
+
+
+def _functions() -> None:
+    problem = streamsdp.matrix_free(
+        _VERTICES,
+        np.ones(_VERTICES),
+        cost=lambda U: np.roll(U, 1, axis=0) + np.roll(U, -1, axis=0),
+        measure=lambda U, V: (U * V).sum(axis=1),
+        adjoint=lambda y, U: y[:, None] * U,
+    )
+    _solve(problem, trace_bound=_VERTICES, max_iterations=30)
+    _solve(streamsdp.generate_phase_retrieval(4), max_iterations=30)
+
+
+def _certificates() -> None:
+    """The steps that only a large or a badly scaled problem takes."""
+    graph = Graph.of(_VERTICES, [_ring(_VERTICES)])
+    graph.spreads_beyond(_VERTICES)
+    Factor(Structure(graph, np.arange(_VERTICES, dtype=np.int32)), long=True).eliminate(np.ones(_VERTICES))
+    oracle = streamsdp.bisection(_ring(_VERTICES))._oracle(Session(Team()))
+    oracle.slack(np.zeros(oracle.m)).congruent(np.ones(_VERTICES), 0.0) @ aligned(_VERTICES, 4)
+
+
+_RULES: dict[int, Callable[[int], Problem]] = {
+    SPHERE: lambda n: streamsdp.maxcut(_ring(n)),
+    BALANCED: lambda n: streamsdp.bisection(_ring(n)),
+    ORTHOGONAL: lambda n: streamsdp.theta(_ring(n)),
+    RIDGE: lambda n: streamsdp.noisy_completion(_ratings(n), weight=1.0, threads=1),
+}
+
+
+def _sweep(rule: int, width: int, precision: str) -> None:
+    _solve(
+        _RULES[rule](2 * width + _VERTICES), method="sweep", rank=width, tol=_TOLERANCES[precision], max_iterations=2
+    )
+    plain: Any = sweep_kernel(rule, width, precision, False)
+    if not plain.entries:
+        raise RuntimeError(f"the exercise for {plain!r} has not called it")
+    if rule in (SPHERE, BALANCED):  # Only a graph of millions of edges would call it, with the same arguments.
+        for signature in plain.entries:
+            sweep_kernel(rule, width, precision, True).prepare(signature)
+
+
+def exercises(max_rank: int) -> list[Callable[[], None]]:
+    """Those that share the fewest kernels come first, since processes that meet at one all compile it."""
+    widths = sorted({padded_width(rank) for rank in range(1, max_rank + 1)})
+    cases = [(rule, width, precision) for width in widths for precision in _TOLERANCES for rule in _RULES]
+    sweeps = [functools.partial(_sweep, *case) for case in cases]
+    return [_completion, _files, _poses, _graphs, _blocks, _functions, _certificates, *sweeps]
