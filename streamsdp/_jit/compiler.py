@@ -22,14 +22,11 @@ _NEEDLESS_PASSES = (
 )
 
 
-class _RawLibrary(codegen.JITCodeLibrary):
-    """Instructions that wait to be linked to an entry, and are optimised only then.
+class _PartLibrary(codegen.JITCodeLibrary):
+    """A function that waits to be linked to an entry. Numba would make machine code of it, and again in each caller.
 
-    Numba would optimise each function twice and make machine code of it, and then again as a part of each caller.
+    Its first round of simplification stays: without that, short loops run up to twice as long.
     """
-
-    def _optimize_functions(self, module: Any) -> None:
-        pass
 
     def _optimize_final_module(self) -> None:
         pass
@@ -44,7 +41,7 @@ class _Lowering(typed_passes.NativeLowering):
     lowering_class = LeanLower
 
     def run_pass(self, state: Any) -> bool:
-        state.library = _RawLibrary(state.targetctx.codegen(), state.func_id.func_qualname)
+        state.library = _PartLibrary(state.targetctx.codegen(), state.func_id.func_qualname)
         state.flags.no_compile = True
         super().run_pass(state)
         # Numba knows a compiled function by its entry point, which must be a built-in function of its own.

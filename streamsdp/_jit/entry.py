@@ -22,13 +22,16 @@ _SWAPPED = ">" if sys.byteorder == "little" else "<"
 
 
 class _Object(ctypes.Structure):
+    """PyObject."""
+
     _fields_ = (("counts", ctypes.c_byte * (object.__basicsize__ - 8)), ("type", ctypes.c_void_p))
 
 
-class _Array(_Object):
+class _Array(ctypes.Structure):
     """The start of PyArrayObject."""
 
     _fields_ = (
+        ("head", _Object),
         ("data", ctypes.c_void_p),
         ("dimensions", ctypes.c_int),
         ("shape", ctypes.c_void_p),
@@ -39,10 +42,16 @@ class _Array(_Object):
     )
 
 
-class _Dtype(_Object):
+class _Dtype(ctypes.Structure):
     """The start of PyArray_Descr."""
 
-    _fields_ = (("scalar", ctypes.c_void_p), ("kind", ctypes.c_char), ("code", ctypes.c_char), ("order", ctypes.c_char))
+    _fields_ = (
+        ("head", _Object),
+        ("scalar", ctypes.c_void_p),
+        ("kind", ctypes.c_char),
+        ("code", ctypes.c_char),
+        ("order", ctypes.c_char),
+    )
 
 
 def _codes(kind: Any) -> list[str]:
@@ -52,7 +61,7 @@ def _codes(kind: Any) -> list[str]:
 
 class _Writer:
     def __init__(self, context: Any, module: Any, name: str) -> None:
-        self.context, self.function = context, ir.Function(module, ir.FunctionType(_POINTER, [_POINTER]), name)
+        self.context, self.function = context, ir.Function(module, ir.FunctionType(_POINTER, [_POINTER] * 2), name)
         self.builder = ir.IRBuilder(self.function.append_basic_block())
         self.python = context.get_python_api(self.builder)
         self._mismatch = self.function.append_basic_block()
@@ -132,7 +141,7 @@ def write_entry(context: Any, module: Any, name: str, description: Any) -> None:
     """Add to the module the entry of the function that Numba has this description of."""
     writer, returns, kinds = _Writer(context, module, name), description.restype, description.argtypes
     builder, python = writer.builder, writer.python
-    values = writer.items(kinds, writer.function.args[0])
+    values = writer.items(kinds, writer.function.args[1])
     with builder.if_then(cgutils.is_not_null(builder, python.err_occurred()), likely=False):  # An int was too large.
         builder.ret(_POINTER(None))
     callee = ir.Function(module, context.call_conv.get_function_type(returns, kinds), description.llvm_func_name)

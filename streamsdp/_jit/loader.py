@@ -40,6 +40,18 @@ SYMBOLS: dict[Any, str] = {
 } | {np.dtype(code).type: f"streamsdp.number{ord(code)}" for code in NUMBER_CODES}
 
 
+class _Method(ctypes.Structure):
+    """PyMethodDef. A built-in function is called several times as fast as one of ctypes."""
+
+    _fields_ = (("name", ctypes.c_char_p), ("code", ctypes.c_void_p), ("flags", ctypes.c_int), ("doc", ctypes.c_char_p))
+
+
+_ONE_ARGUMENT = 8  # METH_O
+_new_function: Callable[..., Entry] = ctypes.PYFUNCTYPE(ctypes.py_object, *[ctypes.c_void_p] * 3)(
+    ("PyCFunction_NewEx", ctypes.pythonapi)
+)
+
+
 def signature(value: Any) -> Signature:
     if isinstance(value, np.ndarray):
         flags = value.flags
@@ -75,9 +87,11 @@ def link(code: Code) -> Entry:
         cpu_target.target_context.refresh()
     engine.add_object_file(llvm.ObjectFileRef.from_data(code.binary))
     engine.finalize_object()
-    entry = ctypes.PYFUNCTYPE(ctypes.py_object, ctypes.py_object)(engine.get_function_address(code.entry))
-    engine.detach()  # A thread may still be in the kernel when the interpreter ends, so the code is never freed.
-    return entry
+    method = _Method(b"kernel", engine.get_function_address(code.entry), _ONE_ARGUMENT, None)
+    # A thread may still be in the kernel when the interpreter ends, so neither is ever freed.
+    engine.detach()
+    ctypes.pythonapi.Py_IncRef(ctypes.py_object(method))
+    return _new_function(ctypes.addressof(method), None, None)
 
 
 for _object, _symbol in SYMBOLS.items():

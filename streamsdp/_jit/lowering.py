@@ -1,13 +1,14 @@
 """From Numba's instructions to LLVM's, in fewer of them.
 
 Numba copies an array's whole description to the stack for each access, and gives most variables a slot there. LLVM
-removes all that again, but writing, parsing and removing it is a third of the time that a kernel takes to compile.
+removes all that again, but writing, parsing and removing it is much of the time that a kernel takes to compile.
 """
 
 import collections
 from typing import Any
 
-from numba.core import cgutils, ir, lowering, types
+from numba import types
+from numba.core import cgutils, ir, lowering
 from numba.core.analysis import compute_cfg_from_blocks
 
 
@@ -17,7 +18,7 @@ class LeanLower(lowering.Lower):
         blocks = self.func_ir.blocks
         homes, users = collections.defaultdict(list), collections.defaultdict(set)
         for label, block in blocks.items():
-            here = set()
+            here: set[str] = set()
             for statement in block.body:
                 names = [variable.name for variable in statement.list_vars()]
                 if isinstance(statement, ir.Assign):
@@ -51,7 +52,7 @@ class LeanLower(lowering.Lower):
     def _element(self, array: Any, index: Any) -> Any:
         """The address of one number in a contiguous array; None if the index means anything else."""
         builder, kind, index_kind = self.builder, self.typeof(array.name), self.typeof(index.name)
-        several = isinstance(index_kind, types.BaseTuple)
+        several = isinstance(index_kind, types.Tuple | types.UniTuple)
         kinds = tuple(index_kind) if several else (index_kind,)
         if not (
             type(kind) is types.Array

@@ -15,9 +15,11 @@ import numpy as np
 import streamsdp
 from streamsdp._linalg.blocks import aligned
 from streamsdp._linalg.cholesky import Factor, Graph, Structure
+from streamsdp._linalg.lanczos import DENSE_ORDER
 from streamsdp._methods import METHODS
 from streamsdp._methods.sweep.kernels import BALANCED, ORTHOGONAL, RIDGE, SPHERE, sweep_kernel
 from streamsdp._methods.sweep.method import padded_width
+from streamsdp._problem import arrangement, locality
 from streamsdp._problem.problem import Problem
 from streamsdp._problem.session import Session
 from streamsdp._threads import Team
@@ -26,6 +28,8 @@ from streamsdp._types import Array
 #: A tolerance at which the sweeps start in each precision.
 _TOLERANCES = {"float32": 1e-3, "float64": 1e-9}
 _VERTICES = 40
+#: Enough for the Lovasz form to update its multipliers.
+_SWEEPS = 8
 
 
 def _solve(problem: Problem, **options: Any) -> streamsdp.Result:
@@ -51,7 +55,7 @@ def _files() -> None:
 
 
 def _graphs() -> None:
-    graph = streamsdp.generate_smallworld(10 * _VERTICES)
+    graph = streamsdp.generate_smallworld(2 * DENSE_ORDER)
     streamsdp.verify(graph, _solve(graph), threads=1)
     for model in (streamsdp.maxcut, streamsdp.bisection, streamsdp.theta):
         for method in METHODS:
@@ -92,6 +96,13 @@ def _functions() -> None:
     _solve(streamsdp.generate_phase_retrieval(4), max_iterations=30)
 
 
+def _numberings() -> None:
+    """Those that a large graph gets if its own is poor, and that MPI ranks get."""
+    oracle = streamsdp.maxcut(_ring(_VERTICES))._oracle(Session(Team()))
+    locality.clustered_places(oracle)
+    arrangement._shared(oracle).publish(aligned(_VERTICES, 8, np.float32))
+
+
 def _certificates() -> None:
     """The steps that only a large or a badly scaled problem takes."""
     graph = Graph.of(_VERTICES, [_ring(_VERTICES)])
@@ -111,7 +122,11 @@ _RULES: dict[int, Callable[[int], Problem]] = {
 
 def _sweep(rule: int, width: int, precision: str) -> None:
     _solve(
-        _RULES[rule](2 * width + _VERTICES), method="sweep", rank=width, tol=_TOLERANCES[precision], max_iterations=2
+        _RULES[rule](2 * width + _VERTICES),
+        method="sweep",
+        rank=width,
+        tol=_TOLERANCES[precision],
+        max_iterations=_SWEEPS,
     )
     plain: Any = sweep_kernel(rule, width, precision, False)
     if not plain.entries:
@@ -126,4 +141,4 @@ def exercises(max_rank: int) -> list[Callable[[], None]]:
     widths = sorted({padded_width(rank) for rank in range(1, max_rank + 1)})
     cases = [(rule, width, precision) for width in widths for precision in _TOLERANCES for rule in _RULES]
     sweeps = [functools.partial(_sweep, *case) for case in cases]
-    return [_completion, _files, _poses, _graphs, _blocks, _functions, _certificates, *sweeps]
+    return [_completion, _files, _poses, _graphs, _blocks, _functions, _numberings, _certificates, *sweeps]
