@@ -14,8 +14,9 @@ from collections.abc import Callable
 from types import FunctionType
 from typing import Any, TypeVar, cast
 
+import streamsdp._jit.cache as cache
+import streamsdp._jit.loader as loader
 from streamsdp._errors import StreamsdpError
-from streamsdp._jit import cache, loader
 from streamsdp._progress import log
 from streamsdp._registry import load
 
@@ -64,6 +65,8 @@ class Subroutine:
 
 
 class Kernel(Subroutine):
+    """A function that Python calls. Each of its entries tests the arguments itself, and declines other types."""
+
     def __init__(self, function: Any, **options: Any) -> None:
         super().__init__(function, **options)
         functools.update_wrapper(self, function)

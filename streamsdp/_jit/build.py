@@ -33,6 +33,7 @@ class _Pipeline:
 
 def dispatcher(function: Any, options: dict[str, Any]) -> Any:
     """What other compiled code can call, but not Python."""
+    load("_kernels.simd:Vector")  # Numba must know its types before a compilation starts.
     bare = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
     return numba.njit(pipeline_class=_Pipeline, **bare, **options)(function)
 
@@ -81,6 +82,3 @@ def machine_code(function: Any, signature: Signature) -> Code:
             raise ValueError("the code holds addresses of this process")
         imports = [each.name for each in library._final_module.functions if each.is_declaration]
         return Code(library._get_compiled_object(), name, [each for each in imports if not each.startswith("llvm.")])
-
-
-load("_kernels.simd:Vector")  # Its types must be known before a compilation starts.

@@ -9,8 +9,8 @@ import threading
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
+import streamsdp._jit.cache as cache
 from streamsdp._errors import InputError, OutputError, StreamsdpError
-from streamsdp._jit import cache
 from streamsdp._precompile import MAX_RANK
 from streamsdp._precompile.exercises import exercises
 from streamsdp._progress import log, status
