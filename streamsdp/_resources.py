@@ -19,6 +19,8 @@ _OWN_CGROUPS = Path("/proc/self/cgroup")
 RUNTIME_BYTES = 270_000_000
 # What may still be loaded or compiled in a process that already holds more than that.
 _LATE_BYTES = 60_000_000
+# Numba, which is imported only once a kernel has to be compiled.
+_NUMBA_BYTES = 60_000_000
 
 
 def parse_size(size: int | float | str) -> int:
@@ -118,7 +120,8 @@ class Budget:
         By default the `processes` on this machine get equal shares.
         """
         total = default_memory(processes) if memory is None else parse_size(memory)
-        return cls(total, max(RUNTIME_BYTES, resident_bytes() + _LATE_BYTES))
+        late = _LATE_BYTES + _NUMBA_BYTES * ("numba" not in sys.modules)
+        return cls(total, max(RUNTIME_BYTES, resident_bytes() + late))
 
     @property
     def free(self) -> int:

@@ -26,7 +26,7 @@ LAYERS = [
     {"_ingest"},
     {"_general"},
     {"_models"},
-    {"_api", "_cvxpy", "_plots", "__init__"},
+    {"_api", "_cvxpy", "_plots", "_precompile", "__init__"},
     {"_cli", "__main__"},
 ]
 LEVEL = {name: level for level, layer in enumerate(LAYERS) for name in layer}

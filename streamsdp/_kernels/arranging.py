@@ -7,7 +7,7 @@ import numpy as np
 
 from streamsdp._jit import numeric_kernel
 from streamsdp._kernels.cost import Matrix
-from streamsdp._kernels.simd import at, index_at, prefetch
+from streamsdp._kernels.intrinsics import at, index_at, prefetch
 from streamsdp._types import Array
 
 #: The slots of the table in which a row's neighbours vote, a power of two.

@@ -13,7 +13,7 @@ and the maximiser u is the next multiplier. Equalities, inequalities and penalti
 from typing import Any
 
 from streamsdp._jit import numeric_kernel, subroutine
-from streamsdp._kernels.simd import at, index_at, load, prefetch, store, total, zeros
+from streamsdp._kernels.intrinsics import at, index_at, load, prefetch, store, total, zeros
 from streamsdp._types import Array
 
 BATCH = 256

@@ -3,7 +3,7 @@
 from typing import Any
 
 from streamsdp._jit import numeric_kernel, subroutine
-from streamsdp._kernels.simd import at, index_at, load, prefetch, store, total, zeros
+from streamsdp._kernels.intrinsics import at, index_at, load, prefetch, store, total, zeros
 from streamsdp._types import Array
 
 # Entries between a prefetch and its use.
@@ -57,7 +57,7 @@ def cost_product(
     `matrix` is (offsets, columns, values) of the rows from `first` on, with offsets from any base.
     `values` and `diagonal` have length 1 where they are constant. U is (n, width); `out` has just these rows.
     """
-    inner, column = 0.0, 0
+    inner, column = 0.0, U.shape[1] * 0  # Not a literal, which would compile each panel twice.
     while column < U.shape[1]:
         left = U.shape[1] - column
         if left >= 32:

@@ -11,7 +11,7 @@ the own rows, the halo, and then a second place for each own row, where other th
 
 from streamsdp._jit import numeric_kernel
 from streamsdp._kernels.cost import Matrix
-from streamsdp._kernels.simd import at, index_at, load, prefetch, store, total, zeros
+from streamsdp._kernels.intrinsics import at, index_at, load, prefetch, store, total, zeros
 from streamsdp._types import Array
 
 WIDTH = 4

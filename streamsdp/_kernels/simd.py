@@ -37,8 +37,8 @@ class _VectorModel(models.PrimitiveModel):
 
 def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     """The address of element `arguments[1]` of the array `arguments[0]`."""
-    array = context.make_array(signature.args[0])(context, builder, arguments[0])
-    return builder.gep(array.data, [context.cast(builder, arguments[1], signature.args[1], types.intp)])
+    data = builder.extract_value(arguments[0], context.data_model_manager[signature.args[0]].get_field_position("data"))
+    return builder.gep(data, [context.cast(builder, arguments[1], signature.args[1], types.intp)])
 
 
 def _parts(context: Any, builder: Any, value: Any, kind: Any, vector: Vector) -> list[Any]:

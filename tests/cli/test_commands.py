@@ -162,12 +162,12 @@ def test_help_shows_examples_without_importing_numpy():
     assert "numpy" not in done.stderr
 
 
-def test_a_warm_solve_imports_neither_scipy_linalg_nor_the_store_libraries(tmp_path):
+def test_a_warm_solve_imports_neither_numba_nor_scipy_linalg_nor_the_store_libraries(tmp_path):
     streamsdp.solve(streamsdp.read(TORUS, store=tmp_path / "g.zarr"))
     command = [sys.executable, "-X", "importtime", *COMMAND[1:], "solve", tmp_path / "g.zarr"]
     imported = subprocess.run(command, capture_output=True, text=True, check=True).stderr
-    assert "numba" in imported
-    assert not re.search(r"\| +(scipy\.linalg|zarr|h5py)$", imported, re.MULTILINE)
+    assert "llvmlite" in imported
+    assert not re.search(r"\| +(numba|scipy\.linalg|zarr|h5py)$", imported, re.MULTILINE)
 
 
 def test_progress_is_timestamped_in_a_file_and_input_may_be_piped(tmp_path):
