@@ -21,6 +21,8 @@ _ENTRIES_PER_THREAD = 12_000
 _MEETING, _WORTHWHILE = 200, 0.8
 # The least mean degree at which a piece may be swept as a dense one.
 _DENSE_DEGREE = 64
+# Threads share only the entries that lead out of a dense piece, so a dense graph is cut into at least so many.
+_DENSE_PIECES = 8
 
 
 class _Plan(NamedTuple):
@@ -85,13 +87,19 @@ class Sweeper:
 
     def _pieces(self, rows: range) -> Iterator[Piece]:
         offsets = self.rows.offsets[rows.start : rows.stop + 1]
-        return cut(offsets, rows.start, piece_size(offsets[-1] - offsets[0] + len(rows), 1, self.rows.limit))
+        weight, limit, threads = offsets[-1] - offsets[0] + len(rows), self.rows.limit, self._oracle.session.team.size
+        if threads > 1 and self._is_dense(weight, len(rows)):
+            limit = min(limit, max(weight // _DENSE_PIECES, _DENSE_PIECES * _ENTRIES_PER_THREAD))
+        return cut(offsets, rows.start, piece_size(weight, 1, limit))
+
+    def _is_dense(self, entries: int, rows: int) -> bool:
+        # The dense plan searches the columns of a row, which a new numbering leaves unsorted.
+        return self._rule in (SPHERE, BALANCED) and self.arranged.indices is None and entries >= _DENSE_DEGREE * rows
 
     def _plan(self, piece: Piece) -> _Plan:
         offsets, columns, _ = self.rows.matrix(piece, self.rows.buffers[0])
         parts = max(1, min(self._oracle.session.team.size, len(columns) // _ENTRIES_PER_THREAD))
-        dense = self._rule in (SPHERE, BALANCED) and len(columns) >= _DENSE_DEGREE * (piece.stop - piece.first)
-        dense &= self.arranged.indices is None  # That plan searches the columns, which a new numbering leaves unsorted.
+        dense = self._is_dense(len(columns), piece.stop - piece.first)
         planners = (_coloured_plan, _dense_plan) if dense else (_coloured_plan,)
         while parts > 1:
             plan = min((planner(piece, offsets, columns, parts) for planner in planners), key=lambda plan: plan.time)
