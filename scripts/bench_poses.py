@@ -21,7 +21,7 @@ import measure
 import streamsdp
 
 _TOL, _COST_ERROR, _SECONDS, _LONGER = 1e-5, 1e-4, 3, {"ais2klinik": 15}
-_PEER_LIMIT, _DRIVE_BYTES, _BISECTION_SECONDS, _TRYING_SHARE = 30, 8e9, 15, 0.05
+_PEER_LIMIT, _DRIVE_BYTES, _BISECTION_SECONDS, _TRYING_SHARE = 15, 8e9, 15, 0.05
 # The command line, which then prints the seconds that it spent on looking for factors.
 _TIMED = """
 import sys, time
@@ -57,7 +57,7 @@ def peer(python: str, solver: str, path: Path, model: str, folder: Path) -> str:
     script, out = Path(__file__).with_name("gtsam_on_g2o.py"), folder / "peer.g2o"
     run = measure.measure([python, script, solver, path, out], _PEER_LIMIT)
     if run.code != 0:
-        return f"over {_PEER_LIMIT} s" if run.code is None else f"failed after {run.seconds:.1f} s"
+        return f"over {_PEER_LIMIT} s" if run.code is None else f"failed: {run.output.splitlines()[-1]}"
     found = streamsdp.check_poses(streamsdp.solve(streamsdp.read(path, model=model), tol=_TOL), out)
     return f"{run.seconds:.2f} s, cost {found['cost']:.6g}"
 

@@ -13,6 +13,12 @@ import gtsam
 _MAX_RANK = 10
 
 
+def isotropic(edge: gtsam.BetweenFactorPose3) -> gtsam.BetweenFactorPose3:
+    """Shonan averaging takes no other noise. The weight is in proportion to that of our model `rotations`."""
+    precision = 3 / edge.noiseModel().covariance()[:3, :3].trace()
+    return gtsam.BetweenFactorPose3(*edge.keys(), edge.measured(), gtsam.noiseModel.Isotropic.Precision(6, precision))
+
+
 def main(solver: str, path: str, out: str) -> None:
     spatial = "SE3" in Path(path).read_text()[:1000]
     graph, values = gtsam.readG2o(path, spatial)
@@ -25,7 +31,8 @@ def main(solver: str, path: str, out: str) -> None:
         found = gtsam.LevenbergMarquardtOptimizer(graph, values).optimize()
     else:
         if spatial:
-            shonan = gtsam.ShonanAveraging3(path)
+            parameters = gtsam.ShonanAveragingParameters3(gtsam.LevenbergMarquardtParams.CeresDefaults())
+            shonan = gtsam.ShonanAveraging3([isotropic(graph.at(k)) for k in range(graph.size())], parameters)
         else:  # Given a path, this one does not take the file for g2o.
             parameters = gtsam.ShonanAveragingParameters2(gtsam.LevenbergMarquardtParams.CeresDefaults())
             shonan = gtsam.ShonanAveraging2([graph.at(k) for k in range(graph.size())], parameters)
