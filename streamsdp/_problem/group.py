@@ -9,6 +9,7 @@ import numpy as np
 
 from streamsdp import _errors
 from streamsdp._errors import StreamsdpError
+from streamsdp._store.mapped import runs
 from streamsdp._types import Array
 
 Value = TypeVar("Value")
@@ -151,6 +152,6 @@ class MpiGroup(Group):
                     pass
 
         if self.rank:
-            for start in range(0, len(local), _MESSAGE):
-                self._comm.Send(local[start : start + _MESSAGE], 0)
+            for run in runs(local, length=_MESSAGE):
+                self._comm.Send(local[run], 0)
         return self.on_first(receive)
