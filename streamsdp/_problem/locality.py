@@ -16,7 +16,7 @@ from streamsdp._problem.pieces import PIECE_ENTRIES
 from streamsdp._types import Array
 
 #: A neighbour within so many rows is likely to be in the cache; and a factor of up to so many rows is there anyway.
-_NEAR, _CACHED_ROWS = 1 << 14, 1 << 17
+_NEAR, _CACHED_ROWS = 1 << 12, 1 << 14
 #: A numbering is worth improving if this share of the entries is far. A new one must cut that to the second share.
 _SCATTERED, _GAIN = 0.3, 0.7
 #: The share is estimated from so many runs of rows, each of this length.

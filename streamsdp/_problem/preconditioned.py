@@ -19,7 +19,7 @@ from streamsdp._problem.pieces import PIECE_ENTRIES, Piece
 from streamsdp._types import Array
 
 #: Entries between two threads are left out of the preconditioner. A thread is worth that from so many entries on.
-_ENTRIES_PER_THREAD = PIECE_ENTRIES
+_ENTRIES_PER_THREAD, _FEW_ROUNDS = PIECE_ENTRIES, 2
 
 
 class Preconditioned:
@@ -27,13 +27,18 @@ class Preconditioned:
 
     def __init__(self, oracle: Oracle) -> None:
         self._oracle, self._arranged = oracle, oracle.stored.arrangement()
-        cost = self._arranged.cost
-        parts = max(1, min(oracle.session.team.size, cost.weight // _ENTRIES_PER_THREAD))
-        pieces = cost.pieces(parts, 4 * PIECE_ENTRIES)
+        parts = max(1, min(oracle.session.team.size, self._arranged.cost.weight // _ENTRIES_PER_THREAD))
+        self._share_out(parts)
+        # With few rounds, many entries join rows of one round. If most rows have such, one thread is faster.
+        if oracle.group.size == 1 < parts and len(self._rounds) <= _FEW_ROUNDS and self._crossing.mean() > 0.5:
+            self._share_out(1)
+
+    def _share_out(self, parts: int) -> None:
+        pieces = self._arranged.cost.pieces(parts, 4 * PIECE_ENTRIES)
         #: The pieces that run at the same time.
         self._rounds = [pieces[at : at + parts] for at in range(0, len(pieces), parts)]
         self._crossing = np.zeros(self._arranged.own, np.int8)
-        if parts > 1 or oracle.group.size > 1:
+        if parts > 1 or self._oracle.group.size > 1:
             self._over_pieces(self._rounds, lambda span, matrix: mark_crossing(span, matrix, self._crossing))
 
     def _over_pieces(self, rounds: Iterable[list[Piece]], visit: Callable[[Span, Matrix], float]) -> float:
