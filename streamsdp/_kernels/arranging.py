@@ -124,10 +124,10 @@ def assign_stages(first: int, matrix: Matrix, own: tuple[int, int], count: int, 
 
 
 @numeric_kernel
-def copy_rows(first: int, matrix: Matrix, places: Array, window: int, out: Matrix) -> None:
+def copy_rows(first: int, matrix: Matrix, places: Array, turns: Array, window: int, out: Matrix) -> None:
     """Copy the rows whose places lie in the window that `out` covers, with their columns renumbered.
 
-    In each row, the entries left of the diagonal come first.
+    In each row, the entries toward rows whose turn is earlier come first.
     """
     offsets, columns, values = matrix
     new_offsets, new_columns, new_values = out
@@ -140,8 +140,8 @@ def copy_rows(first: int, matrix: Matrix, places: Array, window: int, out: Matri
         front, back = at(new_offsets, place - window) - new_base, at(new_offsets, place - window + 1) - new_base - 1
         for entry in range(at(offsets, local) - base, at(offsets, local + 1) - base):
             prefetch(places, index_at(columns, min(entry + _AHEAD, final_entry), last), 1)
-            column = at(places, index_at(columns, entry, last))
-            left = int(column < place)
+            stored = index_at(columns, entry, last)
+            column, left = at(places, stored), int(at(turns, stored) < at(turns, first + local))
             target = front if left else back
             new_columns[np.uint64(target)] = column
             new_values[np.uint64(target * new_step)] = at(values, entry * value_step)

@@ -12,12 +12,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamsdp._kernels.arranging import MAX_STAGES, assign_stages, copy_rows, gather_in_place
+from streamsdp._kernels.arranging import MAX_STAGES, assign_stages, copy_rows, gather_in_place, take_places
 from streamsdp._kernels.cost import Matrix
 from streamsdp._problem import locality
 from streamsdp._problem.cost_rows import CostRows
 from streamsdp._problem.group import Group
 from streamsdp._problem.oracle import Oracle
+from streamsdp._problem.pieces import Piece, cut, piece_size
 from streamsdp._store.stream import ChunkStream, frozen
 from streamsdp._store.writer import Writer
 from streamsdp._types import Array
@@ -32,7 +33,9 @@ _WINDOW_PER_ROW, _LEAST_WINDOW = 64, 4_000_000
 #: A new numbering is not worth more passes than this.
 _MAX_WINDOWS = 16
 #: With at least so many stages, and twice as many as a row has neighbours elsewhere, nearly all rows find a free one.
-_MIN_STAGES = 4
+#: Those that lose their first choice are torn from their neighbours, so there are more stages while each has so many
+#: entries on each process.
+_MIN_STAGES, _STAGE_ENTRIES = 4, 150_000
 
 
 class Stage(NamedTuple):
@@ -46,7 +49,7 @@ class Stage(NamedTuple):
 
 
 def _whole(rows: range) -> Stage:
-    return Stage(rows, np.zeros(0, np.int32), np.zeros(1, np.int64), slice(0), np.zeros(1, np.int64))
+    return Stage(rows, np.zeros(0, np.int32), np.zeros(1, np.int64), slice(rows.stop, rows.stop), np.zeros(1, np.int64))
 
 
 class Arrangement:
@@ -58,7 +61,7 @@ class Arrangement:
         self.cost, self.group, self.stages = cost, group, stages or [_whole(cost.rows)]
         #: The stored number of each row, unless that is its own.
         self.indices = indices
-        self.own = len(cost.rows)
+        self.own, self._outgoing = len(cost.rows), np.empty(0, np.uint8)
         self.size = self.own if indices is None else len(indices)
 
     def stored(self, rows: slice) -> Array | slice:
@@ -78,10 +81,19 @@ class Arrangement:
         self.group.add(out)
         return out
 
+    def pieces(self, stage: Stage, parts: int, limit: int) -> list[Piece]:
+        """As `CostRows.pieces`, for the rows of one stage."""
+        rows, offsets = stage.rows, self.cost.offsets[stage.rows.start : stage.rows.stop + 1]
+        size = piece_size(int(offsets[-1] - offsets[0]) + len(rows), parts, min(limit, self.cost.limit))
+        return list(cut(offsets, rows.start, size))
+
     def exchange(self, block: Array, stages: list[Stage] | None = None) -> None:
         """Bring the halo up to date with the rows of these stages, or of all."""
         for stage in (stages or self.stages) if self.group.size > 1 else ():
-            outgoing = block.take(stage.sent, axis=0)
+            size = len(stage.sent) * block.strides[0]
+            self._outgoing = self._outgoing if len(self._outgoing) >= size else np.empty(size, np.uint8)
+            outgoing = self._outgoing[:size].view(block.dtype).reshape(-1, block.shape[1])
+            block.take(stage.sent, axis=0, out=outgoing, mode="clip")  # The default mode would use a temporary.
             self.group.exchange(outgoing, stage.sent_counts, block[stage.received], stage.received_counts)
 
     def publish(self, block: Array) -> None:
@@ -137,8 +149,8 @@ def _windows(oracle: Oracle) -> int:
     return int(oracle.group.largest(-(-oracle.stored.cost.weight * _entry_bytes(oracle) // room))) or 1
 
 
-def _renumbered(oracle: Oracle, places: Array, size: int) -> CostRows:
-    """A copy of this process's rows, with row and column i at places[i]. It has no diagonal."""
+def _renumbered(oracle: Oracle, places: Array, turns: Array, size: int) -> CostRows:
+    """A copy of this process's rows without the diagonal. Row i is at places[i], and moves at turns[i]."""
     cost, session = oracle.stored.cost, oracle.session
     constant, own = oracle.stored.container["cost/values"].constant, len(cost.rows)
     offsets = np.zeros(own + 1, np.int64)
@@ -153,7 +165,7 @@ def _renumbered(oracle: Oracle, places: Array, size: int) -> CostRows:
             out = (offsets[start : stop + 1], np.empty(count, np.int32), np.empty(count if constant is None else 1))
 
             def copy(first: int, matrix: Matrix, start: int = start, out: Matrix = out) -> None:
-                copy_rows(first, matrix, places, start, out)
+                copy_rows(first, matrix, places, turns, start, out)
 
             locality.over_pieces(oracle, copy)
             with oracle.group.together():
@@ -178,7 +190,8 @@ def _stages(oracle: Oracle) -> tuple[Array, Array]:
         outward.append(len(others))
 
     locality.over_pieces(oracle, note)
-    count = min(max(_MIN_STAGES, round(2 * group.total(sum(outward)) / n)), MAX_STAGES)
+    affordable = oracle.facts.cost_entries // (group.size * _STAGE_ENTRIES)
+    count = min(max(_MIN_STAGES, round(2 * group.total(sum(outward)) / n), affordable), MAX_STAGES)
     stages = np.full(n, -1, np.int32)
     for rank, (first, stop) in enumerate(itertools.pairwise(_bounds(group, len(cost.rows)))):
         # Each process avoids the stages that those before it have chosen, and has a last stage to itself.
@@ -203,7 +216,9 @@ def _shared(oracle: Oracle) -> Arrangement:
         group.exchange(wanted, one_each, asked := np.empty_like(wanted), one_each)
         group.exchange(halo[low:high], wanted, sent := np.empty(asked.sum(), np.int32), asked)
         stages.append(Stage(range(first, stop), places[sent], asked, slice(len(own) + low, len(own) + high), wanted))
-    return Arrangement(_renumbered(oracle, places, len(indices)), group, frozen(indices), stages)
+    sizes, turns = np.bincount(stage_of), np.empty_like(places)
+    take_places(stage_of, sizes.cumsum() - sizes, turns)
+    return Arrangement(_renumbered(oracle, places, turns, len(indices)), group, frozen(indices), stages)
 
 
 def arrange(oracle: Oracle) -> Arrangement:
@@ -216,4 +231,4 @@ def arrange(oracle: Oracle) -> Arrangement:
         return Arrangement(oracle.stored.cost, oracle.group)
     indices = np.empty_like(places)
     indices[places] = np.arange(oracle.n, dtype=np.int32)
-    return Arrangement(_renumbered(oracle, places, oracle.n), oracle.group, frozen(indices))
+    return Arrangement(_renumbered(oracle, places, places, oracle.n), oracle.group, frozen(indices))

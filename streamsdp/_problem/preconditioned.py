@@ -5,15 +5,16 @@ narrower, whatever hubs the graph has, so a run needs about a third of the steps
 """
 
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 
 import numpy as np
 
 from streamsdp._kernels.cost import Matrix
-from streamsdp._kernels.gauss_seidel import WIDTH, Span, backward, forward, mark_crossing
+from streamsdp._kernels.gauss_seidel import WIDTH, Span, backward, count_earlier, forward
 from streamsdp._linalg.blocks import aligned
 from streamsdp._linalg.operator import Run
+from streamsdp._problem.arrangement import Stage
 from streamsdp._problem.oracle import Oracle
 from streamsdp._problem.pieces import PIECE_ENTRIES, Piece
 from streamsdp._types import Array
@@ -27,29 +28,40 @@ class Preconditioned:
 
     def __init__(self, oracle: Oracle) -> None:
         self._oracle, self._arranged = oracle, oracle.stored.arrangement()
-        parts = max(1, min(oracle.session.team.size, self._arranged.cost.weight // _ENTRIES_PER_THREAD))
-        self._share_out(parts)
+        self._earlier = np.zeros(self._arranged.own, np.int32)
+        entries = self._arranged.cost.weight // len(self._arranged.stages)
+        parts = max(1, min(oracle.session.team.size, entries // _ENTRIES_PER_THREAD))
+        crossing = self._share_out(parts)
         # With few rounds, many entries join rows of one round. If most rows have such, one thread is faster.
-        if oracle.group.size == 1 < parts and len(self._rounds) <= _FEW_ROUNDS and self._crossing.mean() > 0.5:
+        if oracle.group.size == 1 and len(self._rounds[0]) <= _FEW_ROUNDS and crossing > oracle.n / 2:
             self._share_out(1)
 
-    def _share_out(self, parts: int) -> None:
-        pieces = self._arranged.cost.pieces(parts, 4 * PIECE_ENTRIES)
-        #: The pieces that run at the same time.
-        self._rounds = [pieces[at : at + parts] for at in range(0, len(pieces), parts)]
-        self._crossing = np.zeros(self._arranged.own, np.int8)
-        if parts > 1 or self._oracle.group.size > 1:
-            self._over_pieces(self._rounds, lambda span, matrix: mark_crossing(span, matrix, self._crossing))
+    def _share_out(self, parts: int) -> float:
+        """Returns how many rows have a neighbour that another thread works on at the same time."""
+        cut = (self._arranged.pieces(stage, parts, 4 * PIECE_ENTRIES) for stage in self._arranged.stages)
+        #: For each stage, the lists of pieces that run at the same time.
+        self._rounds = [[pieces[at : at + parts] for at in range(0, len(pieces), parts)] for pieces in cut]
+        return self._over_pieces(
+            lambda stage, span, rows: count_earlier(span, rows, stage.received.start, self._earlier)
+        )
 
-    def _over_pieces(self, rounds: Iterable[list[Piece]], visit: Callable[[Span, Matrix], float]) -> float:
-        cost, total = self._arranged.cost, np.zeros(1)
+    def _over_pieces(
+        self, visit: Callable[[Stage, Span, Matrix], float], shared: Array | None = None, direction: int = 1
+    ) -> float:
+        """One pass, up or down the rows. After each stage, processes exchange those rows of `shared`."""
+        oracle, arranged, total = self._oracle, self._arranged, np.zeros(1)
 
-        def work(pieces: list[Piece], part: int) -> float:
-            span = (pieces[part].first, pieces[0].first, pieces[-1].stop, self._arranged.own)
-            return visit(span, cost.matrix(pieces[part], cost.buffers[part]))
+        def work(stage: Stage, pieces: list[Piece], part: int) -> float:
+            span = (pieces[part].first, pieces[0].first, pieces[-1].stop)
+            return visit(stage, span, arranged.cost.matrix(pieces[part], arranged.cost.buffers[part]))
 
-        with self._oracle.data_pass(total):
-            total += sum(sum(self._oracle.session.team.run(partial(work, some), len(some))) for some in rounds)
+        with oracle.data_pass(total):
+            for stage, rounds in zip(arranged.stages[::direction], self._rounds[::direction], strict=True):
+                with oracle.group.together():
+                    for pieces in rounds[::direction]:
+                        total += sum(oracle.session.team.run(partial(work, stage, pieces), len(pieces)))
+                if shared is not None:
+                    arranged.exchange(shared, [stage])
         return float(total[0])
 
     def run(self, diagonal: Array, rng: np.random.Generator) -> Run:
@@ -62,18 +74,15 @@ class Preconditioned:
         return Run(square, WIDTH, self._steps(pivots, start))
 
     def _steps(self, pivots: Array, current: Array) -> Iterator[tuple[float, float]]:
-        arranged, operands = self._arranged, (self._crossing, pivots)
+        arranged, operands = self._arranged, (self._earlier, pivots)
         previous, T = aligned(arranged.own, WIDTH), aligned(arranged.size + arranged.own, WIDTH)
 
         def solve(weight: float, V: Array, W: Array) -> float:
-            rounds = reversed(self._rounds)
-            return math.sqrt(
-                self._over_pieces(rounds, lambda span, rows: backward(span, rows, *operands, weight, V, W, T))
-            )
+            square = self._over_pieces(lambda _, span, rows: backward(span, rows, *operands, weight, V, W, T), T, -1)
+            return math.sqrt(square)
 
         def multiply(numbers: tuple[float, float], V: Array, W: Array) -> float:
-            arranged.exchange(T)
-            return self._over_pieces(self._rounds, lambda span, rows: forward(span, rows, *operands, numbers, V, W, T))
+            return self._over_pieces(lambda _, span, rows: forward(span, rows, *operands, numbers, V, W, T), T)
 
         length, keep = solve(0.0, previous, current), 0.0
         while True:

@@ -108,7 +108,7 @@ class BalancedSpheres(Spheres):
         return matrix + _REGULARISATION * np.eye(size)
 
     def _balance(self, factor: Array, stiffness: Array, targets: Array) -> None:
-        radii = np.sqrt(self._values)
+        radii = np.sqrt(self._values[self._own])
         for _ in range(_NEWTON_STEPS):
             forces = np.linalg.solve(stiffness, (targets - self._sums_of(factor)).ravel()).reshape(targets.shape)
             moves = np.linalg.norm(forces, axis=1) @ np.abs(self._vectors)
@@ -117,6 +117,7 @@ class BalancedSpheres(Spheres):
             for rows in steps(self._own, factor.shape[1]):
                 move, block = np.dot(self._vectors[:, rows].T, forces), factor[rows]
                 block += move - block * (np.einsum("ij,ij->i", move, block) / self._values[rows])[:, None]
+            self._arranged.exchange(factor)
             self._normalise(factor, factor, self.scale)
 
     def look(self, R: Array, rank: int) -> Look:

@@ -268,7 +268,7 @@ class Sweep(Method):
         y, self._last_look = self._look().y, None
         rank, rng = min(padded_width(rule.next_rank(old)), self.context.max_rank), self.context.rng(2, self.iterations)
         vectors, arranged = rule.new_columns(y, rank - old, self.iterations, rng), self._arranged
-        radii, rng = np.broadcast_to(rule.radii, arranged.own), self._own_rng(3, self.iterations)
+        radii, rng = np.broadcast_to(rule.radii, arranged.size), self._own_rng(3, self.iterations)
         self._resize(rank, self._R.dtype.type)
         # Eigenvectors are often concentrated on a few rows. Clipped, they do not wreck those; and a little
         # noise lets the new columns serve all other rows as well.

@@ -53,7 +53,7 @@ class Rule(ABC):
     start_rank = 32
     #: The factor is about R times this.
     scale: float = 1.0
-    #: The norms of the rows of R, or their order of magnitude; one for all, or one for each own row.
+    #: The norms of the rows of R, or their order of magnitude; one for all, or one for each row that is held.
     radii: Array = np.ones(1)
     #: The over-relaxation, if the theory of SOR cannot find it.
     omega: float | None = None

@@ -40,23 +40,22 @@ class Spheres(Rule):
         self._fixed, self._arranged = self.oracle.fixed_diagonal, self.oracle.stored.arrangement()
         values, self._own = self._fixed.values, slice(0, self._arranged.own)
         self.scale = math.sqrt(values.max())
-        #: X[i, i] of the own rows.
-        self._values = values[self._arranged.stored(self._own)]
+        #: X[i, i] of the own rows and the halo.
+        self._values = values[self._arranged.stored(slice(self._arranged.size))]
         self.radii = np.ones(1) if values.min() == values.max() else np.sqrt(self._values) / self.scale
         # The entries of C are multiplied by this, which keeps them in the range of float32.
         self._unit = 1 / (self.oracle.stored.cost_radius or 1.0)
         self.sweeper = Sweeper(self.oracle, self._arranged, kernel)
 
     def _normalise(self, R: Array, out: Array, scale: float) -> None:
-        """The own rows, from which the halo follows."""
-        own = self._arranged.own
-        radii = np.broadcast_to(self.radii, own)
+        size = self._arranged.size
+        radii = np.broadcast_to(self.radii, size)
         self.blocks.team.over_rows(
-            lambda rows: normalise_rows(R[rows], scale * radii[rows], out[rows]), own, 2 * own * out.shape[1]
+            lambda rows: normalise_rows(R[rows], scale * radii[rows], out[rows]), size, 2 * size * out.shape[1]
         )
-        self._arranged.exchange(out)
 
     def project(self, R: Array) -> None:
+        self._arranged.exchange(R)
         self._normalise(R, R, 1.0)
 
     def sweep(self, R: Array, rank: int, omega: float, count: int, done: int) -> tuple[Array, float]:

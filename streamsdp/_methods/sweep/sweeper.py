@@ -1,7 +1,6 @@
 """Sweeps over a symmetric matrix that is streamed by rows: how threads share them, whatever the rule for a row."""
 
 import math
-from collections.abc import Iterator
 from functools import partial
 from typing import NamedTuple
 
@@ -9,10 +8,10 @@ import numpy as np
 
 from streamsdp._linalg.blocks import aligned
 from streamsdp._methods.sweep.kernels import ABANDONED, BALANCED, CLAIMS, PHASES, SPHERE, STRIDE, schedule, sweep_kernel
-from streamsdp._problem.arrangement import Arrangement
+from streamsdp._problem.arrangement import Arrangement, Stage
 from streamsdp._problem.cost_rows import CostRows
 from streamsdp._problem.oracle import Oracle
-from streamsdp._problem.pieces import Piece, cut, piece_size
+from streamsdp._problem.pieces import Piece
 from streamsdp._types import Array
 
 # Threads meet a few times in each sweep of a piece, which pays from about this many entries each.
@@ -76,7 +75,7 @@ class Sweeper:
         self._oracle, self.rows, self._rule = oracle, self.arranged.cost, rule
         with oracle.data_pass():
             self._plans = [
-                [(piece, self._plan(piece)) for piece in self._pieces(stage.rows)] for stage in self.arranged.stages
+                [(piece, self._plan(piece)) for piece in self._pieces(stage)] for stage in self.arranged.stages
             ]
         plans = [plan for stage in self._plans for _, plan in stage]
         #: These two are the same on every process.
@@ -85,12 +84,11 @@ class Sweeper:
         self._alone = len(plans) == 1 and oracle.group.size == 1
         self._dense_rows = max((plan.dense * len(plan.order) // 2 for plan in plans), default=0)
 
-    def _pieces(self, rows: range) -> Iterator[Piece]:
-        offsets = self.rows.offsets[rows.start : rows.stop + 1]
-        weight, limit, threads = offsets[-1] - offsets[0] + len(rows), self.rows.limit, self._oracle.session.team.size
-        if threads > 1 and self._is_dense(weight, len(rows)):
-            limit = min(limit, max(weight // _DENSE_PIECES, _DENSE_PIECES * _ENTRIES_PER_THREAD))
-        return cut(offsets, rows.start, piece_size(weight, 1, limit))
+    def _pieces(self, stage: Stage) -> list[Piece]:
+        limit = self.rows.limit
+        if self._oracle.session.team.size > 1 and self._is_dense(self.rows.weight, len(self.rows.rows)):
+            limit = max(self.rows.weight // _DENSE_PIECES, _DENSE_PIECES * _ENTRIES_PER_THREAD)
+        return self.arranged.pieces(stage, 1, limit)
 
     def _is_dense(self, entries: int, rows: int) -> bool:
         # The dense plan searches the columns of a row, which a new numbering leaves unsorted.
