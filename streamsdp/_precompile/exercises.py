@@ -20,8 +20,6 @@ from streamsdp._methods import METHODS
 from streamsdp._methods.sweep.kernels import BALANCED, ORTHOGONAL, RIDGE, SPHERE, sweep_kernel
 from streamsdp._methods.sweep.method import padded_width
 from streamsdp._problem import arrangement, locality
-from streamsdp._problem.pieces import PIECE_ENTRIES
-from streamsdp._problem.preconditioned import Preconditioned
 from streamsdp._problem.problem import Problem
 from streamsdp._problem.session import Session
 from streamsdp._threads import Team
@@ -107,8 +105,6 @@ def _numberings() -> None:
 
 def _certificates() -> None:
     """The steps that only a large or a badly scaled problem takes."""
-    with contextlib.closing(Team(2)) as team:
-        Preconditioned(streamsdp.generate_smallworld(PIECE_ENTRIES // 4)._oracle(Session(team)))
     graph = Graph.of(_VERTICES, [_ring(_VERTICES)])
     graph.spreads_beyond(_VERTICES)
     Factor(Structure(graph, np.arange(_VERTICES, dtype=np.int32)), long=True).eliminate(np.ones(_VERTICES))

@@ -19,8 +19,9 @@ from streamsdp._problem.oracle import Oracle
 from streamsdp._problem.pieces import PIECE_ENTRIES, Piece
 from streamsdp._types import Array
 
-#: Entries between two threads are left out of the preconditioner. A thread is worth that from so many entries on.
-_ENTRIES_PER_THREAD, _FEW_ROUNDS = PIECE_ENTRIES, 2
+#: Entries between two threads are left out of the preconditioner, and cost time. They are few only if each thread has
+#: several pieces in turn, so a thread is worth having from so many entries on, in pieces of this size.
+_ENTRIES_PER_THREAD, _PIECE = 16 * PIECE_ENTRIES, 4 * PIECE_ENTRIES
 
 
 class Preconditioned:
@@ -31,19 +32,10 @@ class Preconditioned:
         self._earlier = np.zeros(self._arranged.own, np.int32)
         entries = self._arranged.cost.weight // len(self._arranged.stages)
         parts = max(1, min(oracle.session.team.size, entries // _ENTRIES_PER_THREAD))
-        crossing = self._share_out(parts)
-        # With few rounds, many entries join rows of one round. If most rows have such, one thread is faster.
-        if oracle.group.size == 1 and len(self._rounds[0]) <= _FEW_ROUNDS and crossing > oracle.n / 2:
-            self._share_out(1)
-
-    def _share_out(self, parts: int) -> float:
-        """Returns how many rows have a neighbour that another thread works on at the same time."""
-        cut = (self._arranged.pieces(stage, parts, 4 * PIECE_ENTRIES) for stage in self._arranged.stages)
+        cut = (self._arranged.pieces(stage, parts, _PIECE) for stage in self._arranged.stages)
         #: For each stage, the lists of pieces that run at the same time.
         self._rounds = [[pieces[at : at + parts] for at in range(0, len(pieces), parts)] for pieces in cut]
-        return self._over_pieces(
-            lambda stage, span, rows: count_earlier(span, rows, stage.received.start, self._earlier)
-        )
+        self._over_pieces(lambda stage, span, rows: count_earlier(span, rows, stage.received.start, self._earlier))
 
     def _over_pieces(
         self, visit: Callable[[Stage, Span, Matrix], float], shared: Array | None = None, direction: int = 1

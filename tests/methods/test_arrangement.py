@@ -21,7 +21,7 @@ def small_caches(monkeypatch):
     monkeypatch.setattr(locality, "_CACHED_ROWS", 100)
     monkeypatch.setattr(locality, "_NEAR", 100)
     monkeypatch.setattr(preconditioned, "_ENTRIES_PER_THREAD", 1)
-    monkeypatch.setattr(preconditioned, "_FEW_ROUNDS", 0)
+    monkeypatch.setattr(preconditioned, "_PIECE", 1000)
     monkeypatch.setattr("streamsdp._certificate.definite.Prover.of", lambda *_: None)
 
 
