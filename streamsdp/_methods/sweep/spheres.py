@@ -23,6 +23,9 @@ from streamsdp._types import Array
 _CROWDED, _CROWDING, _STARVING, _SPARE = 0.1, 1.02, 1.1, 0.02
 #: Nor is there within so many times the tolerance: a check is then near, and is the better probe.
 _NEARLY = 2.0
+#: On a very large graph all columns are nearly as full as the mean, and R sees only an average of the low spectrum.
+#: Once the weakest lacks less than the first share, the gap exceeds the estimate by a power of that, up to a limit.
+_ROOM, _HIDDEN_POWER, _MAX_HIDDEN = 0.4, 0.65, 4.0
 
 
 class Spheres(Rule):
@@ -122,7 +125,8 @@ class Spheres(Rule):
                 self._slack(y), -max(2 * deficit, allowed), self.context.rng(1, done), 6 + done // 8
             )
 
-        return Assessment(deficit / allowed, now, crowding, lambda: starved or (worth_probing and probe()))
+        hidden = min(max(_ROOM / max(1 - now, 1e-9), 1.0) ** _HIDDEN_POWER, _MAX_HIDDEN)
+        return Assessment(hidden * deficit / allowed, now, crowding, lambda: starved or (worth_probing and probe()))
 
     def next_rank(self, rank: int) -> int:
         return 2 * rank if rank < 64 else rank * 4 // 3
