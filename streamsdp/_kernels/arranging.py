@@ -7,11 +7,13 @@ import numpy as np
 
 from streamsdp._jit import numeric_kernel
 from streamsdp._kernels.cost import Matrix
-from streamsdp._kernels.intrinsics import at, index_at, prefetch
+from streamsdp._kernels.intrinsics import at, index_at, load, prefetch, store
 from streamsdp._types import Array
 
 #: The slots of the table in which a row's neighbours vote, a power of two.
 VOTE_SLOTS = 256
+#: A neighbour within so many rows is likely to be in the cache.
+NEAR = 1 << 12
 #: Stages are the bits of one integer.
 MAX_STAGES = 62
 # Entries between a prefetch and its use.
@@ -127,7 +129,8 @@ def assign_stages(first: int, matrix: Matrix, own: tuple[int, int], count: int, 
 def copy_rows(first: int, matrix: Matrix, places: Array, turns: Array, window: int, out: Matrix) -> None:
     """Copy the rows whose places lie in the window that `out` covers, with their columns renumbered.
 
-    In each row, the entries toward rows whose turn is earlier come first.
+    In each row, the entries toward rows whose turn is earlier come first. Far ones lie at the ends, as they do in a
+    sorted row, and that is where prefetches look for them.
     """
     offsets, columns, values = matrix
     new_offsets, new_columns, new_values = out
@@ -138,14 +141,34 @@ def copy_rows(first: int, matrix: Matrix, places: Array, turns: Array, window: i
         if not 0 <= place - window < new_offsets.size - 1:
             continue
         front, back = at(new_offsets, place - window) - new_base, at(new_offsets, place - window + 1) - new_base - 1
+        far_front, far_back = front, back
         for entry in range(at(offsets, local) - base, at(offsets, local + 1) - base):
             prefetch(places, index_at(columns, min(entry + _AHEAD, final_entry), last), 1)
             stored = index_at(columns, entry, last)
             column, left = at(places, stored), int(at(turns, stored) < at(turns, first + local))
             target = front if left else back
+            if abs(column - place) > NEAR:
+                end = far_front if left else far_back
+                new_columns[np.uint64(target)] = at(new_columns, end)
+                new_values[np.uint64(target * new_step)] = at(new_values, end * new_step)
+                target, far_front, far_back = end, far_front + left, far_back + left - 1
             new_columns[np.uint64(target)] = column
             new_values[np.uint64(target * new_step)] = at(values, entry * value_step)
             front, back = front + left, back + left - 1
+
+
+@numeric_kernel
+def pack_rows(words: Array, rows: Array, out: Array) -> None:
+    """out = words[rows]."""
+    width, whole = words.shape[1], words.shape[1] & ~7
+    for position in range(rows.size):
+        source, target = at(rows, position) * width, position * width
+        ahead = at(rows, min(position + _AHEAD // 4, rows.size - 1)) * width
+        for column in range(0, whole, 8):
+            prefetch(words, ahead + column, 8)
+            store(out, target + column, load(words, source + column, 8))
+        for column in range(whole, width):
+            store(out, target + column, load(words, source + column, 1))
 
 
 @numeric_kernel

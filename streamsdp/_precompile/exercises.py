@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 import streamsdp
+from streamsdp._kernels.arranging import pack_rows
 from streamsdp._linalg.blocks import aligned
 from streamsdp._linalg.cholesky import Factor, Graph, Structure
 from streamsdp._linalg.lanczos import DENSE_ORDER
@@ -100,7 +101,8 @@ def _numberings() -> None:
     """Those that a large graph gets if its own is poor, and that MPI ranks get."""
     oracle = streamsdp.maxcut(_ring(_VERTICES))._oracle(Session(Team()))
     locality.clustered_places(oracle)
-    arrangement._shared(oracle).publish(aligned(_VERTICES, 8, np.float32))
+    arrangement._shared(oracle).publish(block := aligned(_VERTICES, 8, np.float32))
+    pack_rows(words := block.view(np.int32), np.zeros(0, np.int32), words)
 
 
 def _certificates() -> None:

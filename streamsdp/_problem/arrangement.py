@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamsdp._kernels.arranging import MAX_STAGES, assign_stages, copy_rows, gather_in_place, take_places
+from streamsdp._kernels.arranging import MAX_STAGES, assign_stages, copy_rows, gather_in_place, pack_rows, take_places
 from streamsdp._kernels.cost import Matrix
 from streamsdp._problem import locality
 from streamsdp._problem.cost_rows import CostRows
@@ -20,7 +20,7 @@ from streamsdp._problem.group import Group
 from streamsdp._problem.oracle import Oracle
 from streamsdp._problem.pieces import Piece, cut, piece_size
 from streamsdp._store.stream import ChunkStream, frozen
-from streamsdp._store.writer import Writer
+from streamsdp._store.writer import CHUNK_ENTRIES, Writer
 from streamsdp._types import Array
 
 #: The rank at which the spare memory is judged, which is the one that sweeps start with.
@@ -61,7 +61,7 @@ class Arrangement:
         self.cost, self.group, self.stages = cost, group, stages or [_whole(cost.rows)]
         #: The stored number of each row, unless that is its own.
         self.indices = indices
-        self.own, self._outgoing = len(cost.rows), np.empty(0, np.uint8)
+        self.own, self._outgoing = len(cost.rows), np.empty(0, np.int32)
         self.size = self.own if indices is None else len(indices)
 
     def stored(self, rows: slice) -> Array | slice:
@@ -90,11 +90,11 @@ class Arrangement:
     def exchange(self, block: Array, stages: list[Stage] | None = None) -> None:
         """Bring the halo up to date with the rows of these stages, or of all."""
         for stage in (stages or self.stages) if self.group.size > 1 else ():
-            size = len(stage.sent) * block.strides[0]
-            self._outgoing = self._outgoing if len(self._outgoing) >= size else np.empty(size, np.uint8)
-            outgoing = self._outgoing[:size].view(block.dtype).reshape(-1, block.shape[1])
-            block.take(stage.sent, axis=0, out=outgoing, mode="clip")  # The default mode would use a temporary.
-            self.group.exchange(outgoing, stage.sent_counts, block[stage.received], stage.received_counts)
+            words = block.view(np.int32)
+            size = len(stage.sent) * words.shape[1]
+            self._outgoing = self._outgoing if len(self._outgoing) >= size else np.empty(size, np.int32)
+            pack_rows(words, stage.sent, outgoing := self._outgoing[:size].reshape(-1, words.shape[1]))
+            self.group.exchange(outgoing, stage.sent_counts, words[stage.received], stage.received_counts)
 
     def publish(self, block: Array) -> None:
         """In place, turn a block with room for all n rows into the stored numbering, whole on every process."""
@@ -157,7 +157,9 @@ def _renumbered(oracle: Oracle, places: Array, turns: Array, size: int) -> CostR
     offsets[places[cost.rows.start : cost.rows.stop] + 1] = np.diff(cost.offsets)
     offsets.cumsum(out=offsets)
     held = int(min(_MAX_HELD, max(_HELD_SHARE * session.spare_bytes(_RANK), 0)))
-    with Writer(scratch=session.scratch, spill_bytes=held) as writer:
+    # A copy that stays in memory is one chunk, so that no piece has to be put together from two.
+    chunk = int(offsets[-1]) + own + 1 if offsets[-1] * _entry_bytes(oracle) + offsets.nbytes <= held else CHUNK_ENTRIES
+    with Writer(scratch=session.scratch, spill_bytes=held, chunk_entries=chunk) as writer:
         columns, values = writer.column("cost/columns", np.int32), writer.column("cost/values", np.float64, elide=True)
         ends = offsets.searchsorted(np.linspace(0, offsets[-1], _windows(oracle) + 1)[1:-1])
         for start, stop in itertools.pairwise([0, *ends.tolist(), own]):

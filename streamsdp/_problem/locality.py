@@ -8,15 +8,15 @@ from collections.abc import Callable
 
 import numpy as np
 
-from streamsdp._kernels.arranging import VOTE_SLOTS, adopt_labels, take_places, tally_links, walk_clusters
+from streamsdp._kernels.arranging import NEAR, VOTE_SLOTS, adopt_labels, take_places, tally_links, walk_clusters
 from streamsdp._kernels.cost import Matrix
 from streamsdp._problem.cost_rows import CostRows
 from streamsdp._problem.oracle import Oracle
 from streamsdp._problem.pieces import PIECE_ENTRIES
 from streamsdp._types import Array
 
-#: A neighbour within so many rows is likely to be in the cache; and a factor of up to so many rows is there anyway.
-_NEAR, _CACHED_ROWS = 1 << 12, 1 << 14
+#: A factor of up to so many rows stays in the cache whatever their order.
+_CACHED_ROWS = 1 << 14
 #: A numbering is worth improving if this share of the entries is far. A new one must cut that to the second share.
 _SCATTERED, _GAIN = 0.3, 0.7
 #: The share is estimated from so many runs of rows, each of this length.
@@ -47,7 +47,7 @@ def _sample(cost: CostRows) -> tuple[Array, Array]:
 
 
 def _far_share(rows: Array, columns: Array) -> float:
-    return np.count_nonzero(np.abs(rows - columns) > _NEAR) / max(len(rows), 1)
+    return np.count_nonzero(np.abs(rows - columns) > NEAR) / max(len(rows), 1)
 
 
 def _clusters(oracle: Oracle) -> Array:

@@ -7,6 +7,7 @@ from reference import random_graph
 from stored import cost
 
 import streamsdp
+from streamsdp._kernels import arranging
 from streamsdp._linalg.blocks import aligned
 from streamsdp._linalg.lanczos import finds_eigenvalue_below, least_eigenvalue
 from streamsdp._problem import arrangement, locality, preconditioned
@@ -19,7 +20,7 @@ N = 900
 @pytest.fixture
 def small_caches(monkeypatch):
     monkeypatch.setattr(locality, "_CACHED_ROWS", 100)
-    monkeypatch.setattr(locality, "_NEAR", 100)
+    monkeypatch.setattr(locality, "NEAR", 100)
     monkeypatch.setattr(preconditioned, "_ENTRIES_PER_THREAD", 1)
     monkeypatch.setattr(preconditioned, "_PIECE", 1000)
     monkeypatch.setattr("streamsdp._certificate.definite.Prover.of", lambda *_: None)
@@ -59,6 +60,17 @@ def test_a_shuffled_graph_gets_its_neighbours_back(weighted, on_disk, small_cach
     np.testing.assert_array_equal(block, stored)
     arranged.withdraw(block)
     np.testing.assert_array_equal(block, stored[arranged.indices])
+
+
+def test_far_entries_of_the_copy_keep_their_values_and_their_side(small_caches):
+    n, rng = 3 * arranging.NEAR, np.random.default_rng(0)
+    graph = sparse.triu(sparse.random_array((n, n), density=8 / n, random_state=rng), 1)
+    places = rng.permutation(n).astype(np.int32)
+    rows = arrangement._renumbered(oracle_of(streamsdp.maxcut(graph + graph.T)), places, places, n)
+    copy = sparse.csr_array((*rows.entries(0, rows.offsets[-1], {})[::-1], rows.offsets), (n, n)).tocoo()
+    assert abs(4 * copy.tocsr()[places][:, places] - graph - graph.T).max() == 0
+    sides = np.sign(copy.col - copy.row) * (1 + (abs(copy.col - copy.row) > arranging.NEAR))
+    assert (np.diff(5 * copy.row + sides) >= 0).all() and len(set(sides)) == 4
 
 
 def test_a_numbering_stays_if_it_is_good_or_hopeless_or_memory_is_short(small_caches):
