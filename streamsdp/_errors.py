@@ -9,8 +9,8 @@ import re
 from collections.abc import Iterator
 
 _PLAIN_FLAGS = (
-    "bias-sweeps", "checkpoint", "max-rank", "rank", "scratch", "threads", "time-limit", "tol", "trace-bound",
-    "warm-start", "weight", "weighting",
+    "bias-sweeps", "checkpoint", "max-rank", "processes", "rank", "scratch", "threads", "time-limit", "tol",
+    "trace-bound", "warm-start", "weight", "weighting",
 )  # fmt: skip
 _SWITCHES = ("header", "no-header", "overwrite", "vertex-weights")
 #: A value is a word after the flag, unless that word carries the sentence on.

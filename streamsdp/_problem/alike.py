@@ -44,6 +44,12 @@ class Alike(NamedTuple):
     def run(self, operands: Operands, rows: Array, columns: Array, rhs: Array, y: Array) -> None:
         """What `constraint_pass` does for a piece."""
         mode, R, D, G = operands.mode, operands.R, operands.D, operands.G
+        if mode == rowwise.MEASURE:
+            self.measure(rows, columns, R, D, y)
+            return
+        if mode == rowwise.ADJOINT:  # Here sigma is no penalty, but a factor of either sign.
+            self._pass(kernel.SCATTER, rows, columns, y, operands.sigma, R, R, G)
+            return
         v, s = self.coefficient, 0.0 if operands.homogeneous else self.softness
         norm = v * v * (1.0 if self.on_diagonal else 0.5)
         c = operands.sigma / (norm + operands.sigma * s)
@@ -52,11 +58,7 @@ class Alike(NamedTuple):
             kernel.entry_pass(step, (rows, columns, rhs), multipliers, (v, s, c), (R, D, G), out := np.empty(4))
             return list(out.tolist())
 
-        if mode == rowwise.MEASURE:
-            self.measure(rows, columns, R, D, y)
-        elif mode == rowwise.ADJOINT:
-            self._pass(kernel.SCATTER, rows, columns, y, operands.sigma, R, R, G)
-        elif mode == rowwise.LINE:
+        if mode == rowwise.LINE:
             operands.sums[:4] += sums(kernel.LINE, y)
         elif mode == rowwise.CURVATURE and self.on_diagonal:
             sums(kernel.UPDATE, u := y.copy())

@@ -200,7 +200,7 @@ def test_an_install_without_a_cache_folder_compiles_and_says_so(tmp_path):
     environment = os.environ | dict.fromkeys(("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"), blocked)
     done = run("solve", TORUS, cwd=tmp_path, env=environment | {"PYTHONPATH": str(tmp_path)})
     assert (done.returncode, "optimal" in done.stdout) == (0, True)
-    assert "set NUMBA_CACHE_DIR" in done.stderr
+    assert "Set NUMBA_CACHE_DIR" in done.stderr
 
 
 def test_the_version_is_that_of_the_package():
