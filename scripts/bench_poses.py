@@ -100,7 +100,8 @@ def meshes(arguments: argparse.Namespace, folder: Path) -> None:
     cases = [("fe_pwt", "bisection", 1e-4), ("delaunay_n15", "maxcut", _TOL), ("luxembourg.osm", "maxcut", _TOL)]
     for name, model, tol in cases:
         command = ("solve", (arguments.data / "graphs" / f"{name}.graph").resolve(), "--model", model, "--tol", tol)
-        run, old = best_of(3, *command), arguments.baseline and best_of(3, *command, cwd=arguments.baseline.resolve())
+        run, baseline = best_of(3, *command), model == "maxcut" and arguments.baseline
+        old = baseline and best_of(3, *command, cwd=baseline.resolve())
         limit, figures = _BISECTION_SECONDS if model == "bisection" else (old or run).seconds, run.json()
         met = figures["status"] == "optimal" and not figures["failure_probability"] and run.seconds <= limit
         times = f"{run.seconds:.2f} s", f"{old.seconds:.2f} s" if old else "not run"
