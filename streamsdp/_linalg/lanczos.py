@@ -143,8 +143,8 @@ def _preconditioned_bracket(
     found = _lanczos_bracket(sparse.run(diagonal - (target + rounding), rng), len(diagonal), 0.0, max_steps, None)
     if found.lower >= 0:
         return Bracket(target, least, FAILURE_PROBABILITY)
-    # The solves of a definite matrix cannot overflow.
-    return Bracket(gershgorin, least if 0 <= found.upper < math.inf else target + rounding, 0.0)
+    # The solves of a definite matrix cannot overflow. A run that fails was still a chance of a false proof.
+    return Bracket(gershgorin, least if 0 <= found.upper < math.inf else target + rounding, FAILURE_PROBABILITY)
 
 
 def _balanced_bracket(
