@@ -117,11 +117,12 @@ def draw(results: dict[str, dict[str, Any]], path: Path) -> None:
 
     names = {"streamsdp": "streamsdp", "lorads": "LoRADS", "sdplr": "SDPLR", "mixing": "Mixing (no bound)"}
     axes = Figure((8, 3.4), layout="constrained").subplots()
+    names = {name: label for name, label in names.items() if any(name in records for records in results.values())}
+    width = 0.8 / len(names)
     for place, (name, label) in enumerate(names.items()):
         runs = [(at, records[name]) for at, records in enumerate(results.values()) if name in records]
-        bars = axes.bar(
-            [at + 0.2 * place - 0.3 for at, _ in runs], [run["seconds"] for _, run in runs], 0.19, label=label
-        )
+        centres = [at + width * (place + 0.5) - 0.4 for at, _ in runs]
+        bars = axes.bar(centres, [run["seconds"] for _, run in runs], 0.95 * width, label=label)
         for bar, (_, run) in zip(bars, runs, strict=True):
             bar.set(**{"hatch": "///", "edgecolor": "white"} if run["failure"] else {})
     axes.set(yscale="log", ylabel="seconds, whole process", title="Time to solve (hatched: stopped unfinished)")
