@@ -25,7 +25,15 @@ from streamsdp._types import PathLike
 
 
 def open(path: PathLike) -> Problem:
-    """Open a Zarr or HDF5 store, read-only. No data is read until it is needed."""
+    """Open a problem that was written to a store. The store is only read, and its data is not loaded until a solve.
+
+    Args:
+        path: A Zarr folder or an HDF5 file, written by `streamsdp import`, `streamsdp generate` or the `store`
+            argument of a function that makes a problem. For any other file, use `read`.
+
+    Raises:
+        StoreError: If the path is missing, is no problem store, or is damaged, unfinished or too new.
+    """
     return problem_from(open_container(path, "problem"))
 
 
@@ -57,29 +65,54 @@ def solve(
     comm: Any = None,
     scratch: PathLike | None = None,
 ) -> Result:
-    """Solve a problem, and certify how well.
+    """Solve a problem, and check a bound on its optimum.
+
+        result = streamsdp.solve(streamsdp.read("graph.txt"), tol=1e-5)
+        print(result.status, result.objective, result.bound)
 
     Args:
-        tol: The result is "optimal" once its gap and infeasibility are both at most this.
-        method: "auto", or one of those in docs/methods.md.
-        recover: "minfeas" or "minobj", to recover X from y. The subgradient methods always recover.
-        gamma: "minobj" allows this multiple of the least infeasibility.
-        rank: The starting rank; where X is recovered, the rank of the recovery.
-        max_rank: A cap on the rank, besides the one that `memory` sets.
-        trace_bound: A bound on tr X*, used where the problem implies none.
-        memory: A limit on the peak memory of the whole process: bytes, or a text such as "2GB".
-        threads: By default, all the cores that the process may use.
-        time_limit: Seconds for this call.
-        max_iterations: Counted from the first start, across checkpoints.
-        seed: The same seed, thread count and budget give the same result.
-        warm_start: A result, or its path, of this problem or of one of the same shape.
-        checkpoint: A file for the state, saved every `checkpoint_every` seconds and at the end.
-            If it exists, the solve resumes from it.
-        callback: Called with a `Progress` many times a second. If it returns true, the solve stops.
-        interrupt: Once this is set, the solve stops within a pass or two. So does a KeyboardInterrupt.
-        comm: An mpi4py communicator, all of whose ranks make the same call.
-        scratch: The folder for y, where `memory` cannot hold it, and for the entries that `sweep` sorts by rows.
-            By default the system's.
+        problem: What `open`, `read`, `sdp` or a model such as `maxcut` returns.
+        tol: The largest relative gap and infeasibility that count as optimal; at least 1e-14, and below 1.
+        method: "auto" chooses from the structure of the problem, and may change methods on the way. The others are
+            "sweep", "staircase", "lagrangian", "interior", and the dual subgradient methods "accelegrad", "adagrad"
+            and "adangd". The manual's page on methods compares them.
+        recover: "minfeas" or "minobj", to return an X that is recovered from y as the function `recover` does.
+            By default only the subgradient methods recover X, since they have none of their own.
+        gamma: The multiple of the least infeasibility that "minobj" allows; at least 1.
+        rank: The number of columns that the factor starts with. Where X is recovered, it is the rank of the
+            recovery. By default the method chooses.
+        max_rank: The most columns that the factor may have. `memory` may set a lower cap.
+        trace_bound: An upper bound on the trace of some solution, for a problem whose constraints imply none.
+            A bound on the optimum that relies on it is reported as conditional.
+        memory: A limit on the peak resident memory of the whole process, including what it holds already. Give
+            bytes, or a text such as "400MB" or "1.5GiB". The default is three quarters of the machine's memory,
+            or nine tenths of a cgroup or Slurm limit if that is less.
+        threads: The number of threads. By default, all the cores that the process may use.
+        time_limit: Seconds of wall-clock time for this call.
+        max_iterations: A limit on the method's iterations, counting those of earlier runs on the same checkpoint.
+        seed: The seed of all random choices. On the same CPU, the same `seed`, `threads` and `memory` give the same
+            result, unless the clock ends the run.
+        warm_start: A result to start from, or its path. It may belong to another problem with the same n and m.
+        checkpoint: A file in which to save the solver's state, at intervals and at the end. If the file exists, the
+            solve resumes from it, and does not use `warm_start`.
+        checkpoint_every: Seconds between two saves of the checkpoint.
+        callback: A function that gets a `Progress` after each batch of iterations and each check of the bound. If it
+            returns true, the solve ends as "interrupted". If it raises an exception, the checkpoint is saved and
+            the exception is passed on.
+        interrupt: An event that another thread can set, to end the solve as "interrupted" within a pass or two over
+            the data. Without MPI, a KeyboardInterrupt during the iterations does the same.
+        comm: An mpi4py communicator, to share the work. All of its ranks must make the same call.
+        scratch: The folder for temporary files, such as a y that `memory` cannot hold. By default, the system's.
+
+    Returns:
+        The best point found, with its status. A limit, an interruption or an infeasible problem raises no
+        exception, so test `result.status`.
+
+    Raises:
+        InputError: If an option is out of range, the method does not apply, or `warm_start` has other sizes.
+        MemoryBudgetError: If `memory` is too small to start.
+        StoreError: If the store, the warm start or the checkpoint is damaged, or the checkpoint is another problem's.
+        OutputError: If the checkpoint or the scratch folder cannot be written.
     """
     settings = Settings.among(locals())
     check_problem(problem)
@@ -117,18 +150,26 @@ def recover(
     comm: Any = None,
     scratch: PathLike | None = None,
 ) -> Result:
-    """Recover a primal point from a dual vector, in the span of the `rank` lowest eigenvectors of Z(y).
+    """Recover X from a dual vector y, which may come from another solver.
+
+    X is sought in the span of the lowest eigenvectors of the dual slack `Z(y) = C - A'y`. The arguments
+    `trace_bound`, `memory`, `threads`, `seed`, `comm` and `scratch` are those of `solve`, and so are the exceptions.
 
     Args:
-        y: An array for the minimisation form, a result, or the path of a result or of a .npy file.
-        recover: "minfeas" for the least infeasibility, or "minobj" for the best objective within
-            `gamma` times that.
-        tol: The status is "optimal" if the pair meets this, and else "stalled".
-        bounds: Also compute `Result.error_bounds`.
-        feasible_objective: For those bounds, the optimum or the objective of any feasible point.
-            It is not needed where the constraints fix the diagonal.
+        problem: The problem that y belongs to.
+        y: An array of shape (m,), in the sign convention of `Result.y`. It may also be a result, the path of a
+            result, or the path of a .npy file.
+        rank: The number of eigenvectors. Choose it somewhat above the rank of a solution.
+        recover: "minfeas" finds the X of least infeasibility. "minobj" finds the best objective among those whose
+            infeasibility is at most `gamma` times the least.
+        gamma: That multiple; at least 1.
+        tol: The largest relative gap and infeasibility that count as optimal.
+        bounds: Whether to bound the distance from X to a solution, in `Result.error_bounds`.
+        feasible_objective: The optimum, or the objective of any feasible point, in the problem's own sense.
+            `bounds` needs it, unless the constraints fix the diagonal of X.
 
-    The other arguments are those of `solve`.
+    Returns:
+        A result whose status is "optimal" if X and y meet `tol`, and "stalled" otherwise.
     """
     clock = Clock()
     check_problem(problem)
@@ -156,10 +197,22 @@ def verify(
     threads: int | None = None,
     scratch: PathLike | None = None,
 ) -> Verification:
-    """Recompute the certificate from the factor and y alone, and test what the result claims.
+    """Recompute the certificate of a result from its factor and y, and test each of its claims.
 
-    `result` may also be the path of a plain .npz file with the arrays `factor` and `y`, from any solver.
-    `tol` is by default the result's own, or 1e-4. The other arguments are those of `solve`.
+    The arguments `memory`, `threads` and `scratch` are those of `solve`.
+
+    Args:
+        problem: The problem that was solved.
+        result: A result or its path. It may also be the path of a plain .npz file from any solver, with the arrays
+            `factor` of shape (n, r) and `y` of shape (m,). Such a file is taken to claim that it is optimal.
+        tol: The tolerance to test. By default it is the result's own, or 1e-4 for a plain file.
+
+    Returns:
+        The recomputed figures. A false claim raises no exception, but makes `verified` false.
+
+    Raises:
+        InputError: If the result has no factor, or its sizes are not those of the problem.
+        StoreError: If a file is missing or damaged.
     """
     check_problem(problem)
     point = Point(result, "result", problem.n, problem.m)

@@ -55,22 +55,25 @@ def worded(message: str) -> str:
 
 
 class StreamsdpError(Exception):
-    """Base of every refusal. The command line prints the message and exits with code 2."""
+    """The base class of every exception that streamsdp raises on purpose.
+
+    Its message gives the place, the cause and a remedy. It is raised as such where an optional package is missing.
+    """
 
     def __init__(self, *parts: object) -> None:
         super().__init__(*(worded(part) if isinstance(part, str) else part for part in parts))
 
 
 class InputError(StreamsdpError, ValueError):
-    """A file, array or option is malformed, ambiguous or out of range."""
+    """A file, array or option is malformed, ambiguous or out of range. This is also a `ValueError`."""
 
 
 class StoreError(StreamsdpError):
-    """A store, result or checkpoint is missing, damaged, foreign, unfinished or too new."""
+    """A store, result or checkpoint is missing, damaged, unfinished, of the wrong kind, or from a newer version."""
 
 
 class OutputError(StreamsdpError):
-    """An output or scratch file cannot be written, or would replace something unasked."""
+    """An output or scratch file cannot be written, or an output exists and `overwrite` is not set."""
 
 
 class MemoryBudgetError(StreamsdpError):
@@ -78,4 +81,7 @@ class MemoryBudgetError(StreamsdpError):
 
 
 class TimeLimitError(StreamsdpError):
-    """The time limit passed before the problem had been read, so there is nothing to solve."""
+    """The `time_limit` of `read` or `noisy_completion` passed before the data had been read.
+
+    `solve` does not raise it, but returns a result with the status "time_limit".
+    """

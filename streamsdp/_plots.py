@@ -108,15 +108,23 @@ def _title(result: Result) -> str:
 
 
 def plot(result: Result, path: PathLike | None = None, *, overwrite: bool = False) -> "Figure":
-    """Draw the gap, the infeasibility and the rank against time, and the spectra of X and of Z(y).
+    """Draw the gap, the infeasibility and the rank against time, and the spectra of X and Z(y).
 
-    A pose graph also gets its trajectory, before and after.
-    Between checks, the gap and the infeasibility are the method's estimates. This needs matplotlib.
+    For a pose graph it also draws the trajectory, before and after. Between checks of the bound, the gap and the
+    infeasibility are the method's estimates. It needs the `plot` extra.
 
     Args:
-        result: From `solve`, `recover` or `load_result`.
-        path: A file to write, whose ending gives the format, such as .png, .svg or .pdf.
+        result: What `solve`, `recover` or `load_result` returns.
+        path: A file to write, whose ending gives the format, such as .png, .svg or .pdf. By default none is written.
         overwrite: Whether an existing file may be replaced.
+
+    Returns:
+        A Matplotlib figure. It is made without pyplot, so no window opens.
+
+    Raises:
+        InputError: If the ending of `path` names no format.
+        OutputError: If the file exists and `overwrite` is not set, or cannot be written.
+        StreamsdpError: If Matplotlib is not installed.
     """
     if not isinstance(result, Result):
         raise InputError(f"result: is a {type(result).__name__}. Pass what solve or load_result returns.")

@@ -107,19 +107,28 @@ def _status(outcome: Outcome, tol: float) -> str:
 
 
 class CvxpySolver(ConicSolver):
-    """Solves a CVXPY model: `problem.solve(solver=streamsdp.CvxpySolver(), tol=1e-6)`.
+    """A solver for CVXPY models. It needs the `cvxpy` extra.
 
-    It takes linear, second-order and semidefinite constraints, and quadratic objectives. The model becomes an SDP,
-    whose `Result` is `problem.solver_stats.extra_stats`. docs/cvxpy.md says how.
+        model.solve(solver=streamsdp.CvxpySolver(), tol=1e-6)
 
-    Options are those of `streamsdp.solve`, but for `comm`, and go here or to `problem.solve`. These differ:
+    It takes linear, second-order and semidefinite constraints, and quadratic objectives. The model is converted to an
+    SDP, whose `Result` is `model.solver_stats.extra_stats`. The manual's page on CVXPY has the details.
 
-    Args:
-        tol: 1e-5 by default, with a try for 1e-8 where the solve was very short.
-        algorithm: Another name for `method`, which `problem.solve` keeps for itself.
-        form: "primal", "lmi", or "auto" to choose by their sizes.
-        warm_start: Whether to start from the last solve of this model, as is the default. Or the `Result` of a
-            model of the same shape, or its path.
+    It takes all options of `solve` except `comm`. Give them here or to `model.solve`, which takes precedence. The
+    following ones are new or differ.
+
+    Keyword Args:
+        tol (float): The default is 1e-5. If neither `tol` nor a method is given, a very short solve goes on to try
+            for 1e-8.
+        algorithm (str): Another name for `method`, which `model.solve` keeps for itself.
+        form (str): "primal" makes X of the model's semidefinite expressions, and "lmi" of their duals. The default,
+            "auto", chooses by the sizes of the two.
+        warm_start (bool | Result | PathLike): Whether to start from the last solve of this model, as is the default.
+            It may also be the `Result` of a model of the same shape, or its path.
+
+    Raises:
+        InputError: If an option is unknown.
+        StreamsdpError: If CVXPY 1.9 or later is not installed.
     """
 
     if not _MISSING:

@@ -22,26 +22,28 @@ from streamsdp._types import Array, PathLike
 
 
 class Builder:
-    """Writes a problem of any size, in batches that may come in any order, within a memory budget.
+    """Write a problem of any size within a memory budget, from batches of terms that may come in any order.
 
-        minimise <C, X> + offset + penalties   subject to   <A_k, X> (=, <=, >=) b_k,   X psd
+        minimise <C, X> + offset + penalties   subject to   <A_k, X> (=, <=, >=) b_k,   X positive semidefinite
 
-    C and each A_k are sums of terms `value * X[row, column]` and `weight * v' X v`. Terms add up, and
-    X[i, j] is X[j, i]: pass both triangles of a symmetric matrix, or one triangle with its off-diagonal
-    values doubled. Indices count from 0. A batch that is refused adds nothing.
+    C and each A_k are sums of terms `value * X[row, column]` and `weight * v' X v`. Terms add up, and `X[i, j]` is
+    `X[j, i]`. So pass both triangles of a symmetric matrix, or one triangle with its off-diagonal values doubled.
+    Indices count from 0.
 
-    Use it in a `with` block. The problem is written when the block ends, or by `finish`, which returns it.
-    After an exception nothing is left behind.
+        with streamsdp.Builder(2) as builder:
+            builder.add_cost(0, 1, 1.0)  # Minimise X[0, 1]
+            numbers = builder.add_constraints([1.0, 1.0])
+            builder.add_entries(numbers, [0, 1], [0, 1], 1.0)  # subject to X[0, 0] = X[1, 1] = 1.
+        problem = builder.finish()
+
+    The problem is written when the `with` block ends; after an exception nothing is left behind. A method that gets
+    a wrong shape, an index out of range or a value that is not finite raises `InputError`, and adds nothing. The
+    arguments `store`, `overwrite`, `memory` and `scratch` are those of `read`.
 
     Args:
-        blocks: The order of X, or the sizes of its blocks; a negative size marks a diagonal block.
-        maximise: Maximise <C, X> + offset - penalties instead.
+        blocks: The order of X, or the orders of its blocks. A negative size marks a diagonal block.
+        maximise: Whether to maximise `<C, X> + offset - penalties` instead.
         offset: A constant in the objective.
-        store: Where to write the problem, ending in `.zarr` or `.h5`. Without it the problem is kept in
-            memory, or in scratch space if it is large.
-        overwrite: Whether an existing store may be replaced.
-        memory: A limit on the resident memory of the process, such as "2GB".
-        scratch: The folder for temporary files; by default the system's.
     """
 
     def __init__(
@@ -114,10 +116,14 @@ class Builder:
     def add_cost(
         self, rows: ArrayLike, columns: ArrayLike, values: ArrayLike, *, block: ArrayLike | None = None
     ) -> None:
-        """Add the terms `value * X[row, column]` to the objective.
+        """Add the terms `value * X[row, column]` to the objective. The arguments broadcast against each other.
 
-        The arguments broadcast against each other. With `block`, the number of a block for all terms or
-        for each, rows and columns count within that block; else within the whole of X.
+        Args:
+            rows: The row of each term.
+            columns: The column of each term.
+            values: The coefficient of each term.
+            block: The number of a block, for all terms or for each. Rows and columns then count within that block.
+                By default they count within the whole of X.
         """
         low, high, values = self._terms(rows, columns, values, block)
         off = low != high
@@ -128,15 +134,15 @@ class Builder:
             self._cost.append(high << self._bits | low, halves)
 
     def add_constraints(self, b: ArrayLike, *, sense: str | ArrayLike = "=", penalty: ArrayLike | None = None) -> Array:
-        """Add a constraint for each right-hand side, and return their numbers, which are their places in y.
-
-        Their left-hand sides are zero until `add_entries` or `add_low_rank` gives them terms.
+        """Add constraints, whose left-hand sides are zero until `add_entries` or `add_low_rank` gives them terms.
 
         Args:
-            b: The right-hand sides.
-            sense: "=", "<=" or ">=", for all or for each.
-            penalty: A weight w > 0, for all or for each. The constraint is then not enforced, but costs
-                w / 2 times its squared violation. Infinity, or None, leaves it hard.
+            b: The right-hand sides, one for each new constraint.
+            sense: As in `sdp`: "=", "<=" or ">=", for all or for each.
+            penalty: As in `sdp`: a positive weight that makes a constraint soft, for all or for each.
+
+        Returns:
+            The numbers of the new constraints, which are also their places in `Result.y`.
         """
         self._require_open()
         rhs = np.atleast_1d(real_array("b", b))
@@ -165,9 +171,12 @@ class Builder:
         *,
         block: ArrayLike | None = None,
     ) -> None:
-        """Add the terms `value * X[row, column]` to the left-hand sides of these constraints.
+        """Add the terms `value * X[row, column]` to the left-hand sides of constraints.
 
-        The arguments broadcast against each other, and `block` is as in `add_cost`.
+        The other arguments are those of `add_cost`, and all of them broadcast against each other.
+
+        Args:
+            constraints: The constraint of each term, as a number that `add_constraints` returned.
         """
         owners = self._known("constraints", constraints)
         low, high, values, owners = self._terms(rows, columns, values, block, constraints=owners)
@@ -182,13 +191,14 @@ class Builder:
         constraint: ArrayLike | None = None,
         block: int | None = None,
     ) -> None:
-        """Add the terms `weight * v' X v` to the objective, or to constraints. Each is stored as n numbers.
+        """Add the terms `weight * v' X v` to the objective or to constraints. Each term is stored as n numbers.
 
         Args:
-            vectors: One vector, or several as the columns of a matrix. Each must lie within one block.
-            weights: Of either sign; one for all vectors, or one for each.
-            constraint: The number of a constraint, for all vectors or for each; None for the objective.
-            block: The number of a block, whose size is then the length of the vectors.
+            vectors: One vector of shape (n,), or k of them as an array of shape (n, k). The nonzero entries of each
+                must lie within one block.
+            weights: A number of either sign, for all vectors or for each.
+            constraint: The number of a constraint, for all vectors or for each. None stands for the objective.
+            block: The number of a block. The vectors then have the length of that block, in place of n.
         """
         self._require_open()
         terms, start = self._structure.place_vectors(real_array("vectors", vectors), block)
@@ -229,7 +239,7 @@ class Builder:
             meter.advance(len(keys))
 
     def finish(self) -> Problem:
-        """Write the problem, unless that has been done, and return it."""
+        """Write the problem, unless that has been done, and return it. No terms can be added afterwards."""
         if self._problem is None:
             self._require_open()
             with self._writing():

@@ -42,16 +42,21 @@ def _output(path: PathLike, overwrite: bool) -> Iterator[IO[bytes]]:
 
 
 def export(problem: Problem, path: PathLike, *, overwrite: bool = False) -> None:
-    """Write a problem as an SDPA sparse file (`.dat-s`, perhaps followed by `.gz`, `.bz2` or `.xz`).
+    """Write a problem in the sparse SDPA format, for other solvers.
 
-    The file always states a maximisation, of <F0, X> with F0 = -C. For a maximisation its optimal value is
-    the problem's, and for a minimisation the negative of it. The format has no room for a constant in the
-    objective: it is left out, and a comment in the file and a warning give it. Low-rank terms are written
-    out in full, and inequalities get slack variables in a last, diagonal block.
+    The file always states a maximisation. So its optimal value is that of the problem for a maximisation, and the
+    negative of it for a minimisation. The format has no constant in the objective: a constant is left out, and is
+    given in a comment in the file and in a logged warning. Low-rank terms are written out in full, and inequalities
+    get slack variables in a last, diagonal block.
+
+    Args:
+        problem: The problem to write.
+        path: A name such as "problem.dat-s". If it ends in .gz, .bz2 or .xz, the file is compressed.
+        overwrite: Whether an existing file may be replaced.
 
     Raises:
-        InputError: If the problem is matrix-free, has penalty rows, or has low-rank terms that would come
-            to more than 50 million entries.
+        InputError: If the problem is matrix-free or a phase retrieval, has penalised constraints, or has low-rank
+            terms that would come to more than 50 million entries.
         OutputError: If the file exists and `overwrite` is not set, or cannot be written.
     """
     data = Triangles(problem)
@@ -87,14 +92,19 @@ def _slack_values(data: Triangles, factor: Array) -> Array:
 
 
 def export_solution(problem: Problem, result: Result, path: PathLike, *, overwrite: bool = False) -> None:
-    """Write a result as CSDP writes the solution of the file that `export` makes.
+    """Write a result as CSDP would write the solution of the file that `export` makes.
 
-    The first line is CSDP's dual vector, which is `-result.y`. Lines `1 block i j value` follow for the
-    upper triangle of Z = C - A'y, and lines `2 block i j value` for that of X.
+    The first line is CSDP's dual vector, which is `-result.y`. Lines `1 block i j value` follow for the upper
+    triangle of `Z = C - A'y`, and lines `2 block i j value` for that of X. The arguments `path` and `overwrite` are
+    those of `export`.
+
+    Args:
+        problem: The problem that was solved.
+        result: Its result.
 
     Raises:
-        InputError: If the result does not fit the problem, the problem is matrix-free or has penalty rows,
-            or the blocks of X have more than 50 million entries.
+        InputError: If the result does not fit the problem, the problem is matrix-free, a phase retrieval or has
+            penalised constraints, or the blocks of X have more than 50 million entries.
         OutputError: If the file exists and `overwrite` is not set, or cannot be written.
     """
     data = Triangles(problem)

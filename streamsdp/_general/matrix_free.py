@@ -39,17 +39,24 @@ def matrix_free(
     adjoint: Callable[[Array, Array], Array],
     maximise: bool = False,
 ) -> Problem:
-    """The problem of minimising <C, X> subject to A(X) = b, from functions of (n, k) blocks.
+    """Make a problem from functions that apply C, A and the adjoint of A, so that no matrix is stored.
+
+        minimise <C, X>   subject to   A(X) = b,   X positive semidefinite
+
+    Below, U and V are read-only arrays of shape (n, k), where k changes from call to call, and `A'y` is the sum of
+    `y[i] * A_i`. The certificate trusts the functions, so `check_adjoint` is run on them here.
 
     Args:
         n: The order of X.
-        b: The m right-hand sides.
-        cost: `U -> C U`; or C as a matrix or SciPy `LinearOperator`; or a number c for C = c I.
-        measure: `(U, V) -> A((U V' + V U') / 2)`, of length m.
-        adjoint: `(y, U) -> (A'y) U`, of the shape of U.
-        maximise: Maximise <C, X> instead.
+        b: The right-hand sides, of shape (m,).
+        cost: A function of U that returns `C @ U`. It may also be C itself, as a matrix or a SciPy `LinearOperator`,
+            or a number c for c times the identity.
+        measure: A function of U and V that returns `A((U @ V.T + V @ U.T) / 2)`, of shape (m,).
+        adjoint: A function of y and U that returns `(A'y) @ U`, of shape (n, k).
+        maximise: Whether to maximise `<C, X>` instead.
 
-    The certificate trusts these functions, so they must pass `check_adjoint`, which is run here.
+    Raises:
+        InputError: If a function returns a wrong shape or values that are not finite, or fails `check_adjoint`.
     """
     check_number("n", n, 1, integer=True)
     if (rhs := real_array("b", b).copy()).ndim != 1:
@@ -68,9 +75,18 @@ def matrix_free(
 
 
 def check_adjoint(problem: Problem, *, tol: float = 1e-9, seed: int = 0) -> float:
-    """Test on random blocks that C and A'y are symmetric, and that <A(X), y> = <X, A'y>.
+    """Test on random data that C and `A'y` are symmetric, and that `<A(X), y> = <X, A'y>`.
 
-    Returns the largest relative mismatch. Raises InputError, naming the identity, if one exceeds `tol`.
+    Args:
+        problem: Any problem, usually one from `matrix_free`.
+        tol: The largest relative mismatch to accept.
+        seed: The seed of the random data.
+
+    Returns:
+        The largest relative mismatch, which is near 1e-16 for correct functions.
+
+    Raises:
+        InputError: If a mismatch exceeds `tol`. The message names the identity that fails.
     """
     oracle = problem._oracle(Session())
     rng = np.random.default_rng(seed)

@@ -20,12 +20,14 @@ from streamsdp._types import Array, PathLike
 
 @dataclass(frozen=True, eq=False)
 class LowRank:
-    """The matrix `sparse + vectors @ diag(weights) @ vectors.T`, for `sdp`. It is never formed.
+    """The matrix `sparse + vectors @ diag(weights) @ vectors.T`, which `sdp` takes without ever forming it.
+
+    For example, `LowRank(numpy.ones(n))` is the matrix of ones.
 
     Args:
-        vectors: One vector, or several as the columns of a matrix.
-        weights: Of either sign; one for all vectors, or one for each.
-        sparse: A symmetric matrix to add, SciPy sparse or dense.
+        vectors: One vector of shape (n,), or k of them as an array of shape (n, k).
+        weights: A number of either sign, for all vectors or for each.
+        sparse: A symmetric matrix of shape (n, n) to add, SciPy sparse or dense.
     """
 
     vectors: ArrayLike
@@ -136,26 +138,27 @@ def sdp(
     memory: Memory = None,
     scratch: PathLike | None = None,
 ) -> Problem:
-    """The problem of minimising <C, X> + offset subject to <A[k], X> = b[k], with X positive semidefinite.
+    """Make a problem from its matrices. For very many constraints, `Builder` is faster.
 
-    Each matrix is symmetric: dense, SciPy sparse, a `LowRank`, or None for zero. With `blocks` it may also
-    be a list of those, one for each block, in which a diagonal block may be given as a vector.
-    For very many constraints, `Builder` is faster.
+        minimise <C, X> + offset + penalties   subject to   <A[k], X> (=, <=, >=) b[k],   X positive semidefinite
+
+    Each matrix is symmetric and of shape (n, n): a dense array, a SciPy sparse matrix, a `LowRank`, or None for zero.
+    With `blocks` it may also be a list of those, one for each block, in which a diagonal block may be a vector.
+    The arguments `store`, `overwrite`, `memory` and `scratch` are those of `read`.
 
     Args:
-        C: The cost.
-        A: The matrices of the constraints; there may be none.
-        b: Their right-hand sides.
+        C: The cost matrix.
+        A: The m matrices of the constraints. The list may be empty.
+        b: The right-hand sides, of shape (m,).
         sense: "=", "<=" or ">=", for all constraints or for each.
-        penalty: A weight w > 0, for all or for each. The constraint is then not enforced, but costs w / 2
-            times its squared violation. Infinity, or None, leaves it hard.
-        blocks: The sizes of the blocks of X; a negative size marks a diagonal block.
-        maximise: Maximise <C, X> + offset - penalties instead.
-
-    The other arguments are those of `Builder`.
+        penalty: A weight w > 0, for all constraints or for each. A constraint with a weight is not enforced, but
+            costs w / 2 times its squared violation. Infinity enforces it, and None enforces them all.
+        blocks: The orders of the blocks of X. A negative size marks a diagonal block. By default X is one block.
+        maximise: Whether to maximise `<C, X> + offset - penalties` instead.
+        offset: A constant in the objective.
 
     Raises:
-        InputError: If a matrix has a wrong shape, is complex or asymmetric, holds NaN, or has an entry
+        InputError: If a matrix has a wrong shape, is complex or asymmetric, holds NaN or infinity, or has an entry
             outside the blocks.
     """
     if not isinstance(A, Iterable) or scipy.sparse.issparse(A) or getattr(A, "ndim", 1) in (0, 2):

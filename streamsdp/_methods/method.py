@@ -15,7 +15,20 @@ from streamsdp._types import Array
 
 
 class Status(enum.StrEnum):
-    """How a solve ended. Members equal their lower-case names as strings."""
+    """How a solve ended. Each member is a string, so `result.status == "optimal"` works.
+
+    Only the first three rest on a checked proof. With the others, the result holds the best point found.
+
+    Attributes:
+        OPTIMAL: "optimal". The gap and the infeasibility are within the tolerance.
+        INFEASIBLE: "infeasible". No X meets the constraints, and `result.y` proves it.
+        UNBOUNDED: "unbounded". The objective improves without end along `result.answer["ray"]`.
+        TIME_LIMIT: "time_limit". The time ran out.
+        ITERATION_LIMIT: "iteration_limit". The method reached `max_iterations`.
+        RANK_LIMIT: "rank_limit". The solution needs a higher rank than `max_rank` or `memory` allows.
+        STALLED: "stalled". The method stopped making progress short of the tolerance.
+        INTERRUPTED: "interrupted". The callback, the `interrupt` event or a KeyboardInterrupt ended the solve.
+    """
 
     OPTIMAL = "optimal"
     INFEASIBLE = "infeasible"

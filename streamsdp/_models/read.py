@@ -43,40 +43,52 @@ def read(
     bias_sweeps: int | None = None,
     vertex_weights: Any = None,
 ) -> Problem:
-    """Read an SDPA or SeDuMi file, a graph or ratings, in bounded memory. docs/formats.md describes the formats.
+    """Make a problem from a file, in bounded memory.
+
+    It reads SDPA and SeDuMi files, graphs, ratings, QUBOs, pose graphs and diffraction patterns. The manual's page on
+    file formats describes them. For a store that has been written already, use `open`.
+
+        problem = streamsdp.read("ratings.csv", model="noisy-completion", store="ratings.zarr")
 
     Args:
-        source: A path, "-" for standard input, or a binary file; plain, gzip, bzip2, xz or ZIP. Or a folder
-            of Parquet files.
-        model: "maxcut" (the default for a graph), "theta", "bisection", "completion" (the default for
-            ratings), "noisy-completion", "qubo" (the default for a .qubo file), "poses" (the default for a pose
-            graph), "rotations", or "phase-retrieval" for an .npz, HDF5 or Zarr file with the arrays `masks` and
-            `measurements`. SDPA and SeDuMi files take none.
-        weight: That of `noisy_completion` or `phase_retrieval`.
+        source: A path, "-" for standard input, or a file opened in binary mode. It may be compressed by gzip, bzip2,
+            xz or ZIP. It may also be a folder of Parquet files.
+        model: What to make of the data. The first choice for each kind is its default.
+
+            - a graph: "maxcut", "theta" or "bisection"
+            - ratings: "completion" or "noisy-completion"
+            - a QUBO: "qubo"
+            - a pose graph: "poses" or "rotations"
+
+            "phase-retrieval" reads an .npz, HDF5 or Zarr file with the arrays `masks` and `measurements`. SDPA and
+            SeDuMi files state their own problem, and take no model.
+        weight: As in `noisy_completion` or `phase_retrieval`.
         format: "sdpa", "sedumi", "gset", "metis", "dimacs", "mtx", "edges", "ratings", "table", "netflix",
-            "qubo", "g2o", "toro", "npz" or "parquet". By default the content and the name tell.
-        duplicates: Equal repeats of an edge or entry count once. Others are refused unless this is "first",
-            "last", "sum", "mean", "min" or "max".
-        columns: A table's two columns of ids and its column of values, by name or by position from 1; a
-            list, or one string with commas. Two columns give an unweighted graph.
-        header: Whether a table has a row of column names.
-        separator: What separates fields, such as ";" or "tab".
-        decimal: The decimal mark, "." or ",". The other one may then set off thousands.
+            "qubo", "g2o", "toro", "npz" or "parquet". By default it is detected from the content and the name.
+        duplicates: How to merge the values of an edge or entry that is given more than once: "first", "last", "sum",
+            "mean", "min" or "max". By default, equal repeats count once and others are refused.
+        columns: A table's two columns of ids and its column of values, by name or by position from 1. Give a list,
+            or one string with commas. Two columns make an unweighted graph.
+        header: Whether a table starts with a row of column names. By default this is detected.
+        separator: What separates the fields of a table, such as ";" or "tab". By default this is detected.
+        decimal: The decimal mark, "." or ",". The other one may then separate thousands.
         encoding: The encoding of text that has no byte-order mark and is neither UTF-8 nor Windows-1252.
-        store: Where to write the problem, ending in `.zarr` or `.h5`. Without it the problem is kept in
-            memory, or in scratch space if it is large.
+        store: A path that ends in .zarr or .h5, where the problem is written for later use with `open`. By default
+            the problem is kept in memory, or in `scratch` if it is large.
         overwrite: Whether an existing store may be replaced.
-        memory: A limit on the resident memory of the process, such as "2GB".
-        scratch: The folder for temporary files; by default the system's.
-        seed: That of `noisy_completion`.
-        threads: By default, all the cores that the process may use.
-        time_limit: Seconds for this call. A search for the weight takes at most half of what reading leaves.
-        weighting, bias_sweeps: Those of `noisy_completion`.
-        vertex_weights: Those of `theta`; or True for the ones in a METIS or DIMACS file.
+        memory: A limit on the peak memory of the process during this call, as in `solve`. It does not carry over to
+            a later solve.
+        scratch: The folder for temporary files. By default, the system's.
+        seed: As in `noisy_completion`.
+        threads: The number of threads. By default, all the cores that the process may use.
+        time_limit: Seconds of wall-clock time for this call. See also `noisy_completion`.
+        weighting: As in `noisy_completion`.
+        bias_sweeps: As in `noisy_completion`.
+        vertex_weights: As in `theta`, or True for the weights in a METIS or DIMACS file.
 
     Raises:
-        InputError: If the file is malformed or ambiguous. The message gives the line and a remedy.
-        OutputError: If the store or the scratch space cannot be written.
+        InputError: If the file is missing, malformed or ambiguous, or an option does not apply to it.
+        OutputError: If the store exists and `overwrite` is not set, or it or the scratch folder cannot be written.
         MemoryBudgetError: If `memory` is too small.
         TimeLimitError: If `time_limit` passes while a long file is being read.
     """

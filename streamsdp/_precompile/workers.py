@@ -72,13 +72,18 @@ def _work(max_rank: int, waiting: Iterator[int], finished: Callable[[], None], a
 
 
 def compile_kernels(*, max_rank: int = MAX_RANK, processes: int | None = None) -> Path:
-    """Compile all kernels for this kind of CPU, so that no later run has to. Returns the folder of the cache.
-
-    That is in NUMBA_CACHE_DIR if the variable is set. Kernels that are there already are kept.
+    """Compile all kernels for this kind of CPU, so that later runs need not. Those already in the cache are kept.
 
     Args:
-        max_rank: The method `sweep` has kernels for each range of ranks; those up to this are compiled.
-        processes: By default, as many as the cores and the memory allow.
+        max_rank: The method "sweep" has kernels for each range of ranks. Those up to this rank are compiled, by
+            default 128.
+        processes: The number of processes that compile. By default, as many as the cores and the memory allow.
+
+    Returns:
+        The folder of the cache. It lies in `NUMBA_CACHE_DIR` if that environment variable is set.
+
+    Raises:
+        OutputError: If the cache cannot be written.
     """
     for name, value in (("max_rank", max_rank), ("processes", 1 if processes is None else processes)):
         if not isinstance(value, numbers.Integral) or value < 1:

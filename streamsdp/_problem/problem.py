@@ -21,9 +21,13 @@ def html_table(title: str, rows: dict[str, Any]) -> str:
 
 
 class Problem(ABC):
-    """A semidefinite program, ready for `solve`. It is immutable, and holds no data that is on disk.
+    """A semidefinite program, ready for `solve`.
 
-    Get one from `open`, `read`, a model such as `maxcut`, `sdp`, `Builder` or `matrix_free`.
+        minimise <C, X>   subject to   A(X) = b,   X positive semidefinite
+
+    It may also be a maximisation, and have inequalities and penalised constraints. Do not construct one: call `open`,
+    `read`, `sdp`, `Builder`, `matrix_free`, or a model such as `maxcut`. A problem is immutable, so it can be solved
+    many times, also by several threads at once. One that lives in a store keeps its data on disk.
     """
 
     #: Where the data is kept, if it is stored.
@@ -40,7 +44,7 @@ class Problem(ABC):
 
     @property
     def n(self) -> int:
-        """The order of X."""
+        """The order of X, which is the sum of the orders of its blocks."""
         return int(self._attributes["n"])
 
     @property
@@ -50,7 +54,7 @@ class Problem(ABC):
 
     @property
     def blocks(self) -> tuple[int, ...]:
-        """The sizes of the blocks of X; a negative size marks a diagonal block."""
+        """The orders of the blocks of X. A negative size -k marks a diagonal block, of k non-negative numbers."""
         return tuple(self._attributes["blocks"])
 
     @property
@@ -60,12 +64,15 @@ class Problem(ABC):
 
     @property
     def model(self) -> str | None:
-        """The name of the model that made the problem, if any."""
+        """The name of the model that made the problem, such as "maxcut". None for a general SDP."""
         return self._attributes["model"]
 
     @property
     def fingerprint(self) -> str:
-        """A hash of the content. It is the same in memory, in Zarr and in HDF5."""
+        """A hash of the content, by which results and checkpoints name their problem.
+
+        It is the same in memory, in Zarr and in HDF5.
+        """
         return self._fingerprint
 
     @abstractmethod

@@ -19,21 +19,30 @@ _MAX_STEPS = 20_000
 
 @dataclass(frozen=True)
 class ErrorBounds:
-    """A-posteriori bounds of a recovery. A figure is None where its hypotheses fail; `failure` says why."""
+    """Bounds on the error of a recovered X, from `recover(..., bounds=True)`.
 
-    #: T: a lower bound on the eigenvalues of Z(y), shifted to be positive semidefinite, outside V.
+    Below, `X*` is a solution, V holds the eigenvectors of Z(y) that the recovery used, and `A_V(S) = A(V S V')`.
+    A figure is None where its hypotheses fail. The manual's page on recovery derives them all.
+
+    Attributes:
+        distance: An upper bound on the Frobenius distance from the recovered X to `X*`.
+        failure: Why some figures are None, or None if there are all of them.
+        suboptimality: An upper bound on the suboptimality of y, including the cost of the shift that makes Z(y)
+            positive semidefinite.
+        threshold: A lower bound on the eigenvalues of that shifted Z(y) outside the span of V.
+        sigma_min: A lower bound on the least singular value of `A_V`.
+        sigma_max: An upper bound on the largest singular value of A.
+        solution_norm: An upper bound on the operator norm of `X*`.
+        delta_0: A violation `|A(X) - b|` that some X in the span of V is sure to meet.
+        epsilon_0: By how much, at most, the best objective within that violation is worse than the optimum.
+    """
+
     threshold: float | None = None
-    #: A lower bound on the least singular value of A_V.
     sigma_min: float | None = None
-    #: An upper bound on the largest singular value of A.
     sigma_max: float | None = None
-    #: epsilon: an upper bound on the dual suboptimality, the shift's cost included.
     suboptimality: float | None = None
-    #: B: an upper bound on the operator norm of X*.
     solution_norm: float | None = None
-    #: An upper bound on the Frobenius distance from the recovered X to X*.
     distance: float | None = None
-    #: MinObjSDP with delta >= delta_0 is feasible, and its value is at most epsilon_0 above the optimum.
     delta_0: float | None = None
     epsilon_0: float | None = None
     failure: str | None = None

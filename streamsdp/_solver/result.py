@@ -29,7 +29,20 @@ _STORED_FIELDS = [
 
 @dataclass(frozen=True)
 class Progress:
-    """One moment of a solve. Between checks the figures are estimates, and None where there is none."""
+    """The state of a running solve, as the `callback` of `solve` gets it.
+
+    Between checks of the bound, the last three figures are the method's estimates. Each is None where the method has
+    no estimate at that moment.
+
+    Attributes:
+        iteration: The iterations so far.
+        seconds: The time since the solve began, including earlier runs on the same checkpoint.
+        passes: The passes over the data so far.
+        rank: The present number of columns of the factor.
+        objective: The objective, in the problem's own sense.
+        gap: The relative gap, as in `Result`.
+        infeasibility: The relative infeasibility, as in `Result`.
+    """
 
     iteration: int
     seconds: float
@@ -55,19 +68,56 @@ def _plain(value: Any) -> Any:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Result:
-    """What `solve` and `recover` return. The figures are in the problem's own sense and units."""
+    """A solution with its certificate, as `solve`, `recover` and `load_result` return it.
+
+    `objective` and `bound` are in the problem's own sense and units. X is held only as a factor.
+
+    Attributes:
+        status: How the solve ended. It compares equal to a string such as "optimal".
+        message: What the status means for this run, and what to try next.
+        objective: The objective of X. None for an infeasible or unbounded problem.
+        bound: A checked bound on the optimum: an upper one for a maximisation, and a lower one for a minimisation.
+            None if no bound was proven.
+        gap: `|objective - bound| / (1 + |objective| + |bound|)`, or None without a bound.
+        infeasibility: `|A(X) - b| / (1 + |b|)`, in the Euclidean norm. An inequality counts only where it is
+            violated, and a penalised constraint does not count.
+        assumed_trace: If not None, `bound` holds only if some solution has at most this trace.
+        failure_probability: A bound on the chance that the random start of an eigenvalue computation made `bound`
+            false. It is 0 if `bound` rests on nothing random.
+        factor: A float64 array of shape (n, rank), with its rows in the order of the input. X is `factor @ factor.T`.
+            If X has several blocks or a diagonal one, the entries of that product outside them mean nothing.
+        y: The dual vector, of shape (m,), with the slack `Z(y) = C - A'y`. A maximisation is solved as the
+            minimisation of its negative, and y belongs to that. For an infeasible problem, y is the proof. If
+            `memory` cannot hold it, the array is mapped from a scratch file.
+        share: The constraints whose multipliers are in `y`. That is `range(m)`, except under MPI, where each rank
+            holds a part.
+        answer: What the model makes of X, such as "cut" and "cut_weight". Each model's function lists its keys.
+            Where the input has ids, "labels" gives the id of each index ("row_labels" and "column_labels" for a
+            matrix), or "first_label" gives the number of index 0. An unbounded problem has only its "ray".
+        error_bounds: What `recover` computes with `bounds=True`, and None otherwise.
+        method: The method that ended the run. From `recover`, it is "minfeas" or "minobj".
+        iterations: The iterations of the method. Like the next two, it includes earlier runs on the same checkpoint.
+        passes: The passes over the problem's data.
+        seconds: The wall-clock time of the solve, without the rounding that makes `answer`.
+        tol: The tolerance that was asked for.
+        history: For each field of `Progress`, a float64 array of its values during the solve, with NaN for None.
+            A long history is thinned to at most 1,000 records.
+        slack_spectrum: An array of rows (position from 1, eigenvalue) that outlines the spectrum of Z(y). It is
+            exact for a small n, an estimate for a large one, and empty without a bound.
+        n: The order of X. This and the remaining fields are those of the `Problem`.
+        m: The number of constraints.
+        blocks: The sizes of the blocks of X.
+        maximise: Whether the objective is maximised.
+        model: The name of the model, or None.
+        fingerprint: The hash of the problem's content.
+    """
 
     status: Status
-    #: The objective of X = factor @ factor.T. None for an infeasible or unbounded problem.
     objective: float | None
-    #: A checked bound on the optimum: above it in a maximisation, else below. None if there is none.
     bound: float | None
     gap: float | None
     infeasibility: float | None
-    #: (n, rank)
     factor: Array
-    #: The dual vector of the minimisation form; if infeasible, the proof. Under MPI, the rows `share` of it.
-    #: Where the memory budget cannot hold it, it is mapped from a scratch file.
     y: Array
     share: range
     n: int
@@ -77,21 +127,15 @@ class Result:
     passes: int
     seconds: float
     tol: float
-    #: If not None, `bound` holds on condition that some solution has at most this trace.
     assumed_trace: float | None
-    #: The chance that the random start of an eigenvalue computation made `bound` false.
     failure_probability: float
-    #: What the status means for this run, and what to try next.
     message: str
     model: str | None
     maximise: bool
     blocks: tuple[int, ...]
     fingerprint: str
-    #: Arrays named after the fields of `Progress`.
     history: dict[str, Array]
-    #: Rows (position, value) that outline the eigenvalues of Z(y); exact for small n.
     slack_spectrum: Array
-    #: The model's answer, such as "cut" and "cut_weight"; "ray" for an unbounded problem.
     answer: dict[str, Any] = field(default_factory=dict)
     error_bounds: ErrorBounds | None = None
     _group: Group = field(default_factory=Group, repr=False)
@@ -101,6 +145,7 @@ class Result:
 
     @property
     def rank(self) -> int:
+        """The number of columns of `factor`. The numerical rank of X may be lower."""
         return int(self.factor.shape[1])
 
     @property
@@ -109,19 +154,27 @@ class Result:
         return self.assumed_trace is not None
 
     def block_factor(self, index: int) -> Array:
-        """The rows of `factor` that belong to a block of X, counted from 0."""
+        """Return the rows of `factor` that belong to one block of X, as a view of shape (size, rank).
+
+        Args:
+            index: The block's place in `blocks`, from 0.
+        """
         if not -len(self.blocks) <= index < len(self.blocks):
             raise InputError(f"index: X has {len(self.blocks)} blocks, so {index} is none. Count from 0.")
         start = sum(abs(size) for size in self.blocks[:index])
         return self.factor[start : start + abs(self.blocks[index])]
 
     def block(self, index: int) -> Array:
-        """A block of X as a dense matrix; of a diagonal block, its diagonal."""
+        """Return one block of X as a dense array of shape (size, size), or (size,) for a diagonal block.
+
+        Args:
+            index: The block's place in `blocks`, from 0.
+        """
         rows = self.block_factor(index)
         return np.asarray(np.einsum("ij,ij->i", rows, rows) if self.blocks[index] < 0 else rows @ rows.T)
 
     def summary(self) -> dict[str, Any]:
-        """The scalar figures, as `--json` prints them."""
+        """Return the fields and the entries of `answer` that are no arrays, as `streamsdp solve --json` prints them."""
         figures = {name: getattr(self, name) for name in _STORED_FIELDS if name != "blocks"}
         figures |= {"status": str(self.status), "rank": self.rank, "conditional": self.conditional}
         figures |= {key: value for key, value in self.answer.items() if not isinstance(value, np.ndarray | Labels)}
@@ -130,7 +183,18 @@ class Result:
         return {key: _plain(value) for key, value in figures.items()}
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
-        """Write a .zarr, .h5 or .npz result, whole or not at all. Under MPI, every rank calls this."""
+        """Write the result for `load_result`. The file appears complete or not at all.
+
+        Under MPI, every rank must call this.
+
+        Args:
+            path: A name that ends in .zarr, .h5 or .npz.
+            overwrite: Whether an existing result may be replaced.
+
+        Raises:
+            InputError: If the path has another ending.
+            OutputError: If the path exists and `overwrite` is not set, or it cannot be written.
+        """
         format_ = output_format(path, RESULT_SUFFIXES)
 
         def write(batches: Iterable[Array]) -> None:
@@ -175,9 +239,16 @@ class Result:
 
 
 def load_result(path: PathLike, *, memory: int | str | None = None, scratch: PathLike | None = None) -> Result:
-    """Read a result that `Result.save` or `--out` wrote.
+    """Read a result that `Result.save` or the option `--out` wrote.
 
-    Where `memory` cannot hold y beside the rest, y is copied to a file in `scratch`, and mapped from there.
+    Args:
+        path: A .zarr, .h5 or .npz result.
+        memory: A limit on the memory of the process, as in `solve`. If the result does not fit, y is copied to a
+            temporary file and mapped from there.
+        scratch: The folder for that file. By default, the system's.
+
+    Raises:
+        StoreError: If the path is missing, is no result, or is damaged or too new.
     """
     container, budget = open_container(path, "result"), Budget.of(memory)
     y = container["y"]

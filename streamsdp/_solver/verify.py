@@ -23,11 +23,26 @@ class Verifying(Workload):
 
 @dataclass(frozen=True, kw_only=True)
 class Verification:
-    """What `verify` found. The figures are its own, not the result's."""
+    """What `verify` found. Its figures are recomputed, and mean the same as those of a `Result`.
 
-    #: "optimal" if the pair meets the tolerance, "refuted" if a claim fails, else the result's own status.
+    Attributes:
+        status: "refuted" if a claim of the result fails. Otherwise it is "optimal" if the factor and y meet the
+            tolerance, or else the result's own status.
+        verified: Whether every claim was confirmed. An honest result that ended at a limit is verified too.
+        objective: The objective of the factor. None if the result claims to be infeasible or unbounded.
+        bound: The bound on the optimum that y proves, or None.
+        gap: The relative gap between the two, or None.
+        infeasibility: The relative violation of the constraints.
+        rank: The number of columns of the factor.
+        n: The order of X.
+        m: The number of constraints.
+        passes: The passes over the data that the verification took.
+        tol: The tolerance that was tested.
+        assumed_trace: If not None, `bound` holds only if some solution has at most this trace.
+        message: The claims that could not be confirmed, or a sentence that says that all hold.
+    """
+
     status: str
-    #: Whether every claim of the result was confirmed.
     verified: bool
     objective: float | None
     bound: float | None
@@ -47,7 +62,7 @@ class Verification:
         return self.assumed_trace is not None
 
     def summary(self) -> dict[str, Any]:
-        """The figures, as `--json` prints them."""
+        """Return the fields as a dictionary, as `streamsdp verify --json` prints them."""
         return asdict(self) | {"conditional": self.conditional}
 
 

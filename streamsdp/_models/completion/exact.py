@@ -43,24 +43,30 @@ def completion(
     memory: Memory = None,
     scratch: PathLike | None = None,
 ) -> Problem:
-    """Exact completion of an n1 x n2 matrix: minimise tr X subject to X[i, n1 + j] = M[i, j] where observed.
+    """Make the problem of finding the n1 x n2 matrix of least nuclear norm that has the observed entries of M.
 
-    The value is twice the least nuclear norm. The constraints, and so `y`, keep the order of the input.
+        minimise tr X   subject to   X[i, n1 + j] = M[i, j] where observed
+
+    X has order n1 + n2, and the optimum is twice the nuclear norm. The constraints, and so `Result.y`, keep the order
+    of the input. Pass the result to `predict` or `top_k`. For noisy data such as ratings, use `noisy_completion`.
+    The arguments `store`, `overwrite`, `memory` and `scratch` are those of `read`.
 
     Args:
-        data: A SciPy sparse matrix, whose stored entries are the observed ones; a dense array with NaN, or
-            a masked array; a pandas frame of user, item and rating; or a tuple `(rows, columns, values)`
-            of arrays with indices from 0. Zarr and h5py arrays are read in batches.
-        shape: (n1, n2), where the last rows or columns are unobserved. With it, a frame holds indices,
-            not ids.
-        duplicates: An entry given again with the same value is one entry. Other repeats are refused unless
-            this is "first", "last", "sum", "mean", "min" or "max". In a SciPy matrix they add up by default.
+        data: The observed entries, in one of these forms:
 
-    `store`, `overwrite`, `memory` and `scratch` are as in `maxcut`.
+            - a SciPy sparse matrix, whose stored entries are the observed ones, zeros included;
+            - a dense array with NaN where an entry is unknown, or a masked array;
+            - a pandas frame with columns of row ids, column ids and values;
+            - a tuple `(rows, columns, values)` of flat arrays, with indices from 0.
+
+            Zarr and h5py arrays are read in batches.
+        shape: (n1, n2), which is needed if the last rows or columns have no entries. If it is given, a frame is
+            taken to hold indices from 0, not ids.
+        duplicates: As in `read`. Repeated entries of a SciPy matrix add up by default.
 
     Raises:
-        InputError: If the data have a wrong shape, an index out of range, or values that are not real
-            and finite.
+        InputError: If the data have a wrong shape, an index out of range, repeats that differ, or values that are
+            not real and finite.
     """
     with Importer(store, overwrite, memory, scratch, duplicates) as importer:
         return build_completion(rating_triplets(data, shape, importer), importer)

@@ -81,11 +81,15 @@ def generate_completion(
     memory: Memory = None,
     scratch: PathLike | None = None,
 ) -> Problem:
-    """Completion of a planted matrix U V' of rank 5, with 75 x `scale` rows and 50 x `scale` columns.
+    """Generate the exact completion of a random matrix `U @ V.T` of rank 5.
 
-    U and V hold random signs, and are stored as `model/planted_left` and `model/planted_right`. With
-    n = 125 x `scale`, 25 n ln n distinct entries are observed, uniformly at random; all of them, if there
-    are no more. `store`, `overwrite`, `memory` and `scratch` are as in `completion`.
+    U and V hold random signs, and are stored as `model/planted_left` and `model/planted_right`. The number of observed
+    entries is 25 n ln n, for n = 125 times `scale`. They are chosen uniformly, and a small matrix is observed in full.
+    The arguments `store`, `overwrite`, `memory` and `scratch` are those of `read`.
+
+    Args:
+        scale: The matrix has 75 times as many rows as this, and 50 times as many columns.
+        seed: The seed of the matrix and of the observed places.
     """
     scale = whole_number("scale", scale, 1, MAX_ORDER // 125)
     seed = whole_number("seed", seed, 0, 2**64 - 1)

@@ -97,24 +97,34 @@ def noisy_completion(
     weighting: float | None = None,
     bias_sweeps: int | None = None,
 ) -> Problem:
-    """Completion of noisy entries, such as ratings. Pass its result to `predict` or `top_k`.
+    """Make the problem of fitting a low-rank matrix to noisy entries, such as ratings.
 
-    A mean and regularised biases of the rows and columns are removed first. For what is left, it minimises
-    `weight` times the nuclear norm of a matrix, plus half its squared error on the observed entries.
+    A mean and a regularised bias for each row and column are removed first. The problem is then to minimise `weight`
+    times the nuclear norm of a matrix, plus half its squared error on what is left of the observed entries. Pass the
+    result to `predict` or `top_k`. The arguments `data`, `shape` and `duplicates` are those of `completion`, and
+    `store`, `overwrite`, `memory` and `scratch` are those of `read`.
 
     Args:
-        data: The observed entries, in any form that `completion` takes.
-        weight: A higher weight gives a lower rank. By default it is chosen to predict a held-out tenth of
-            the entries best, which takes several rough fits. The problem then holds all entries.
-        seed: Chooses that tenth, and the start of those fits.
-        threads: For those fits; by default, all the cores that the process may use.
-        time_limit: Seconds for this call. The search takes at most half, and then settles for its best weight.
-        weighting: Each row's and column's part of the norm is weighted by its count of entries to this power,
-            from 0 to 1. By default it is 0 for a given `weight`, and else chosen with the weight.
-        bias_sweeps: Sweeps in which the biases are fitted together with a low-rank model, before they are removed.
-            By default none for a given `weight`, and else 16.
+        weight: The positive weight of the nuclear norm. A higher one gives a lower rank. By default it is chosen
+            during this call, by several rough fits, to predict a held-out tenth of the entries best. The problem
+            itself holds all entries. If the entries are too few to hold any out, the weight is a guess.
+        seed: The seed of the held-out entries and of the rough fits.
+        threads: The threads for those fits. By default, all the cores that the process may use.
+        time_limit: Seconds for this call. The search takes at most half of what reading leaves, and then settles
+            for its best weight.
+        weighting: A power from 0 to 1. Each row and column enters the norm with its number of entries to this power,
+            so 0 gives the plain nuclear norm. The default is 0 if `weight` is given; otherwise the search chooses.
+        bias_sweeps: The number of sweeps in which the biases are fitted together with a low-rank model, before they
+            are removed. The default is 0 if `weight` is given, and 16 after a search.
 
-    The other arguments are those of `completion`.
+    Returns:
+        A problem whose `Result.answer` has the `weight`, `weighting` and `bias_sweeps` that were used, and `mean`,
+        `row_bias`, `column_bias` and `value_range`. After a search it also has the held-out error `validation_rmse`,
+        and `validation_rmse_of_biases` to compare it with.
+
+    Raises:
+        InputError: If `completion` would refuse the data, or an option is out of range.
+        TimeLimitError: If `time_limit` passes while much data is still being read.
     """
     seed = whole_number("seed", seed, 0, 2**64 - 1)
     with Importer(store, overwrite, memory, scratch, duplicates, threads, time_limit) as importer:

@@ -123,12 +123,21 @@ class Predictor:
 
 
 def predict(result: Result | PathLike, rows: Any, columns: Any) -> Array:
-    """The predicted entries at pairs of ids, from the result of `completion` or `noisy_completion`.
+    """Predict entries of a completed matrix, without forming it.
 
-    Ids are those of the data: the names in a file or a frame, and else indices. `rows` and `columns`
-    broadcast against each other. For an id that the data did not have, a warning is logged; noisy
-    completion then predicts the mean plus the other id's bias, and exact completion gives NaN.
-    Noisy predictions are clipped to the range of the data. Given the path of a result, y is not read.
+    Predictions from noisy completion are clipped to the range of the data. For an id that the data did not have, a
+    warning is logged. Noisy completion then predicts the mean plus the other id's bias, and exact completion gives NaN.
+
+    Args:
+        result: The result of a `completion` or `noisy_completion` problem, or its path. From a path, y is not read.
+        rows: One row id or an array of them. Ids are those of the file or frame, or indices from 0 for arrays.
+        columns: The column ids, which broadcast against `rows`.
+
+    Returns:
+        A float64 array of the broadcast shape.
+
+    Raises:
+        InputError: If the result is not that of a completion, or the shapes do not broadcast.
     """
     predictor = Predictor(result)
     rows, columns = id_array("rows", rows), id_array("columns", columns)
@@ -149,17 +158,20 @@ def predict(result: Result | PathLike, rows: Any, columns: Any) -> Array:
 def top_k(
     result: Result | PathLike, rows: Any, k: int, *, exclude: Problem | None = None
 ) -> tuple[Array, Array, Array]:
-    """The `k` columns with the highest predictions in each of these rows: a user's recommendations.
+    """Find the columns with the highest predictions in some rows, such as the items to recommend to some users.
 
     Args:
-        result: Of `completion` or `noisy_completion`; or its path, of which y is not read.
-        rows: One id or a list of them, as for `predict`. For an unknown id, noisy completion ranks the
-            columns by their biases, and exact completion raises InputError.
-        k: A row gets fewer only if it has no more to offer.
-        exclude: A completion problem, usually the one that was solved. Its entries are left out.
+        result: As in `predict`.
+        rows: One row id or a list of them. For an unknown id, noisy completion ranks the columns by their biases.
+        k: The number of columns for each row. A row gets fewer only if no more are left.
+        exclude: A completion problem whose observed entries are left out, usually the one that was solved.
 
     Returns:
-        Three flat arrays: row ids, column ids and predictions; row after row, the best first.
+        Three flat arrays of equal length, with the row ids, the column ids and the predictions. They go row by row,
+        with the best column first.
+
+    Raises:
+        InputError: If the result is not that of a completion, or it is an exact one and a row id is unknown.
     """
     predictor, ids = Predictor(result), id_array("rows", rows).ravel()
     batches = [(ids[:0], predictor.columns.ids[:0], np.zeros(0)), *predictor.best(ids, k, exclude)]

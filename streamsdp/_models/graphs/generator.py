@@ -38,11 +38,16 @@ def generate_smallworld(
     memory: Memory = None,
     scratch: PathLike | None = None,
 ) -> Problem:
-    """Max-Cut on a Watts-Strogatz graph with unit weights.
+    """Generate the Max-Cut relaxation of a Watts-Strogatz graph with unit weights.
 
-    Each of `n` vertices on a ring is joined to its `degree` nearest, an even number. With probability 0.1
-    an edge then moves its far end to a random vertex outside that neighbourhood; the few that land on the
-    same pair become one. `store`, `overwrite`, `memory` and `scratch` are as in `maxcut`.
+    Each vertex on a ring is joined to its nearest neighbours. With probability 0.1, an edge then moves its far end to
+    a random vertex outside that neighbourhood. The few edges that land on the same pair become one. The arguments
+    `store`, `overwrite`, `memory` and `scratch` are those of `read`.
+
+    Args:
+        n: The number of vertices.
+        degree: The number of neighbours on the ring. It must be even, and less than n.
+        seed: The seed of the moves.
     """
     n, seed = whole_number("n", n, 3), whole_number("seed", seed, 0, 2**64 - 1)
     degree = whole_number("degree", degree, 2, n - 1)

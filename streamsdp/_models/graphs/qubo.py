@@ -98,16 +98,25 @@ def qubo(
     memory: Memory = None,
     scratch: PathLike | None = None,
 ) -> Problem:
-    """The relaxation of minimising offset + sum of Q[i, j] x_i x_j over bits x. Its value bounds the least energy.
+    """Make the relaxation of a QUBO, whose bound is a lower bound on the least energy.
 
-    The answer has `bits`, by index, and their `energy`; and for a dict, the variable of each index in `labels`.
+        minimise offset + sum of Q[i, j] x_i x_j   over x_i = 0 or 1
+
+    X has one more row than there are variables. The arguments `store`, `overwrite`, `memory` and `scratch` are those
+    of `read`.
 
     Args:
-        coefficients: A dict {(u, v): value}, with (u, u) for a linear term; or Q as a matrix, or as a tuple
-            `(rows, columns, values)`. Q need not be symmetric, and terms of one pair add up.
-        n: The number of variables, where the last ones of a tuple have no terms.
+        coefficients: A dict `{(u, v): value}`, with `(u, u)` for a linear term. It may also be Q as a dense or SciPy
+            sparse matrix, or as a tuple `(rows, columns, values)`. Q need not be symmetric, and terms add up.
+        offset: A constant in the energy.
+        n: The number of variables, which is needed if the last ones have no terms in a tuple.
 
-    `store`, `overwrite`, `memory` and `scratch` are as in `maxcut`.
+    Returns:
+        A problem whose `Result.answer` has `bits`, the best assignment that rounding finds, and its `energy`. For a
+        dict, `labels` names the variable of each bit.
+
+    Raises:
+        InputError: If a key is not a pair, Q is not square, or a value is not real and finite.
     """
     check_number("offset", offset, -np.inf)
     with Importer(store, overwrite, memory, scratch) as importer:
@@ -124,13 +133,22 @@ def ising(
     memory: Memory = None,
     scratch: PathLike | None = None,
 ) -> Problem:
-    """The relaxation of minimising offset + sum of h[i] s_i + sum of J[i, j] s_i s_j over spins s of +1 or -1.
+    """Make the relaxation of an Ising problem, whose bound is a lower bound on the least energy.
 
-    The answer is that of `qubo`, with `spins` besides.
+        minimise offset + sum of h[i] s_i + sum of J[i, j] s_i s_j   over s_i = -1 or 1
+
+    The arguments `store`, `overwrite`, `memory` and `scratch` are those of `read`.
 
     Args:
-        fields: h, as a dict {u: value} or as an array.
-        couplings: J, in any form that `qubo` takes, and with nothing on its diagonal. It is a dict if h is one.
+        fields: h, as a dict `{u: value}` or as an array with one number for each spin.
+        couplings: J, in any form that `qubo` takes. `J[i, j]` and `J[j, i]` both count. It must be a dict if h is one.
+        offset: A constant in the energy.
+
+    Returns:
+        A problem whose `Result.answer` is that of `qubo`, with `spins` besides.
+
+    Raises:
+        InputError: If `qubo` would refuse J, or J couples a spin to itself.
     """
     check_number("offset", offset, -np.inf)
     if isinstance(fields, Mapping) and not isinstance(couplings, Mapping):

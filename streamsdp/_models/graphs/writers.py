@@ -121,25 +121,33 @@ def maxcut(
     memory: Memory = None,
     scratch: PathLike | None = None,
 ) -> Problem:
-    """The Max-Cut relaxation: maximise <L/4, X> subject to X_ii = 1. Its value bounds the weight of a cut.
+    """Make the Max-Cut relaxation of a graph with the Laplacian L. Its bound is at least the weight of any cut.
+
+        maximise <L / 4, X>   subject to   X[i, i] = 1
+
+    The arguments `store`, `overwrite`, `memory` and `scratch` are those of `read`.
 
     Args:
-        graph: A symmetric adjacency matrix (SciPy sparse or dense), a NetworkX graph, a pandas frame of
-            edges, or a tuple `(rows, columns)` or `(rows, columns, weights)` of arrays with indices from 0.
+        graph: An undirected graph with weights of either sign, in one of these forms:
+
+            - a symmetric adjacency matrix, dense or SciPy sparse;
+            - a NetworkX graph, whose edges may have the attribute "weight";
+            - a pandas frame with two columns of ids, and perhaps one of weights;
+            - a tuple `(rows, columns)` or `(rows, columns, weights)` of flat arrays, with indices from 0.
+
             Zarr and h5py arrays are read in batches. Self-loops are dropped.
-        n: The number of vertices, where the last ones have no edges. With it, a frame holds indices, not ids.
-        duplicates: An edge given in both directions, or again with the same weight, is one edge. Other
-            repeats, and an asymmetric matrix, are refused unless this is "first", "last", "sum", "mean",
-            "min" or "max".
-        store: Where to write the problem, ending in `.zarr` or `.h5`. Without it the problem is kept in
-            memory, or in scratch space if it is large.
-        overwrite: Whether an existing store may be replaced.
-        memory: A limit on the resident memory of the process, such as "2GB".
-        scratch: The folder for temporary files; by default the system's.
+        n: The number of vertices, which is needed if the last ones have no edges. If it is given, a frame is taken
+            to hold indices from 0, not ids.
+        duplicates: As in `read`. An edge that is given in both directions with one weight is one edge. An asymmetric
+            matrix needs a choice here.
+
+    Returns:
+        A problem whose `Result.answer` has `cut`, an array with +1 or -1 for each vertex; its `cut_weight`; and
+        `cut_ratio`, which is that weight divided by the bound.
 
     Raises:
-        InputError: If the graph has a wrong shape, an index out of range, or weights that are not real,
-            finite and symmetric.
+        InputError: If the graph has a wrong shape, an index out of range, or weights that are not real, finite and
+            symmetric.
     """
     return _build(build_maxcut, graph, n, Importer(store, overwrite, memory, scratch, duplicates))
 
@@ -155,16 +163,20 @@ def theta(
     scratch: PathLike | None = None,
     vertex_weights: Any = None,
 ) -> Problem:
-    """The Lovasz number: maximise <J, X> subject to tr X = 1 and X_ij = 0 on the edges.
+    """Make the problem whose optimum is the Lovász number of a graph. Its bound is at least the size of any stable set.
 
-    Its value bounds the size of a stable set. Constraint 0 is the trace; the edges i < j follow in sorted
-    order. The weights of edges are ignored.
+        maximise <J, X>   subject to   tr X = 1,   X[i, j] = 0 on the edges
+
+    J is the matrix of ones. Constraint 0 is the trace, and the edges i < j follow in sorted order. The weights of edges
+    are ignored. The other arguments and the exceptions are those of `maxcut`.
 
     Args:
-        vertex_weights: Positive numbers w: an array by index, or a mapping from the graph's ids. J is then
-            sqrt(w) sqrt(w)', and the value bounds the weight of a stable set.
+        vertex_weights: Positive numbers w, as an array of shape (n,) or a mapping from the graph's ids. `J[i, j]` is
+            then `sqrt(w[i] * w[j])`, and the bound is on the weight of a stable set.
 
-    The other arguments are those of `maxcut`.
+    Returns:
+        A problem whose `Result.answer` has `stable_set`, the sorted indices of a maximal stable set, and
+        `stable_set_size`. With weights it also has `stable_set_weight`.
     """
     return _build(
         build_theta, graph, n, Importer(store, overwrite, memory, scratch, duplicates), vertex_weights=vertex_weights
@@ -181,9 +193,14 @@ def bisection(
     memory: Memory = None,
     scratch: PathLike | None = None,
 ) -> Problem:
-    """The minimum bisection relaxation: minimise <L/4, X> subject to X_ii = 1 and <J, X> = 0.
+    """Make the relaxation of minimum bisection. Its bound is at most the weight between any two halves of a graph.
 
-    Its value is a lower bound on the weight between two halves. Constraint n is the balance; for odd n it
-    is <J, X> <= 1, as the halves differ by one vertex. The arguments are those of `maxcut`.
+        minimise <L / 4, X>   subject to   X[i, i] = 1,   <J, X> = 0
+
+    L is the Laplacian, and J is the matrix of ones. The balance is the last constraint. For odd n it reads
+    `<J, X> <= 1`, since the halves differ by one vertex. The arguments and the exceptions are those of `maxcut`.
+
+    Returns:
+        A problem whose `Result.answer` has `partition`, an array with +1 or -1 for each vertex, and its `cut_weight`.
     """
     return _build(build_bisection, graph, n, Importer(store, overwrite, memory, scratch, duplicates))

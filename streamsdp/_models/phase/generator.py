@@ -32,11 +32,19 @@ def generate_phase_retrieval(
     memory: Memory = None,
     scratch: PathLike | None = None,
 ) -> Problem:
-    """Phase retrieval of a planted complex image of `size` x `size` pixels from `masks` patterns.
+    """Generate the phase retrieval of a random complex image.
 
-    A mask's elements are 1, i, -1 or -i, times sqrt(1/2) with probability 0.8 and else sqrt(3). The image is
-    stored as `model/planted`, and the answer has its `relative_error`. `store`, `overwrite`, `memory` and
-    `scratch` are as in `maxcut`.
+    The elements of a mask are 1, i, -1 or -i, times sqrt(1/2) with probability 0.8 and times sqrt(3) otherwise. The
+    arguments `store`, `overwrite`, `memory` and `scratch` are those of `read`.
+
+    Args:
+        size: The height and the width of the image in pixels, up to 32,767.
+        masks: The number of diffraction patterns, up to 512.
+        seed: The seed of the image and the masks.
+
+    Returns:
+        A problem like that of `phase_retrieval`. The true image is stored as `model/planted`, and `Result.answer` also
+        has the `relative_error` of the recovered one.
     """
     size, masks = whole_number("size", size, 1, 32_767), whole_number("masks", masks, 1, 512)
     random = np.random.default_rng(whole_number("seed", seed, 0, 2**64 - 1))

@@ -91,20 +91,28 @@ def phase_retrieval(
     memory: Memory = None,
     scratch: PathLike | None = None,
 ) -> Problem:
-    """Find a signal x from `measurements[l] = abs(numpy.fft.fftn(masks[l] * x)) ** 2`, by PhaseLift.
+    """Make the PhaseLift problem of finding a signal x from the intensities of its masked Fourier transforms.
 
-    It minimises tr X subject to those equations in X = x x*. `result.answer["signal"]` is x up to a global
-    phase, which no measurement shows; it is turned to be as real and as positive as it can be.
+        measurements[k] = abs(numpy.fft.fftn(masks[k] * x)) ** 2
+
+    These equations are linear in `X = x x*`, and tr X is minimised subject to them. The arguments `store`,
+    `overwrite`, `memory` and `scratch` are those of `read`.
 
     Args:
-        masks: Real or complex, of shape (masks, length) or (masks, height, width). Zarr and h5py arrays are
-            read a mask at a time.
+        masks: A real or complex array of shape (count, length) or (count, height, width). Zarr and h5py arrays are
+            read one mask at a time.
         measurements: The intensities, of the same shape, with the zero frequency first.
-        real: Whether the signal is known to be real, which halves the order of X.
-        weight: For noisy measurements, which no X fits exactly: minimise `weight` times tr X plus half the
-            squared error instead.
+        real: Whether the signal is known to be real. The order of X is then the number of its elements, and
+            otherwise twice that.
+        weight: A positive number, for noisy measurements that no X fits exactly. The problem is then to minimise
+            `weight` times tr X plus half the squared error.
 
-    `store`, `overwrite`, `memory` and `scratch` are as in `maxcut`.
+    Returns:
+        A problem whose `Result.answer` has `signal`, of the shape of one mask. It is x up to a global phase, which no
+        measurement shows; the phase is chosen to make it as real and as positive as it can be.
+
+    Raises:
+        InputError: If the shapes differ, a number is not finite, or an intensity is negative and there is no `weight`.
     """
     with Importer(store, overwrite, memory, scratch) as importer:
         return _build(masks, measurements, real, weight, importer)

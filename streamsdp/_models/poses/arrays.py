@@ -100,19 +100,30 @@ def poses(
     memory: Memory = None,
     scratch: PathLike | None = None,
 ) -> Problem:
-    """The relaxation of a pose graph: minimise the sum of kappa |R_j - R_i R_ij|^2 + tau |t_j - t_i - R_i t_ij|^2.
+    """Make the relaxation of a pose graph in d = 2 or 3 dimensions. For a g2o or TORO file, use `read`.
 
-    The answer has `rotations` and `translations`, for the ids in `labels`; their `rounded_cost`; and whether that
-    proves them `globally_optimal`. For a g2o or TORO file, use `read`.
+        minimise the sum over the edges (i, j) of   kappa |R_j - R_i R_ij|^2 + tau |t_j - t_i - R_i t_ij|^2
+
+    An edge measures the rotation `R_ij` and the translation `t_ij` of pose j as seen from pose i. The arguments
+    `store`, `overwrite`, `memory` and `scratch` are those of `read`.
 
     Args:
-        edges: A row (i, j) of any integer ids for each measurement, which is the pose of j as seen from i.
-        rotations: The R_ij, as angles, as quaternions (x, y, z, w), or as matrices of order 2 or 3.
-        translations: The t_ij, as rows.
-        rotation_weights, translation_weights: kappa and tau, for all edges or for each; by default 1.
-        information: In their place, matrices of order 3 or 6 as in a g2o file, for all edges or for each.
+        edges: An array of shape (k, 2) with the ids i and j of each edge, which may be any integers.
+        rotations: The `R_ij`, as angles in radians of shape (k,), quaternions (x, y, z, w) of shape (k, 4), or
+            matrices of shape (k, d, d).
+        translations: The `t_ij`, of shape (k, d).
+        rotation_weights: kappa, a positive number for all edges or for each. The default is 1.
+        translation_weights: tau, in the same way.
+        information: In place of both weights, an information matrix for all edges or for each. As in a g2o file, it
+            has order 3 in the plane and 6 in space, with the translation first.
 
-    `store`, `overwrite`, `memory` and `scratch` are as in `maxcut`.
+    Returns:
+        A problem whose `Result.answer` has `rotations` of shape (poses, d, d) and `translations` of shape (poses, d),
+        for the sorted ids in `labels`. `rounded_cost` is their cost, and `globally_optimal` tells whether the bound
+        proves them optimal. The manual's page on models lists the other keys.
+
+    Raises:
+        InputError: If the shapes disagree, a rotation is not valid, or a weight is not positive.
     """
     weights = {"rotation_weights": rotation_weights, "translation_weights": translation_weights}
     with Importer(store, overwrite, memory, scratch) as importer:
@@ -130,9 +141,14 @@ def rotations(
     memory: Memory = None,
     scratch: PathLike | None = None,
 ) -> Problem:
-    """The relaxation of rotation averaging: minimise the sum of kappa |R_j - R_i R_ij|^2.
+    """Make the relaxation of rotation averaging, which is a pose graph without translations.
 
-    `weights` are the kappa. All else is as in `poses`, without translations.
+        minimise the sum over the edges (i, j) of   kappa |R_j - R_i R_ij|^2
+
+    The other arguments, the answer and the exceptions are those of `poses`.
+
+    Args:
+        weights: kappa, a positive number for all edges or for each. The default is 1.
     """
     with Importer(store, overwrite, memory, scratch) as importer:
         return build_rotations(_graph(edges, rotations, None, {"weights": weights, "unused": None}, None), importer)
@@ -155,14 +171,20 @@ def _rows_in_file(path: PathLike, ids: Array, d: int) -> Array:
 
 
 def check_poses(result: Result, estimate: Any) -> dict[str, Any]:
-    """Judge poses from elsewhere by the bound of a solved `poses` or `rotations` problem.
-
-    Returns their `cost`, the `bound`, the `gap` between the two, and whether they are `globally_optimal` to the
-    result's tolerance.
+    """Judge poses from another optimiser by the bound of a solved pose graph.
 
     Args:
-        estimate: The path of a g2o or TORO file, whose vertex lines are used. Or arrays in the order of the answer's
-            `labels`, in any form that `poses` takes: a pair (rotations, translations), or for `rotations` only those.
+        result: The result of a `poses` or `rotations` problem.
+        estimate: The path of a g2o or TORO file, whose vertex lines are used. It may also be a pair (rotations,
+            translations) of arrays in the forms that `poses` takes, with a row for each id in the answer's `labels`.
+            For a `rotations` problem, give the rotations alone.
+
+    Returns:
+        A dictionary with the `cost` of the estimate, the result's `bound`, the relative `gap` between the two, and
+        whether the estimate is proven `globally_optimal` to the result's tolerance.
+
+    Raises:
+        InputError: If the result is not that of a pose graph, or the estimate lacks a pose or has another dimension.
     """
     if not isinstance(result, Result) or "measurements" not in result.answer:
         raise InputError("result: is not that of a pose graph. Solve the model poses or rotations first.")

@@ -56,10 +56,15 @@ def generate_poses(
     memory: Memory = None,
     scratch: PathLike | None = None,
 ) -> Problem:
-    """The model `poses` for a noisy planar trajectory of `n` poses, with odometry and loop closures.
+    """Generate the pose graph of a noisy drive in the plane, with odometry and loop closures.
 
-    The robot takes unit steps through a square grid of streets, and passes each place about twice. Positions are
-    measured to 0.05, and angles to 0.01. `store`, `overwrite`, `memory` and `scratch` are as in `maxcut`.
+    A robot takes unit steps through a square grid of streets, and passes each place about twice. The noise has a
+    standard deviation of 0.05 in each coordinate, and of 0.01 radians in the angle. The arguments `store`,
+    `overwrite`, `memory` and `scratch` are those of `read`.
+
+    Args:
+        n: The number of poses; at least 2.
+        seed: The seed of the route and the noise.
     """
     n, seed = whole_number("n", n, 2), whole_number("seed", seed, 0, 2**64 - 1)
     with Importer(store, overwrite, memory, scratch) as importer:
