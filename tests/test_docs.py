@@ -3,6 +3,8 @@
 Links between the pages under docs/ are checked by `mkdocs build --strict`.
 """
 
+import dataclasses
+import inspect
 import re
 import shlex
 import shutil
@@ -11,6 +13,7 @@ import subprocess
 import pytest
 from reference import ROOT
 
+import streamsdp
 from streamsdp._cli.main import _parser, main
 from streamsdp._cli.report import EXIT_CODES, REFUSED, SHORT
 
@@ -139,3 +142,15 @@ def test_commands_too_large_to_run_are_valid():
     assert len(found) >= 5
     for command in found:
         assert _parser().parse_args(shlex.split(command, comments=True)).run
+
+
+def test_the_reference_has_each_public_name_once():
+    listed = re.findall(r"^::: streamsdp\.(.*)", (ROOT / "docs" / "api.md").read_text(), re.MULTILINE)
+    assert sorted(listed) == sorted(streamsdp.__all__)
+
+
+@pytest.mark.parametrize("name", ["ErrorBounds", "LowRank", "Progress", "Result", "Verification"])
+def test_a_docstring_describes_each_field(name):
+    record = getattr(streamsdp, name)
+    fields = {field.name for field in dataclasses.fields(record) if not field.name.startswith("_")}
+    assert set(re.findall(r"^    (\w+): ", inspect.getdoc(record), re.MULTILINE)) == fields
