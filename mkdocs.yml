@@ -39,6 +39,7 @@ theme:
   name: readthedocs  # It comes with MkDocs, and so do its fonts and scripts.
   highlightjs: false  # That one would load from another host. Pygments colours the code instead.
   navigation_depth: 3
+extra_css: [site.css]
 
 markdown_extensions:
   - pymdownx.highlight: { noclasses: true, pygments_style: friendly }
@@ -51,6 +52,7 @@ markdown_extensions:
 
 plugins:
   - search
+  - autorefs: { link_titles: false }
   - mkdocstrings:
       handlers:
         python:

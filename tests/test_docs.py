@@ -154,3 +154,10 @@ def test_a_docstring_describes_each_field(name):
     record = getattr(streamsdp, name)
     fields = {field.name for field in dataclasses.fields(record) if not field.name.startswith("_")}
     assert set(re.findall(r"^    (\w+): ", inspect.getdoc(record), re.MULTILINE)) == fields
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_no_formula_is_taken_for_html(page):
+    """Outside code, <C, X> would vanish from the site without a warning."""
+    prose = re.sub(r"^```(?s:.*?)^```|^    .*|`[^`]*`", "", page.read_text(), flags=re.MULTILINE)
+    assert not re.findall(r"<(?!https?:)[A-Za-z][^<>\n]*>", prose)
