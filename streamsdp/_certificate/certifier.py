@@ -9,7 +9,7 @@ import numpy as np
 from streamsdp._certificate.blockwise import blockwise_bracket
 from streamsdp._certificate.definite import Prover
 from streamsdp._certificate.escape import find_escape
-from streamsdp._certificate.rows import objective_unit, row_error
+from streamsdp._certificate.rows import dual_rounding, objective_unit, row_error
 from streamsdp._linalg.lanczos import Bracket, least_eigenvalue, spectrum_outline
 from streamsdp._linalg.operator import DENSE_ORDER, Stop
 from streamsdp._problem.oracle import Oracle, Sums
@@ -26,6 +26,8 @@ _MAX_STEPS = 200_000
 _SHARP = 0.1
 #: The share of the dual value by which a proof aims higher, so that the arithmetic of the bound cannot miss the aim.
 _ROUNDING = 1e-15
+#: A margin for rounding that is below this share of the allowance needs no sharper estimate.
+_NEGLIGIBLE = 1e-3
 
 
 @dataclass(frozen=True)
@@ -96,7 +98,8 @@ class Certifier:
         primal = self.estimate(factor, sums)
         if primal.error > self.tol:
             return primal
-        if math.sqrt(sums.scaled_violation) > self.tol * oracle.facts.least_rhs:
+        # A violation whose square underflows to 0 still counts in a row whose b is 0.
+        if math.sqrt(sums.scaled_violation) >= self.tol * oracle.facts.least_rhs:
             primal = replace(primal, row_error=row_error(oracle, factor, self.tol))
         if oracle.facts.cost_norm and abs(primal.objective - oracle.offset) < self._unit:
             primal = replace(primal, unit=min(self._unit, objective_unit(oracle, factor) or 1.0))
@@ -147,8 +150,11 @@ class Certifier:
         """
         oracle, facts = self.oracle, self.oracle.facts
         linear, quadratic, signs_right = oracle.dual_terms(y)
-        value, allowance = linear - quadratic + oracle.offset, self.allowance(primal.objective, primal.unit)
-        if not (signs_right and math.isfinite(value + primal.objective + primal.trace)):
+        if not (signs_right and math.isfinite(linear - quadratic + primal.objective + primal.trace)):
+            return None
+        allowance = self.allowance(primal.objective, primal.unit)
+        linear -= dual_rounding(oracle, y, factor, _NEGLIGIBLE * allowance)
+        if not math.isfinite(value := linear - quadratic + oracle.offset):
             return None
         # Shrinking y by 1 - d costs d (linear - 2 quadratic) + d^2 quadratic.
         price, assumed = self.trace_price(

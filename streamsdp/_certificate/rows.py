@@ -19,6 +19,8 @@ _HANDED_ON, _CHAIN = 30.0, 3
 _TERMS_OVER_RHS = 100.0
 #: ... unless the violation is no more than this share of them, which rounding alone may leave.
 _ROUNDING = 1e-12
+#: The share of its terms that rounding may add to a sum over the rows.
+_SUM_ROUNDING = 4 * float(np.finfo(np.float64).eps)
 
 
 def diagonal_of(factor: Array) -> Array:
@@ -95,6 +97,23 @@ def row_error(oracle: Oracle, factor: Array, tol: float) -> float:
     if not oracle.facts.entrywise and (error := _worst_row(oracle, factor, diagonal, tol)) <= tol:
         return error  # Floors take passes of their own, and only add to the scales.
     return _worst_row(oracle, factor, natural_sizes(oracle, diagonal), tol)
+
+
+def dual_rounding(oracle: Oracle, y: Array, factor: Array, negligible: float) -> float:
+    """What rounding may add to b'y + <Z(y), X>, for an X as large as this one. Below `negligible` it is not sharp.
+
+    Redundant rows allow huge multipliers that cancel, and that wipe out the digits of b'y and of C as they do.
+    """
+    facts, diagonal = oracle.facts, diagonal_of(factor)
+    if facts.map_norm is not None:
+        reach = facts.rhs_norm + facts.map_norm * max(float(diagonal.sum()), facts.scaled_rhs_norm or 1.0)
+        if (rough := _SUM_ROUNDING * oracle.dot(y, y) ** 0.5 * reach) <= negligible:
+            return float(rough)
+    sizes = natural_sizes(oracle, diagonal)
+    with oracle.data_pass(terms := np.zeros(1)):
+        for batch in oracle.row_batches():
+            terms += np.abs(y[batch.place]) @ (np.abs(batch.sides.rhs) + np.sqrt(batch.squares(sizes)))
+    return _SUM_ROUNDING * float(terms[0])
 
 
 def objective_unit(oracle: Oracle, factor: Array) -> float:

@@ -89,9 +89,10 @@ def least_eigenvalue(
     """
     if Z.n <= DENSE_ORDER:
         return _dense_bracket(Z.dense(), target)
+    bracket: Bracket | None = None
     if Z.diagonal is not None and -math.inf < target < 0:
         if Z.sparse:
-            bracket: Bracket | None = _preconditioned_bracket(Z.sparse, Z.diagonal, target, rng, max_steps)
+            bracket = _preconditioned_bracket(Z.sparse, Z.diagonal, target, rng, max_steps)
         else:
             bracket = _balanced_bracket(Z, Z.diagonal, target, rng, max_steps, width)
         if bracket and bracket.lower >= target:
@@ -99,7 +100,10 @@ def least_eigenvalue(
                 bracket = bracket._replace(outline=spectrum_outline(Z, rng))
         if bracket and (resolution is None or bracket.lower >= target):
             return bracket
-    return _lanczos_bracket(_plain_run(Z, width, rng), Z.n, target, max_steps, resolution)
+    plain = _lanczos_bracket(_plain_run(Z, width, rng), Z.n, target, max_steps, resolution)
+    return plain._replace(
+        failure_probability=plain.failure_probability + (bracket.failure_probability if bracket else 0)
+    )
 
 
 def _eigenvalues(matrix: Array) -> tuple[Array, float]:

@@ -13,6 +13,9 @@ from streamsdp._problem.oracle import Oracle
 from streamsdp._problem.problem import Problem
 from streamsdp._types import Array
 
+#: A method whose X has this trace, in units of the data, has run away: no point that it finds there means anything.
+RUNAWAY = 1e40
+
 
 class Status(enum.StrEnum):
     """How a solve ended. Each member is a string, so `result.status == "optimal"` works.

@@ -82,8 +82,8 @@ class Result:
         infeasibility: `|A(X) - b| / (1 + |b|)`, in the Euclidean norm. An inequality counts only where it is
             violated, and a penalised constraint does not count.
         assumed_trace: If not None, `bound` holds only if some solution has at most this trace.
-        failure_probability: A bound on the chance that the random start of an eigenvalue computation made `bound`
-            false. It is 0 if `bound` rests on nothing random.
+        failure_probability: A bound on the chance that the random start of an eigenvalue computation made `bound`,
+            or the proof of infeasibility, false. It is 0 if `bound` rests on nothing random.
         factor: A float64 array of shape (n, rank), with its rows in the order of the input. X is `factor @ factor.T`.
             If X has several blocks or a diagonal one, the entries of that product outside them mean nothing.
         y: The dual vector, of shape (m,), with the slack `Z(y) = C - A'y`. A maximisation is solved as the

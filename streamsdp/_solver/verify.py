@@ -76,7 +76,7 @@ def verify_point(setup: Setup, point: Point) -> Verification:
     seed = [secrets.randbits(64)]  # A fresh start, which y cannot have been fitted to.
     faults: list[str] = []
     settled = claimed in (Status.INFEASIBLE, Status.UNBOUNDED)
-    if claimed == Status.INFEASIBLE and infeasibility_proof(oracle, y, factor, seed, RECHECK_LATITUDE) is None:
+    if claimed == Status.INFEASIBLE and infeasibility_proof(certifier, y, factor, seed, RECHECK_LATITUDE) is None:
         faults.append("y does not prove infeasibility")
     if claimed == Status.UNBOUNDED:
         ray = point.block("ray")

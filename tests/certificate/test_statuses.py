@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import scipy.sparse as sp
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from planted import disguised, judge
@@ -185,6 +186,50 @@ def test_an_error_in_the_users_function_is_not_taken_for_a_breakdown():
     problem = streamsdp.matrix_free(9, np.ones(9), cost=C, measure=lambda U, V: (U * V).sum(axis=1), adjoint=adjoint)
     with pytest.raises(ZeroDivisionError):
         streamsdp.solve(problem, tol=1e-8)
+
+
+def entry(n, i, j):
+    """The matrix whose inner product with X is X[i, j]."""
+    matrix = np.zeros((n, n))
+    matrix[i, j] = 0.5
+    return matrix + matrix.T
+
+
+@pytest.mark.parametrize("method", GENERAL)
+@pytest.mark.parametrize("n", [3, 200])
+def test_large_entries_that_cancel_do_not_hide_a_small_one(n, method):
+    large = 1e12 * entry(n, 0, 1)  # X[0, 0] = 1000 is feasible.
+    problem = streamsdp.sdp(np.zeros((n, n)), [large + entry(n, 0, 2), large, entry(n, 2, 2)], [1, 0, 1e-3])
+    assert streamsdp.solve(problem, method=method, max_iterations=300).status != "infeasible"
+
+
+@pytest.mark.parametrize("method", GENERAL)
+def test_a_method_that_runs_away_claims_no_optimum(method):
+    infeasible = streamsdp.sdp(np.zeros((2, 2)), [entry(2, 0, 0), entry(2, 0, 1)], [0, 1])
+    assert streamsdp.solve(infeasible, method=method).status in ("stalled", "infeasible")
+    with_a_gap = streamsdp.sdp(entry(3, 2, 2), [entry(3, 0, 0), 2 * entry(3, 0, 1) + entry(3, 2, 2)], [0, 1])
+    result = streamsdp.solve(with_a_gap, method=method)
+    assert result.status == "stalled" or result.objective == pytest.approx(1, abs=1e-3)
+
+
+def test_huge_multipliers_that_cancel_prove_nothing(tmp_path):
+    def verified(problem, X, y):
+        values, vectors = np.linalg.eigh(X)
+        np.savez(tmp_path / "point.npz", factor=vectors * np.sqrt(values.clip(0)), y=np.array(y))
+        return streamsdp.verify(problem, tmp_path / "point.npz").verified
+
+    # They wipe out digits of b'y; the optimum is -2.
+    problem, k, off = streamsdp.sdp(2 * entry(2, 0, 1), [X_, Y_, np.eye(2)], [1, 1, 2]), 2.0**53, (1 - 5**0.5) / 2
+    assert verified(problem, [[1, -1], [-1, 1]], [999, 999, -1000])
+    assert not verified(problem, [[1, off], [off, 1]], [k - 1, k, -k])
+    # They wipe out C, on indices where X vanishes; the optimum is -1.
+    problem = linear([0, -1, 0], [[1, 1, 0], [0, 1, -1], [0, 1, -1]], [1, 0, 0])
+    assert not verified(problem, D([1.0, 0, 0]), [0, 8 * k, -8 * k])
+
+
+def test_a_proof_of_infeasibility_by_lanczos_counts_its_chance():
+    result = streamsdp.solve(streamsdp.sdp(sp.eye_array(800), [sp.diags_array(np.linspace(1, 2, 800))], [-1]))
+    assert result.status == "infeasible" and 0 < result.failure_probability < 1e-7
 
 
 def test_interior_keeps_a_cap_on_the_rank():

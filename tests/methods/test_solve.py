@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sparse
 import threadpoolctl
-from reference import Dense, cycle, maxcut_slack, mixed, public_data, random_graph, regular
+from reference import ROOT, Dense, cycle, maxcut_slack, mixed, public_data, random_graph, regular
 
 import streamsdp
 from streamsdp._linalg.operator import DENSE_ORDER
@@ -92,7 +92,7 @@ def test_completion_recovers_unobserved_entries(singular_values):
     dual = np.zeros(planted.shape)
     dual[seen] = result.y / 2
     assert np.linalg.norm(dual, 2) <= 1
-    assert result.bound == pytest.approx(result.y @ planted[seen], rel=1e-12)
+    assert 0 < 1 - result.bound / (result.y @ planted[seen]) < 1e-10  # The margin for rounding.
     assert result.bound <= 200 * singular_values.sum()
 
 
@@ -316,3 +316,10 @@ def test_published_optima(name):
     assert abs(result.objective - optimum) <= 1e-4 * size
     assert result.bound >= optimum - float(row["accuracy"]) * size
     assert name != "gset/G1.txt" or result.answer["cut_weight"] >= 11_500
+
+
+def test_a_warm_start_leaves_the_saddle_point_of_a_lower_rank():
+    problem = streamsdp.read(ROOT / "data" / "torus.txt")
+    capped = streamsdp.solve(problem, max_rank=3)
+    assert capped.status == "rank_limit"
+    assert streamsdp.solve(problem, warm_start=capped).status == "optimal"

@@ -15,7 +15,7 @@ import numpy as np
 from streamsdp._certificate.certifier import Dual, Primal
 from streamsdp._certificate.rays import infeasibility_proof
 from streamsdp._linalg.blocks import aligned_copy
-from streamsdp._methods.method import Context, Method, Report, Sizes, State, Status
+from streamsdp._methods.method import RUNAWAY, Context, Method, Report, Sizes, State, Status
 from streamsdp._methods.rays import ray_near
 from streamsdp._problem.oracle import Oracle
 from streamsdp._types import Array
@@ -212,11 +212,11 @@ class Interior(Method):
 
     def _verdict(self, objective: float, value: float) -> Status | None:
         """Where there is no solution, one side of the path runs off along the ray that proves it."""
-        oracle, certifier = self.oracle, self.context.certifier
+        certifier = self.context.certifier
         huge, seed = _HUGE * self._cost_size * self._size, [self.context.seed, 8, self.iterations]
         if (
             value > huge
-            and (proof := infeasibility_proof(oracle, self._signed_y(), self._exact_factor(), seed)) is not None
+            and (proof := infeasibility_proof(certifier, self._signed_y(), self._exact_factor(), seed)) is not None
         ):
             self._y = proof
             return Status.INFEASIBLE
@@ -225,6 +225,8 @@ class Interior(Method):
                 return Status.UNBOUNDED
         elif objective < min(-huge, 2 * value):
             self._adopt_ray(self._exact_factor())
+        if self._form.identity() @ self._X > RUNAWAY * self._size:
+            return Status.STALLED
         patience = _PATIENCE * (1 + 4 * (self._best[1] > _FAR))
         return self._ending() if self.iterations > self._best[0] + patience else None
 

@@ -5,13 +5,13 @@ from collections.abc import Callable
 from streamsdp._certificate.certifier import Primal
 from streamsdp._certificate.rays import infeasibility_proof
 from streamsdp._methods.lagrangian.steering import NEGLIGIBLE, Errors, Rounds, Steering
-from streamsdp._methods.method import Method, Status
+from streamsdp._methods.method import RUNAWAY, Method, Status
 from streamsdp._methods.rays import ray_near
 from streamsdp._types import Array
 
-#: In units of the data: the trace from which R is tested as a ray, again at each such multiple; the trace at which
-#: the method has run away; and the b'y beyond which rounding keeps a proof of infeasibility from getting sharper.
-_RAY_TRACE, _RAY_RETEST, _RUNAWAY, _SHARPEST = 1e3, 4, 1e40, 1e15
+#: In units of the data: the trace from which R is tested as a ray, again at each such multiple; and the b'y
+#: beyond which rounding keeps a proof of infeasibility from getting sharper.
+_RAY_TRACE, _RAY_RETEST, _SHARPEST = 1e3, 4, 1e15
 
 
 class Verdicts:
@@ -44,7 +44,7 @@ class Verdicts:
             steering.heed_rows(checked)
             if checked.error <= steering.certifier.tol:
                 return Status.UNBOUNDED
-        return None if primal.trace < _RUNAWAY * steering.rhs_unit else Status.STALLED
+        return None if primal.trace < RUNAWAY * steering.rhs_unit else Status.STALLED
 
     def infeasibility_proof(self, primal: Primal, y: Array, factor: Callable[[], Array]) -> Array | None:
         """Where no X is feasible, the residual settles and y runs off along the ray that proves it."""
@@ -54,4 +54,4 @@ class Verdicts:
             return None
         if 2 * self._dual_value < value < _SHARPEST * (objective + self._steering.value_unit):
             self._dual_value, parameters.best_round = value, parameters.rounds  # The proof is still getting sharper.
-        return infeasibility_proof(oracle, y, factor(), [method.context.seed, 8, method.iterations])
+        return infeasibility_proof(self._steering.certifier, y, factor(), [method.context.seed, 8, method.iterations])

@@ -112,6 +112,8 @@ class Sweep(Method):
         self._published = self._look_published = False
         #: That of the last look, less what the sweeps since then have taken off.
         self._objective = self._looked_objective = math.nan
+        #: The columns of a warm start, if it has fewer than R. The others start as mere noise, which may never grow.
+        self._given: int | None = None
 
     def is_slow(self) -> bool:
         return self._rule.is_slow(self.iterations, self._parameters.excess)
@@ -149,7 +151,7 @@ class Sweep(Method):
             self._R[rows, :rank] = block
         self._rule.start(self._R, rank, factor is not None, y)
         if factor is not None:
-            self._parameters.next_look = self.iterations
+            self._parameters.next_look, self._given = self.iterations, given if 0 < given < rank else None
 
     def advance(self, limit: int) -> Report:
         self._withdraw()
@@ -290,6 +292,10 @@ class Sweep(Method):
         patience = 2 if _FULL < parameters.saturation < UNKNOWN else 4
         wanting = at_rest or parameters.crowding or parameters.failed_checks % patience == 0
         if self.rank < self.context.max_rank and wanting:
+            self._grow()
+        elif at_rest and self._given:  # A saddle point: eigenvectors take the place of the noise.
+            self._look()
+            parameters.rank, self._given = self._given, None
             self._grow()
         elif at_rest and parameters.failed_checks > 2:
             return self._give_up()
