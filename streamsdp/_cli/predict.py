@@ -64,7 +64,9 @@ def _rated(arguments: argparse.Namespace) -> "Problem":
 def run(arguments: argparse.Namespace) -> int:
     recommending = picked(arguments, "user", "top", "exclude")
     if (arguments.pairs is None) == (not recommending):
-        raise InputError("predict: give either a file of PAIRS, or --user and --top.")
+        raise InputError(
+            "predict: give a file of PAIRS, or ask for recommendations with --user or --top, but not both."
+        )
     if arguments.top is not None and arguments.top < 1:
         raise InputError(f"--top: {arguments.top} is not allowed. Give a whole number of at least 1.")
     if arguments.out:

@@ -105,8 +105,12 @@ def is_metis(head: Head) -> bool:
     numbers, row, body = found
     if not body:
         return len(numbers) != 2 and _is_edgeless(head, numbers)
-    header, numeric = metis.Header.of(numbers), all(is_number(text) for line in body for text in line.fields)
-    return header is not None and numeric and _lists_neighbours(head, row, header, body)
+    header, kinds = metis.Header.of(numbers), [is_number(text) for line in body for text in line.fields]
+    if header is None or all(kinds):
+        return header is not None and _lists_neighbours(head, row, header, body)
+    # A typing error must not turn a file that is named as METIS into a list of edges with one more id.
+    named = head.source.plain_name.endswith(_METIS_SUFFIXES)
+    return named and 4 * sum(kinds) >= 3 * len(kinds) and _census(head, row).last <= header.n
 
 
 def is_gset(head: Head) -> bool:

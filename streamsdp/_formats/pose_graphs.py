@@ -183,7 +183,7 @@ def _batches(head: Head, options: ReadOptions) -> Iterator[Vertices | Edges | Fi
                     rows.firsts,
                     np.ones(1, bool),
                     "the record {} is neither a pose nor an edge between two poses. Landmarks, priors and the like "
-                    "cannot be used: remove their lines.",
+                    "cannot be used: remove their lines. If the line is a title, start it with #.",
                 )
     numbers.finish(source)
 

@@ -11,7 +11,7 @@ import numpy as np
 from streamsdp._errors import InputError
 from streamsdp._formats.write import text_rows
 from streamsdp._general.triangles import Triangles, batches_of, summed
-from streamsdp._ingest.importer import Importer
+from streamsdp._ingest.importer import Importer, Memory
 from streamsdp._linalg.blocks import aligned_copy, row_products
 from streamsdp._problem.problem import Problem
 from streamsdp._problem.session import Session
@@ -41,7 +41,9 @@ def _output(path: PathLike, overwrite: bool) -> Iterator[IO[bytes]]:
         yield file
 
 
-def export(problem: Problem, path: PathLike, *, overwrite: bool = False) -> None:
+def export(
+    problem: Problem, path: PathLike, *, overwrite: bool = False, memory: Memory = None, scratch: PathLike | None = None
+) -> None:
     """Write a problem in the sparse SDPA format, for other solvers.
 
     The file always states a maximisation. So its optimal value is that of the problem for a maximisation, and the
@@ -53,6 +55,8 @@ def export(problem: Problem, path: PathLike, *, overwrite: bool = False) -> None
         problem: The problem to write.
         path: A name such as "problem.dat-s". If it ends in .gz, .bz2 or .xz, the file is compressed.
         overwrite: Whether an existing file may be replaced.
+        memory: A limit on the memory for sorting the entries, as in `read`.
+        scratch: The folder for the temporary files of that sort. By default, the system's.
 
     Raises:
         InputError: If the problem is matrix-free or a phase retrieval, has penalised constraints, or has low-rank
@@ -67,7 +71,7 @@ def export(problem: Problem, path: PathLike, *, overwrite: bool = False) -> None
     if offset:
         relation += f" + {-offset if problem.maximise else offset!r}"
         log.warning("%s: the SDPA format has no constant term; the objective is %s", path, relation)
-    with _output(path, overwrite) as file, Importer() as importer:
+    with _output(path, overwrite) as file, Importer(memory=memory, scratch=scratch) as importer:
         comment = f'"Written by streamsdp. The original objective is {relation}, where value = max <F0, X>.'
         file.write(f"{comment}\n{problem.m}\n{len(data.sizes)}\n{' '.join(map(str, data.sizes))}\n".encode())
         for values in batches_of(data.arrays["constraints/rhs"]):
@@ -91,11 +95,19 @@ def _slack_values(data: Triangles, factor: Array) -> Array:
     return np.maximum(senses * excess, 0)[senses != 0]
 
 
-def export_solution(problem: Problem, result: Result, path: PathLike, *, overwrite: bool = False) -> None:
+def export_solution(
+    problem: Problem,
+    result: Result,
+    path: PathLike,
+    *,
+    overwrite: bool = False,
+    memory: Memory = None,
+    scratch: PathLike | None = None,
+) -> None:
     """Write a result as CSDP would write the solution of the file that `export` makes.
 
     The first line is CSDP's dual vector, which is `-result.y`. Lines `1 block i j value` follow for the upper
-    triangle of `Z = C - A'y`, and lines `2 block i j value` for that of X. The arguments `path` and `overwrite` are
+    triangle of `Z = C - A'y`, and lines `2 block i j value` for that of X. The path and the keyword arguments are
     those of `export`.
 
     Args:
@@ -122,7 +134,7 @@ def export_solution(problem: Problem, result: Result, path: PathLike, *, overwri
         for owners, rows, columns, values in stream:
             yield np.zeros_like(owners), rows, columns, multipliers[owners] * values
 
-    with _output(path, overwrite) as file, Importer() as importer:
+    with _output(path, overwrite) as file, Importer(memory=memory, scratch=scratch) as importer:
         for start in range(0, len(y), BATCH_RECORDS):
             file.write(text_rows(-y[start : start + BATCH_RECORDS], end=b" "))
         file.write(b"\n")

@@ -133,4 +133,6 @@ class Indexed:
         return InputError(
             f"{self.triplets.name}{where}: is not symmetric: it has the edge {self._name(row, column)} but not "
             f"{self._name(column, row)}. Add that, or accept one-sided edges with --duplicates max."
+            + " In a METIS file, look first for a stray blank line, which counts as a vertex."
+            * bool(where)
         )

@@ -66,8 +66,8 @@ def test_recommendations(run, result):
 
 def test_refusals(run, result, tmp_path):
     write("one.csv", [("user",), ("007",)])
-    assert "either" in run("predict", "result.npz", code=2)
-    assert "either" in run("predict", "result.npz", "ratings.csv", "--top", "2", code=2)
+    assert "give a file" in run("predict", "result.npz", code=2)
+    assert "not both" in run("predict", "result.npz", "ratings.csv", "--top", "2", code=2)
     assert "--top" in run("predict", "result.npz", "--top", "0", code=2)
     assert "one.csv" in run("predict", "result.npz", "one.csv", "--out", "out.csv", code=2)
     assert "already exists" in run("predict", "result.npz", "--top", "1", "--out", "one.csv", code=2)

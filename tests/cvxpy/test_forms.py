@@ -220,7 +220,7 @@ def test_a_small_norm_is_found_to_the_tolerance(noise):
 @pytest.mark.parametrize("bound", [1e10, np.inf])
 def test_loose_bounds_do_no_harm(bound):
     X, x = cp.Variable((3, 3), PSD=True), cp.Variable(3)
-    misfit = cp.sum_squares(X + cp.diag(x) - [[0, 1, 0], [1, -2, 0], [0, 0, 5]])
+    misfit = cp.sum_squares(X + cp.diag(x) - np.array([[0, 1, 0], [1, -2, 0], [0, 0, 5]]))
     problem = cp.Problem(cp.Minimize(misfit + cp.trace(X)), [x >= -bound, x <= bound, cp.diag(X) <= [bound, bound, 1]])
     assert problem.solve(solver=CvxpySolver(form="primal")) == pytest.approx(1.5, abs=1e-4)
 

@@ -230,6 +230,20 @@ def test_duplicates_policies(policy, weight):
     assert edges(read_text("a b 2\nb a 6\na b 1\nb a 3\n", duplicates=policy)) == {frozenset("ab"): weight}
 
 
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("6 5\n2 5\n1 x\n2 4\n3 5\n4 1\n\n", "line 3: .*'x'"),
+        ("4 4\n2 3 4\n1 3\n1 x\n1\n", "line 4: .*'x'"),
+        ("6 5\n\n2 5\n1 3\n2 4\n3 5\n4 1\n", "stray blank line"),
+    ],
+)
+def test_a_slip_in_a_metis_file_is_named(tmp_path, text, message):
+    (path := tmp_path / "g.graph").write_text(text)
+    with pytest.raises(InputError, match=message):
+        read(path)
+
+
 def test_one_sided_metis_lists_can_be_accepted(tmp_path):
     path = tmp_path / "g.graph"
     path.write_text("3 2\n2 3\n1\n\n")

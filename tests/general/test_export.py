@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from stored import INPUTS, array, dense
 
-from streamsdp import bisection, export, export_solution, generate_completion, maxcut, read, theta
-from streamsdp._errors import InputError, OutputError
+from streamsdp import bisection, export, export_solution, generate_completion, maxcut, read, sdp, theta
+from streamsdp._errors import InputError, MemoryBudgetError, OutputError
 from streamsdp._general import export as export_module
 from streamsdp._problem.problem import StoredProblem
 from streamsdp._store.problem_writer import AT_LEAST, AT_MOST, COST, EQUAL, ProblemWriter
@@ -108,3 +108,10 @@ def test_refusals_leave_nothing_behind(tmp_path, monkeypatch):
     with pytest.raises(OutputError, match="already exists"):
         export(maxcut(PATH), path)
     assert path.read_text() == "mine"
+
+
+def test_the_sort_of_an_export_keeps_to_the_budget(tmp_path):
+    problem = sdp(np.eye(2), [np.eye(2)], [1.0], sense=">=")
+    with pytest.raises(MemoryBudgetError):
+        export(problem, tmp_path / "p.dat-s", memory="1MB")
+    assert not list(tmp_path.iterdir())
