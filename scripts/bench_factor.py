@@ -5,16 +5,15 @@ python scripts/bench_factor.py delaunay_n15.graph luxembourg.osm.graph torus3D.g
 It needs qdldl and pymetis. Times are CPU seconds. A solve has eight columns.
 """
 
-import argparse
 import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-import measure
 import numpy as np
 import pymetis
 import qdldl
+import records
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
@@ -58,19 +57,23 @@ def rows(matrix: Any) -> Any:
     yield "SuperLU", lu.nnz, seconds, timed(lambda: lu.solve(block))[1]
 
 
+def laplacian_plus_identity(path: Path) -> Any:
+    store = streamsdp.read(path)._container
+    columns, offsets = store["cost/columns"].load(), store["cost/offsets"].load()
+    edges = sp.csc_array((np.ones(len(columns)), columns, offsets))
+    return sp.csc_matrix(sp.diags_array(edges.sum(axis=0) + 1) - edges)
+
+
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser = records.parser(__doc__)
     parser.add_argument("files", nargs="+", type=Path)
-    measure.print_row(["graph", "factor", "entries a row", "order and factor", "solve"], header=True)
-    for path in parser.parse_args().files:
-        store = streamsdp.read(path)._container
-        columns, offsets = store["cost/columns"].load(), store["cost/offsets"].load()
-        edges = sp.csc_array((np.ones(len(columns)), columns, offsets))
-        matrix = sp.csc_matrix(sp.diags_array(edges.sum(axis=0) + 1) - edges)
-        with single_threaded_blas():
+    options = parser.parse_args()
+    with single_threaded_blas(), records.Record("factor", options.save) as record:
+        for path in options.files:
+            matrix = laplacian_plus_identity(path)
             for name, entries, making, solving in rows(matrix):
-                figures = f"{entries / matrix.shape[0]:.0f}", f"{making:.3f} s", f"{1000 * solving:.1f} ms"
-                measure.print_row([path.name, name, *figures])
+                fill = int(entries) / matrix.shape[0]
+                record.add(graph=path.stem, factor=name, fill=fill, factor_seconds=making, solve_seconds=solving)
 
 
 if __name__ == "__main__":

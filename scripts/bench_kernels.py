@@ -6,19 +6,20 @@ The four settings of a pass are timed in turns, and the least time of each count
 pass must move: its data and m-vectors once, and each n x r block once for each reading or writing.
 """
 
-import argparse
 import tempfile
 import time
 from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
+import records
 import scipy.sparse as sparse
-from measure import best_time, machine, print_row
+from measure import best_time
 
 import streamsdp
 from streamsdp._linalg.blocks import aligned, aligned_copy
-from streamsdp._methods.sweep.sweeper import Sweeper
+from streamsdp._methods.sweep.kernels import SPHERE
+from streamsdp._methods.sweep.sweeper import Sweeper, Terms
 from streamsdp._problem.session import Session
 from streamsdp._threads import Team, single_threaded_blas
 
@@ -30,12 +31,13 @@ def graph_passes(oracle) -> Passes:
     """By name: the pass, and its bytes."""
     n, rng = oracle.n, np.random.default_rng(0)
     data = 4 * len(oracle.stored.container["cost/columns"]) + 8 * n
-    sweeper, R = Sweeper(oracle), aligned(n, 32, np.float32)
+    sweeper, R = Sweeper(oracle, oracle.stored.arrangement(), SPHERE), aligned(n, 32, np.float32)
     R[...] = rng.standard_normal(R.shape) / np.sqrt(32)
     Z, narrow, wide = oracle.slack(rng.standard_normal(n)), *(aligned_copy(R[:, :width]) for width in (4, 32))
+    terms = Terms(np.ones(1), np.zeros((0, 0)), aligned(0, 32, np.float32))
     outs = aligned(n, 4), aligned(n, 32)
     return {
-        "sweep, rank 32, float32": (lambda: sweeper.sweep(R, 1.8, 1), data + 2 * R.nbytes),
+        "sweep, rank 32, float32": (lambda: sweeper.sweep(R, terms, (1.0, 1.8), 1), data + 2 * R.nbytes),
         "Z U, width 4 (Lanczos)": (lambda: Z.apply(narrow, outs[0], 1.0, 0.0, 0.5), data + 3 * narrow.nbytes),
         "Z U, width 32": (lambda: Z.apply(wide, outs[1], 1.0, 0.0, 0.0), data + 2 * wide.nbytes),
     }
@@ -53,10 +55,8 @@ def completion_passes(oracle) -> Passes:
     }
 
 
-def compare(problem: streamsdp.Problem, passes_of: Callable, entries: int, bandwidth: float) -> dict[str, float]:
-    """Print a row for each pass; return the times on one thread, cached."""
+def compare(problem: streamsdp.Problem, passes_of: Callable, record: records.Record, **about: float) -> None:
     variants = [passes_of(problem._oracle(Session(Team(threads), cache_bytes=cache))) for threads, cache in SETTINGS]
-    alone = {}
     for name, (_, size) in variants[0].items():
         times = np.full(len(SETTINGS), np.inf)
         for _ in range(12):
@@ -64,11 +64,8 @@ def compare(problem: streamsdp.Problem, passes_of: Callable, entries: int, bandw
                 start = time.perf_counter()
                 passes[name][0]()
                 times[index] = min(times[index], time.perf_counter() - start)
-        alone[name], streamed, two, two_streamed = times
-        ratios = (f"{alone[name] / two:.2f}", f"{streamed / alone[name]:.2f}", f"{two_streamed / two:.2f}")
-        share = f"{size / alone[name] / bandwidth:.0%}"
-        print_row([f"{problem.model}: {name}", f"{alone[name] / entries * 1e9:.1f}", share, *ratios])
-    return alone
+        seconds = dict(zip(("one", "one_streamed", "two", "two_streamed"), times, strict=True))
+        record.add(name=f"{problem.model}: {name}", bytes=size, **about, **seconds)
 
 
 def scipy_products(problem: streamsdp.Problem) -> float:
@@ -80,24 +77,23 @@ def scipy_products(problem: streamsdp.Problem) -> float:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser = records.parser(__doc__)
     parser.add_argument("--n", type=int, default=1_000_000)
     parser.add_argument("--scale", type=int, default=400)
     parser.add_argument("--scratch")
     options = parser.parse_args()
-    with single_threaded_blas(), tempfile.TemporaryDirectory(dir=options.scratch) as folder:
-        array = np.ones(1 << 26)
+    array = np.ones(1 << 26)
+    with (
+        single_threaded_blas(),
+        tempfile.TemporaryDirectory(dir=options.scratch) as folder,
+        records.Record("passes", options.save) as record,
+    ):
         bandwidth = array.nbytes / best_time(lambda: array @ array)
-        print(f"{machine()}. One core reads memory at {bandwidth / 1e9:.0f} GB/s.\n")
-        columns = ["ns an entry, 1 thread", "share of bandwidth", "gain of 2 threads", "streamed / cached, 1 thread"]
-        print_row(["pass", *columns, "the same, 2 threads"], header=True)
         graph = streamsdp.generate_smallworld(options.n, store=Path(folder, "graph.zarr"))
-        compare(graph, graph_passes, len(graph._container["cost/columns"]), bandwidth)
+        compare(graph, graph_passes, record, entries=len(graph._container["cost/columns"]), bandwidth=bandwidth)
         matrix = streamsdp.generate_completion(options.scale, store=Path(folder, "matrix.zarr"))
-        fused = compare(matrix, completion_passes, matrix.m, bandwidth)["value and gradient, rank 8"]
-        print(
-            f"\nThe fused completion pass on one thread over SciPy's two products: {fused / scipy_products(matrix):.2f}"
-        )
+        compare(matrix, completion_passes, record, entries=matrix.m, bandwidth=bandwidth)
+        record.add(name="SciPy: the two products of that gradient", entries=matrix.m, one=scipy_products(matrix))
 
 
 if __name__ == "__main__":

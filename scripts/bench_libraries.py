@@ -6,41 +6,41 @@
 Both sides get one thread. The times are of the work alone, without start-up.
 """
 
-import argparse
+import json
 import sys
 import tempfile
 import time
 from pathlib import Path
 
 import numpy as np
+import records
 from bench_import import write_pairs
-from measure import best_time, machine, measure, print_row
+from measure import ONE_THREAD, best_time, measure
 
 import streamsdp
 from streamsdp._formats.source import Source
 from streamsdp._formats.tokens import Dialect, blocks
 
 
-def scanner(records: int) -> None:
+def scanner(count: int, record: records.Record) -> None:
     import pyarrow
     import pyarrow.csv as csv
 
     pyarrow.set_cpu_count(1)
-    print_row(["file", "ours, MB/s", "pyarrow, MB/s"], header=True)
     kinds = {"edge list": (None, "\t"), "ratings": (lambda k: k % 9 / 2, ","), "real weights": (np.sin, " ")}
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "table.txt"
         for kind, (values, separator) in kinds.items():
-            write_pairs(path, records, "", values, separator.encode())
+            write_pairs(path, count, "", values, separator.encode())
 
             def ours(separator: str = separator) -> None:
-                assert sum(map(len, blocks(Source(path), Dialect(separator)))) >= records
+                assert sum(map(len, blocks(Source(path), Dialect(separator)))) >= count
 
             def theirs(separator: str = separator) -> None:
                 reading = csv.ReadOptions(use_threads=False, autogenerate_column_names=True)
-                assert sum(map(len, csv.open_csv(path, reading, csv.ParseOptions(delimiter=separator)))) == records
+                assert sum(map(len, csv.open_csv(path, reading, csv.ParseOptions(delimiter=separator)))) == count
 
-            print_row([kind, *(f"{path.stat().st_size / 1e6 / best_time(work, 3):.0f}" for work in (ours, theirs))])
+            record.add(file=kind, bytes=path.stat().st_size, ours=best_time(ours, 3), pyarrow=best_time(theirs, 3))
 
 
 def clarabel_alone(path: str) -> None:
@@ -66,24 +66,24 @@ def clarabel_alone(path: str) -> None:
     start, empty = time.perf_counter(), sparse.csc_matrix((problem.m, problem.m))
     cost, A = data.arrays["constraints/rhs"].load(), sparse.csc_matrix(-F[:, 1:])
     solution = clarabel.DefaultSolver(empty, cost, A, F[:, [0]].toarray()[:, 0], cones, settings).solve()
-    print(f"{time.perf_counter() - start:.2f} s, {solution.status}, {solution.obj_val:.6g}")
+    print(
+        json.dumps({"seconds": time.perf_counter() - start, "status": str(solution.status), "value": solution.obj_val})
+    )
 
 
-def interior(paths: list[str], limit: float) -> None:
-    print_row(["instance", "interior", "Clarabel", "its peak memory"], header=True)
+def interior(paths: list[str], limit: float, record: records.Record) -> None:
     for path in paths:
         problem = streamsdp.read(path)
         for _ in range(2):  # The first run loads the kernels.
             ours = streamsdp.solve(problem, method="interior", tol=1e-5, threads=1)
-        run = measure([sys.executable, __file__, "clarabel", path], limit, OPENBLAS_NUM_THREADS="1")
-        theirs = f"> {limit:g} s" if run.code is None else run.output.strip().splitlines()[-1]
-        print_row(
-            [Path(path).stem, f"{ours.seconds:.2f} s, {ours.status}, {ours.objective:.6g}", theirs, run.megabytes]
-        )
+        run = measure([sys.executable, __file__, "clarabel", path], limit, **ONE_THREAD)
+        theirs = {"seconds": limit, "status": "time limit"} if run.code is None else run.json()
+        own = {"seconds": ours.seconds, "status": ours.status, "value": ours.objective}
+        record.add(instance=Path(path).stem, interior=own, clarabel=theirs | {"peak_bytes": run.peak_bytes})
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser = records.parser(__doc__)
     parser.add_argument("part", choices=("scanner", "interior", "clarabel"))
     parser.add_argument("files", nargs="*")
     parser.add_argument("--records", type=int, default=5_000_000)
@@ -91,8 +91,10 @@ def main() -> None:
     options = parser.parse_args()
     if options.part == "clarabel":
         return clarabel_alone(options.files[0])
-    print(machine(), end="\n\n")
-    scanner(options.records) if options.part == "scanner" else interior(options.files, options.limit)
+    with records.Record(options.part, options.save) as record:
+        scanner(options.records, record) if options.part == "scanner" else interior(
+            options.files, options.limit, record
+        )
 
 
 if __name__ == "__main__":

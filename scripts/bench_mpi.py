@@ -16,7 +16,8 @@ import tempfile
 import time
 from pathlib import Path
 
-from measure import machine, print_row, streamsdp
+import records
+from measure import streamsdp
 
 #: The rank that the planted problem is solved at, and the longest L-BFGS history.
 RANK, HISTORY = 8, 8
@@ -78,29 +79,29 @@ def one_rank(store: str) -> None:
         print(json.dumps(figures))
 
 
-def cells(ranks: int, found: dict, about: dict) -> list[object]:
-    def beside(size: float, model: float) -> str:
-        return f"{size / 1e6:.2f} MB ({model / 1e6:.2f})"
-
+def row(ranks: int, found: dict, about: dict) -> dict[str, object]:
+    """Each of the last four figures is a pair: as measured, and as the cost model has it."""
     cached, block, timed = 0.0, 8 * about["n"] * RANK, ranks <= len(os.sched_getaffinity(0))
     for size in (8, 4, 4):  # The cache of 64 MB takes each array that still fits: b, the rows, the columns.
         cached += size * about["m"] / ranks * (cached + size * about["m"] / ranks <= 64e6)
-    return [
-        ranks,
-        f"{found['wall']:.1f} s" * timed,
-        found["passes"],
-        *(f"{found[name] / 1e6:.0f} MB" for name in ("y", "peak")),
+    return {
+        "n": about["n"],
+        "ranks": ranks,
+        "seconds": found["wall"] if timed else None,
+        "waited_seconds": found["waited"] if timed else None,
+        "passes": found["passes"],
+        "y_bytes": found["y"],
+        "peak_bytes": found["peak"],
         # Between steps, completion has no rank-one preconditioner, and no candidate is held.
-        beside(found["blocks"], block * (2 + (ranks > 1) + (4 + 2 * HISTORY) / ranks)),
-        beside(found["read"] / found["passes"], 16 * about["m"] / ranks - cached),
-        beside(found["exchange"] / found["gradients"], 2 * block * (ranks - 1) / ranks),
-        beside(found["add"] / (found["passes"] - found["gradients"]), block * (ranks > 1)),
-        f"{found['waited']:.2f} s" * timed,
-    ]
+        "blocks": (found["blocks"], block * (2 + (ranks > 1) + (4 + 2 * HISTORY) / ranks)),
+        "read": (found["read"] / found["passes"], 16 * about["m"] / ranks - cached),
+        "sent": (found["exchange"] / found["gradients"], 2 * block * (ranks - 1) / ranks),
+        "reduced": (found["add"] / (found["passes"] - found["gradients"]), block * (ranks > 1)),
+    }
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser = records.parser(__doc__)
     parser.add_argument("--scale", type=int, default=400)
     parser.add_argument("--ranks", type=int, nargs="+", default=[2])
     parser.add_argument("--repeats", type=int, default=3)
@@ -119,12 +120,9 @@ def main() -> None:
                 start = time.perf_counter()
                 figures = json.loads(subprocess.check_output(command))
                 found.append(figures | {"wall": time.perf_counter() - start})
-    print(f"{machine()}. n = {about['n']:,}, m = {about['m']:,}. Figures are for one rank, in the fastest run.\n")
-    modelled = ["blocks", "read a pass", "sent a gradient", "all-reduced in another pass"]
-    columns = ["ranks", "whole process", "passes", "y", "peak memory", *(f"{name} (model)" for name in modelled)]
-    print_row([*columns, "time in communication"], header=True)
-    for ranks, found in runs.items():
-        print_row(cells(ranks, min(found, key=lambda figures: figures["wall"]), about))
+    with records.Record("mpi", options.save) as record:
+        for ranks, found in runs.items():
+            record.add(**row(ranks, sorted(found, key=lambda figures: figures["wall"])[len(found) // 2], about))
 
 
 if __name__ == "__main__":

@@ -1,160 +1,150 @@
-"""Run streamsdp and its peers on the same SDPA files, as whole processes, and print Markdown tables.
+"""Run streamsdp and its peers on the same SDPA files, as whole processes, under the same limits.
 
-    python scripts/bench_peers.py G55.txt G81.txt problem.dat-s --completion 10 100 \\
-        --lorads PATH --sdplr PATH --mixing PATH --csdp PATH --scs PYTHON
+    python scripts/bench_peers.py all DATA [--limit 15] [--only sdplib/]
+    python scripts/bench_peers.py large DATA [--limit 150]
 
-Each input is exported to SDPA first. Peers run with their default settings on one thread; Mixing, which takes
-graphs only, with -e 1e-4. --scs names a Python that has the scs package. A peer that is not given is left out.
-The error of an objective is taken against a solve of ours to 1e-7, and is relative to 1 + |optimum|.
+`all` takes every instance that optima.csv and real.csv in DATA list; `large` takes six graphs and two completion
+problems. The programs lorads, csdp and mixing must be on the PATH. Each solver gets one thread, 16 GiB and the
+instance's tolerance. It solves an instance if it claims to, in time, with an objective within ten times the tolerance
+of the listed optimum, or else of our certified bound. Where neither exists, its claim is believed.
 """
 
-import argparse
-import json
-import re
-import statistics
+import resource
+import shutil
 import tempfile
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from measure import STREAMSDP, Run, machine, measure, print_row, streamsdp
+import records
+import solvers
+from instances import listed, name_of
+from measure import STREAMSDP, measure, median, streamsdp
 
-from streamsdp import load_result
-
-ONE_THREAD = {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1", "MKL_NUM_THREADS": "1"}
-NUMBER = r"([-+]?\d+\.?\d*(?:e[-+]?\d+)?)"
-#: By peer: the pattern whose last match is its objective, and the sign that gives SDPLIB's convention.
-OBJECTIVES = {
-    "lorads": (rf"Primal Objective:\s*:\s*{NUMBER}", -1),
-    "sdplr": (rf"(?m)^\s*\d+\s+\d+\s+{NUMBER}\s", -1),
-    "mixing": (rf"fval {NUMBER}", -1),
-    "csdp": (rf"Primal objective value: {NUMBER}", 1),
-    "scs": (rf"objective {NUMBER}", 1),
+_ADDRESS_SPACE = 16 << 30
+_LARGE_GRAPHS, _LARGE_SCALES = ("G55", "G63", "G67", "G70", "G81", "delaunay_n15"), (10, 100)
+_SOLVERS = {
+    "all": ("streamsdp", "LoRADS", "SCS", "CSDP"),
+    "large": ("streamsdp", "streamsdp, two threads", "LoRADS", "Mixing"),
 }
+#: In `large`, a run shorter than this is made three times, and the median counts.
+_SHORT_SECONDS = 5
 
 
-def write_graph(problem: Path, graph: Path) -> None:
-    """The Gset form of an exported Max-Cut problem, whose F0 is a quarter of the Laplacian."""
-    lines = [line for line in problem.read_text().splitlines() if line[0] not in '"*']
-    entries = np.loadtxt(lines[4:])
-    edges = entries[(entries[:, 0] == 0) & (entries[:, 2] != entries[:, 3]), 2:] * (1, 1, -4)
-    np.savetxt(graph, edges, "%d %d %.17g", header=f"{lines[0].split()[0]} {len(edges)}", comments="")
+def write_sparse_theta(file: Path) -> None:
+    """Turn an exported Max-Cut problem into theta in order n + 1: max sum X_ii, X_00 = 1, X_ii = X_0i, X_ij = 0.
+
+    The usual form has a dense objective, which would take n^2 / 2 lines.
+    """
+    n, edges = solvers.edges_of(file)
+    at, pairs = np.arange(2, n + 2), np.arange(len(edges)) + n + 2
+    parts = [(0, at, at, 1), (1, 1, 1, 1), (at, at, at, 1), (at, 1, at, -0.5), (pairs, *edges.T[:2] + 1, 1)]
+    entries = np.vstack([np.column_stack(np.broadcast_arrays(k, 1, i, j, value)) for k, i, j, value in parts])
+    m = 1 + n + len(edges)
+    np.savetxt(file, entries, "%d %d %d %d %g", header=f"{m}\n1\n{n + 1}\n1{' 0' * (m - 1)}", comments="")
 
 
-def run_peer(name: str, executable: Path, problem: Path, limit: float) -> tuple[Run, float | None]:
-    arguments: list[object] = [problem]
-    if name == "mixing":
-        write_graph(problem, graph := problem.with_suffix(".txt"))
-        arguments = ["-s", "maxcut", "-e", "1e-4", "-t", "max", "-v", graph]
-    elif name == "scs":
-        arguments = [Path(__file__).with_name("scs_on_sdpa.py").absolute(), problem]
-    run = measure([executable.absolute(), *arguments], limit, problem.parent, **ONE_THREAD)
-    pattern, sign = OBJECTIVES[name]
-    found = re.findall(pattern, run.output.rpartition("\n")[0])
-    return run, sign * float(found[-1]) if found else None
+def put_diagonal_blocks_last(file: Path) -> None:
+    """As one block, which is the only way that LoRADS reads them."""
+    with file.open() as lines:
+        _, m, _, listed_sizes, rhs = (next(lines) for _ in range(5))
+        sizes = np.array(listed_sizes.split(), int)
+        if (sizes[:-1] > 0).all():
+            return
+        entries = np.loadtxt(lines, ndmin=2)
+    block, lengths, full = entries[:, 1].astype(int) - 1, np.maximum(-sizes, 0), sizes[sizes > 0]
+    entries[:, 1] = np.where(sizes > 0, np.cumsum(sizes > 0), len(full) + 1)[block]
+    entries[:, 2:4] += ((np.cumsum(lengths) - lengths) * (sizes < 0))[block, None]
+    header = f"{m}{len(full) + 1}\n{' '.join(map(str, [*full, -lengths.sum()]))}\n{rhs.rstrip()}"
+    np.savetxt(file, entries[np.lexsort(entries.T[3::-1])], "%d %d %d %d %.17g", header=header, comments="")
 
 
-def benchmark(source: Path, folder: Path, options: argparse.Namespace) -> dict[str, Any]:
-    problem, saved = folder / f"{source.name.partition('.')[0]}.dat-s", folder / "reference.npz"
-    is_graph = streamsdp("info", source).json()["model"] == "maxcut"
-    measure([*STREAMSDP, "export", source, problem, "--quiet"])
-    streamsdp("solve", problem)  # Compile the kernels first.
-    tight = streamsdp("solve", problem, "--tol", 1e-7, "--time-limit", 30, "--out", saved, "--overwrite")
-    optimum, history = tight.json()["objective"], load_result(saved).history
-
-    def record(run: Run, objective: float | None, failure: str | None) -> dict[str, Any]:
-        error = None if objective is None else abs(objective - optimum) / (1 + abs(optimum))
-        return {"seconds": run.seconds, "peak_bytes": run.peak_bytes, "error": error, "failure": failure}
-
-    records = {}
-    for name, threads in (("streamsdp", ()), ("streamsdp, 1 thread", ("--threads", 1))):
-        runs = [streamsdp("solve", problem, "--tol", 1e-5, *threads) for _ in range(3)]
-        run = sorted(runs)[1]  # The median.
-        status = run.json()["status"]
-        records[name] = record(run, run.json()["objective"], None if status == "optimal" else status)
-    for name in OBJECTIVES:
-        if (executable := getattr(options, name)) is None or (name == "mixing" and not is_graph):
-            continue
-        limit = options.limit if name in ("lorads", "mixing") else options.other_limit
-        run, objective = run_peer(name, executable, problem, limit)
-        failure = "time limit" if run.code is None else f"exit {run.code}" if run.code or objective is None else None
-        records[name] = record(run, objective if name == "mixing" or not failure else None, failure)
-        if name == "mixing" and objective is not None:
-            # When the tight solve first had this objective, plus its whole start-up and reading.
-            times = history["seconds"][history["objective"] >= objective] + tight.seconds - tight.json()["seconds"]
-            records[name]["we_reach_it"] = float(times[0]) if len(times) else None
-    return records
+def export(source: Path, model: str, file: Path) -> int | None:
+    """The sign that turns the file's value into the instance's; None if the dense terms are too large to write."""
+    chosen = ["--model", "maxcut" if model == "theta" else model] if model else []
+    run = measure([*STREAMSDP, "export", source, file, *chosen, "--quiet"])
+    if "entries as text" in run.output:
+        return None
+    if run.code:
+        raise RuntimeError(run.output)
+    with file.open() as lines:
+        sign = -1 if "objective is -value" in next(lines) else 1
+    if model == "theta":
+        write_sparse_theta(file)
+    else:
+        put_diagonal_blocks_last(file)
+    return sign
 
 
-def cell(record: dict[str, Any] | None) -> str:
-    if record is None:
-        return ""
-    if record["failure"]:
-        return f"> {record['seconds']:.0f} s" if record["failure"] == "time limit" else record["failure"]
-    return f"{record['seconds']:.2f} s, {record['peak_bytes'] / 1e6:.0f} MB, {record['error']:.0e}"
+def judged(claim: solvers.Claim, sign: int, optimum: str | float | None, allowed: float) -> dict[str, Any]:
+    """`failure` is None for a solved instance, and otherwise the reason."""
+    if isinstance(optimum, str):
+        return {
+            "failure": None
+            if claim.status == optimum
+            else "wrong status"
+            if claim.status == "optimal"
+            else claim.status
+        }
+    if claim.status != "optimal" or claim.value is None:
+        return {"failure": "wrong status" if claim.status in ("optimal", "infeasible", "unbounded") else claim.status}
+    error = None if optimum is None else abs(sign * claim.value - optimum) / (1 + abs(optimum))
+    return {
+        "failure": "inaccurate" if (error or 0) > allowed else None,
+        "objective": sign * claim.value,
+        "error": error,
+    }
 
 
-def report(results: dict[str, dict[str, Any]]) -> None:
-    solvers = list(dict.fromkeys(name for records in results.values() for name in records))
-    print(f"{machine()}. Cells: time, peak memory, objective error.\n")
-    print_row(["instance", *solvers], header=True)
-    for instance, records in results.items():
-        print_row([instance, *(cell(records.get(name)) for name in solvers)])
-    for ours in solvers[:2] if "lorads" in solvers else ():
-        ratios = [records["lorads"]["seconds"] / records[ours]["seconds"] for records in results.values()]
-        print(f"\nLoRADS over {ours}: geometric mean {statistics.geometric_mean(ratios):.1f}, least {min(ratios):.1f}")
-    if "mixing" in solvers:
-        print()
-        print_row(["instance", "Mixing", "we reach its last objective"], header=True)
-        for instance, records in results.items():
-            if mixing := records.get("mixing"):
-                ours = mixing.get("we_reach_it")
-                print_row([instance, cell(mixing).partition(",")[0], f"{ours:.2f} s" if ours else "not seen"])
-
-
-def draw(results: dict[str, dict[str, Any]], path: Path) -> None:
-    from matplotlib.figure import Figure
-
-    names = {"streamsdp": "streamsdp", "lorads": "LoRADS", "sdplr": "SDPLR", "mixing": "Mixing (no bound)"}
-    axes = Figure((8, 3.4), layout="constrained").subplots()
-    names = {name: label for name, label in names.items() if any(name in records for records in results.values())}
-    width = 0.8 / len(names)
-    for place, (name, label) in enumerate(names.items()):
-        runs = [(at, records[name]) for at, records in enumerate(results.values()) if name in records]
-        centres = [at + width * (place + 0.5) - 0.4 for at, _ in runs]
-        bars = axes.bar(centres, [run["seconds"] for _, run in runs], 0.95 * width, label=label)
-        for bar, (_, run) in zip(bars, runs, strict=True):
-            bar.set(**{"hatch": "///", "edgecolor": "white"} if run["failure"] else {})
-    axes.set(yscale="log", ylabel="seconds, whole process", title="Time to solve (hatched: stopped unfinished)")
-    axes.set_xticks(range(len(results)), list(results), parse_math=False, fontsize=8)
-    axes.legend(frameon=False, ncols=2, loc="upper left")
-    axes.figure.savefig(path, dpi=110)
+def benchmark(source: Path, row: dict[str, str], names: tuple[str, ...], limit: float, repeat: bool) -> dict[str, Any]:
+    tol, known = float(row["tol"]), row["optimum"]
+    optimum = known if known in ("infeasible", "unbounded") else float(known) if known else None
+    found = {"instance": name_of(source), "model": row["model"], "tol": tol, "limit": limit}
+    found |= {"reference": "listed" if known else None, "runs": {}}
+    with tempfile.TemporaryDirectory() as folder:
+        if (sign := export(source, row["model"], file := Path(folder, "problem.dat-s"))) is None:
+            return found
+        for name in names:
+            is_ours, arguments = name.startswith("streamsdp"), (file, tol, limit)
+            if name == "Mixing" and row["model"] != "maxcut":
+                continue
+            if is_ours and row["model"] == "theta":
+                arguments = (Path(shutil.copy(source, folder)), tol, limit, "--model", "theta")
+            run = solvers.run(name, *arguments)
+            if repeat and run.seconds < _SHORT_SECONDS:
+                run = median([run, *(solvers.run(name, *arguments) for _ in range(2))])
+            claim, more = solvers.claim_of(name, run), {}
+            if is_ours and claim.status == "optimal":
+                more = {key: run.json()[key] for key in ("method", "rank", "conditional", "bound", "n", "m")}
+                if optimum is None and not more["conditional"]:
+                    optimum, found["reference"] = sign * more["bound"], "certified bound"
+            verdict = judged(claim, sign, optimum, 10 * tol + float(row["accuracy"] or 0))
+            found["runs"][name] = (
+                {"seconds": run.seconds, "peak_bytes": run.peak_bytes, "exit": run.code} | verdict | more
+            )
+    return found | {"optimum": optimum}
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("inputs", nargs="*", type=Path)
-    parser.add_argument("--completion", nargs="*", type=int, default=[], metavar="SCALE")
-    for name in OBJECTIVES:
-        parser.add_argument(f"--{name}", type=Path)
-    parser.add_argument("--limit", type=float, default=600, help="seconds for LoRADS and for Mixing")
-    parser.add_argument("--other-limit", type=float, default=60, help="seconds for each other peer")
-    parser.add_argument("--json", type=Path, help="also save the records here")
-    parser.add_argument("--figure", type=Path, help="also draw the times here")
+    parser = records.parser(__doc__)
+    parser.add_argument("suite", choices=_SOLVERS)
+    parser.add_argument("data", type=Path)
+    parser.add_argument("--limit", type=float, default=150, help="seconds for each run of each solver")
+    parser.add_argument("--only", nargs="+", default=[""], metavar="START", help="files whose paths start so")
     options = parser.parse_args()
-    results = {}
-    with tempfile.TemporaryDirectory() as name:
-        sources = [path.absolute() for path in options.inputs]
-        for scale in options.completion:
-            sources.append(Path(name, f"completion-{scale}.zarr"))
-            streamsdp("generate", "completion", sources[-1], "--scale", scale)
-        for source in sources:
-            results[source.name.partition(".")[0]] = benchmark(source, Path(name), options)
-            if options.json:
-                options.json.write_text(json.dumps(results, indent=1))
-    report(results)
-    if options.figure:
-        draw(results, options.figure)
+    names, large = _SOLVERS[options.suite], options.suite == "large"
+    resource.setrlimit(resource.RLIMIT_AS, (_ADDRESS_SPACE, _ADDRESS_SPACE))
+    rows = listed(options.data / "optima.csv", *[options.data / "real.csv"] * (not large))
+    about = {name: solvers.describe(name) for name in names}
+    measure([*STREAMSDP, "compile"])
+    with tempfile.TemporaryDirectory() as folder, records.Record(options.suite, options.save, solvers=about) as record:
+        for row in rows:
+            if row["file"].startswith(tuple(options.only)) and (not large or name_of(row["file"]) in _LARGE_GRAPHS):
+                record.add(**benchmark(options.data / row["file"], row, names, options.limit, large))
+        for scale in _LARGE_SCALES if large else ():
+            streamsdp("generate", "completion", store := Path(folder, f"completion-{scale}.zarr"), "--scale", scale)
+            row = {"model": "", "tol": "1e-5", "optimum": "", "accuracy": ""}
+            record.add(**benchmark(store, row, names, options.limit, large))
 
 
 if __name__ == "__main__":

@@ -1,27 +1,27 @@
-"""Measure pose graphs, and what a sparse factor gains or costs on other graphs. A missed target is marked MISS.
+"""Solve pose graphs beside GTSAM, and measure what looking for a sparse factor costs where none fits.
 
-python scripts/bench_poses.py graphs DATA [--gtsam PYTHON]
-python scripts/bench_poses.py drive 1000000
-python scripts/bench_poses.py meshes DATA [--baseline CHECKOUT]
-python scripts/bench_poses.py expanders DATA
+    python scripts/bench_poses.py poses DATA [--limit 15]
+    python scripts/bench_poses.py expanders DATA
 
-DATA has real.csv and the folders poses, graphs and gset. PYTHON is an interpreter that has gtsam, and CHECKOUT is
-another version of streamsdp. Times are those of whole processes, after a run that compiles the kernels.
+DATA has real.csv and the folders poses, graphs and gset. Each run is a whole process on one core.
 """
 
-import argparse
-import csv
+import os
 import sys
 import tempfile
+from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
 import measure
+import records
+from instances import listed, name_of
 
 import streamsdp
 
-_TOL, _COST_ERROR, _SECONDS, _LONGER = 1e-5, 1e-4, 3, {"ais2klinik": 15}
-_PEER_LIMIT, _DRIVE_BYTES, _BISECTION_SECONDS, _TRYING_SHARE = 15, 8e9, 15, 0.05
+_TOL = 1e-5
+#: By model, the solver of gtsam_on_g2o.py that is meant for it.
+_PEERS = {"poses": "lm", "rotations": "shonan"}
 # The command line, which then prints the seconds that it spent on looking for factors.
 _TIMED = """
 import sys, time
@@ -39,102 +39,46 @@ print(sum(spent))
 """
 
 
-def verdict(met: Any) -> str:
-    return "met" if met else "MISS"
-
-
-def best_of(repeats: int, *arguments: object, cwd: Path | None = None) -> measure.Run:
-    command, path = [*measure.STREAMSDP, *arguments, "--json", "--quiet"], {"PYTHONPATH": str(cwd)} if cwd else {}
-    return min((measure.measure(command, cwd=cwd, **path) for _ in range(repeats)), key=lambda run: run.seconds)
-
-
-def is_certified(figures: dict[str, Any]) -> bool:
-    return figures["status"] == "optimal" and not figures["conditional"] and figures["globally_optimal"]
-
-
-def peer(python: str, solver: str, path: Path, model: str, folder: Path) -> str:
+def peer(path: Path, model: str, limit: float, folder: Path) -> dict[str, Any]:
     """Its time, and our cost of its poses. That is not quite the cost that it minimises."""
     script, out = Path(__file__).with_name("gtsam_on_g2o.py"), folder / "peer.g2o"
-    run = measure.measure([python, script, solver, path, out], _PEER_LIMIT)
+    run = measure.measure([sys.executable, script, _PEERS[model], path, out], limit, **measure.ONE_THREAD)
     if run.code != 0:
-        return f"over {_PEER_LIMIT} s" if run.code is None else f"failed: {run.output.splitlines()[-1]}"
+        reason = run.output.strip().rpartition("\n")[2].removeprefix("RuntimeError: ")
+        return {"seconds": run.seconds, "failure": "time limit" if run.code is None else reason}
     found = streamsdp.check_poses(streamsdp.solve(streamsdp.read(path, model=model), tol=_TOL), out)
-    return f"{run.seconds:.2f} s, cost {found['cost']:.6g}"
+    return {"seconds": run.seconds, "peak_bytes": run.peak_bytes, "failure": None, "cost": found["cost"]}
 
 
-def graphs(arguments: argparse.Namespace, folder: Path) -> None:
-    with (arguments.data / "real.csv").open() as file:
-        rows = [row for row in csv.DictReader(file) if row["model"] == "poses"]
-    head = ["graph", "status", "rounded cost", "off by", "time", "peak memory", "target", "`rotations`"]
-    measure.print_row(head + ["Levenberg-Marquardt", "Shonan"] * bool(arguments.gtsam), header=True)
-    for row in rows:
-        path = arguments.data / row["file"]
-        run, turns = (best_of(3, "solve", path, "--tol", _TOL, *more) for more in ((), ("--model", "rotations")))
-        figures, known = run.json(), float(row["optimum"] or run.json()["bound"])
-        error = abs(figures["rounded_cost"] - known) / (1 + known)
-        met = is_certified(figures) and error <= _COST_ERROR and run.seconds <= _LONGER.get(path.stem, _SECONDS)
-        cells = [path.stem, figures["status"], f"{figures['rounded_cost']:.8g}", f"{error:.0e}", f"{run.seconds:.2f} s"]
-        proven = "" if is_certified(turns.json()) else " (not proven)"
-        cells += [
-            run.megabytes,
-            verdict(met),
-            f"{turns.seconds:.2f} s, cost {turns.json()['rounded_cost']:.6g}{proven}",
-        ]
-        if arguments.gtsam:
-            solvers = {"lm": "poses", "shonan": "rotations"}
-            cells += [peer(arguments.gtsam, solver, path, model, folder) for solver, model in solvers.items()]
-        measure.print_row(cells)
+def poses(data: Path, limit: float, folder: Path, record: records.Record) -> None:
+    for row in listed(data / "real.csv"):
+        for model in _PEERS if row["model"] == "poses" else ():
+            path, known = data / row["file"], float(row["optimum"]) if row["optimum"] and model == "poses" else None
+            run = measure.streamsdp("solve", path, "--model", model, "--tol", _TOL, "--time-limit", limit)
+            record.add(graph=name_of(path), listed=known, **run.figures(), gtsam=peer(path, model, limit, folder))
 
 
-def drive(arguments: argparse.Namespace, folder: Path) -> None:
-    making = measure.streamsdp("generate", "poses", folder / "drive.zarr", "--n", arguments.poses)
-    run = measure.streamsdp("solve", folder / "drive.zarr", "--tol", _TOL)
-    measure.print_row(["poses", "generate", "status", "solve", "peak memory", "target"], header=True)
-    met = is_certified(run.json()) and run.peak_bytes <= _DRIVE_BYTES
-    times = f"{making.seconds:.1f} s", run.json()["status"], f"{run.seconds:.1f} s"
-    measure.print_row([f"{arguments.poses:,}", *times, run.megabytes, verdict(met)])
-
-
-def meshes(arguments: argparse.Namespace, folder: Path) -> None:
-    measure.print_row(["graph", "model", "status", "failure probability", "time", "baseline", "target"], header=True)
-    cases = [("fe_pwt", "bisection", 1e-4), ("delaunay_n15", "maxcut", _TOL), ("luxembourg.osm", "maxcut", _TOL)]
-    for name, model, tol in cases:
-        command = ("solve", (arguments.data / "graphs" / f"{name}.graph").resolve(), "--model", model, "--tol", tol)
-        run, baseline = best_of(3, *command), model == "maxcut" and arguments.baseline
-        old = baseline and best_of(3, *command, cwd=baseline.resolve())
-        limit, figures = _BISECTION_SECONDS if model == "bisection" else (old or run).seconds, run.json()
-        met = figures["status"] == "optimal" and not figures["failure_probability"] and run.seconds <= limit
-        times = f"{run.seconds:.2f} s", f"{old.seconds:.2f} s" if old else "not run"
-        measure.print_row([name, model, figures["status"], figures["failure_probability"], *times, verdict(met)])
-
-
-def expanders(arguments: argparse.Namespace, folder: Path) -> None:
-    measure.print_row(["graph", "time", "trying for a factor", "target"], header=True)
+def expanders(data: Path, folder: Path, record: records.Record) -> None:
     streamsdp.generate_smallworld(100_000, store=folder / "smallworld.zarr")
-    for path in (
-        arguments.data / "gset/G55.txt",
-        arguments.data / "graphs/email-Enron.txt",
-        folder / "smallworld.zarr",
-    ):
-        command = [sys.executable, "-c", _TIMED, "solve", path, "--tol", _TOL, "--quiet"]
-        run = min((measure.measure(command) for _ in range(3)), key=lambda run: run.seconds)
-        share = float(run.output.splitlines()[-1]) / run.seconds
-        measure.print_row([path.stem, f"{run.seconds:.2f} s", f"{share:.1%}", verdict(share < _TRYING_SHARE)])
+    for path in (data / "gset/G55.txt", data / "graphs/email-Enron.txt", folder / "smallworld.zarr"):
+        run = measure.measure([sys.executable, "-c", _TIMED, "solve", path, "--tol", _TOL, "--quiet"])
+        record.add(graph=name_of(path), seconds=run.seconds, trying_seconds=float(run.output.splitlines()[-1]))
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    tasks = parser.add_subparsers(required=True)
-    for work in (graphs, drive, meshes, expanders):
-        task = tasks.add_parser(work.__name__)
-        task.set_defaults(work=work)
-        task.add_argument("poses" if work is drive else "data", type=int if work is drive else Path)
-    tasks.choices["graphs"].add_argument("--gtsam", metavar="PYTHON")
-    tasks.choices["meshes"].add_argument("--baseline", type=Path, metavar="CHECKOUT")
-    arguments = parser.parse_args()
-    print(measure.machine())
-    with tempfile.TemporaryDirectory() as folder:
-        arguments.work(arguments, Path(folder))
+    parser = records.parser(__doc__)
+    parser.add_argument("table", choices=("poses", "expanders"))
+    parser.add_argument("data", type=Path)
+    parser.add_argument("--limit", type=float, default=15, help="seconds for each run of each solver")
+    options = parser.parse_args()
+    streamsdp.compile_kernels()
+    os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])  # GTSAM's wheel has no setting for its threads.
+    about = {"gtsam": version("gtsam")} if options.table == "poses" else {}
+    with tempfile.TemporaryDirectory() as folder, records.Record(options.table, options.save, **about) as record:
+        if options.table == "poses":
+            poses(options.data, options.limit, Path(folder), record)
+        else:
+            expanders(options.data, Path(folder), record)
 
 
 if __name__ == "__main__":

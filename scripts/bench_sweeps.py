@@ -5,7 +5,7 @@
     python scripts/bench_sweeps.py threads 1600 --degree 1000
     python scripts/bench_sweeps.py ranks 300000 --ranks 2 4
 
-CHECKOUT is another version of streamsdp. The runs of a table take turns, and each row has the fastest of its runs.
+CHECKOUT is another version of streamsdp. The runs of a table take turns, and each row has the median of its runs.
 The peak memory under MPI is that of the largest rank. Times are left out where there are more ranks than cores.
 """
 
@@ -18,6 +18,7 @@ from typing import NamedTuple
 
 import measure
 import numpy as np
+import records
 import scipy.sparse as sparse
 
 import streamsdp
@@ -52,16 +53,16 @@ def cases(store: Path, options: argparse.Namespace) -> dict[str, Case]:
     one = ("--threads", 1)
     if options.table == "size":
         other = {str(options.beside): Case(store, checkout=options.beside)} if options.beside else {}
-        return other | {"this version": Case(store)}
+        return other | {"along the ring": Case(store)}
     if options.table == "shuffled":
-        return {"along the ring": Case(store), "shuffled": Case(shuffled(store))}
+        return {"along the ring": Case(store), "numbered at random": Case(shuffled(store))}
     if options.table == "threads":
         return {"one thread": Case(store, one), "all threads": Case(store)}
     return {"one process": Case(store, one)} | {f"{ranks} ranks": Case(store, one, ranks) for ranks in options.ranks}
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser = records.parser(__doc__)
     parser.add_argument("table", choices=("size", "shuffled", "threads", "ranks"))
     parser.add_argument("n", type=int)
     parser.add_argument("--degree", type=int, default=10)
@@ -79,14 +80,11 @@ def main() -> None:
             streamsdp.generate_smallworld(n, degree=options.degree, store=store)
             table = cases(store, options)
             tables.append([{name: case.run(tol) for name, case in table.items()} for _ in range(repeats)])
-    print(f"{measure.machine()}. n = {options.n:,}, degree {options.degree}, tolerance {options.tol}.\n")
-    measure.print_row(["run", "status", "rank", "sweeps", "passes", "peak memory", "time", "share"], header=True)
-    best = {name: min(runs[name] for runs in tables[-1]) for name in table}
-    for name, run in best.items():
-        figures, times = run.json(), [f"{run.seconds:.1f} s", f"{run.seconds / next(iter(best.values())).seconds:.2f}"]
-        cells = [figures[key] for key in ("status", "rank", "iterations", "passes")]
-        timed = table[name].ranks <= len(os.sched_getaffinity(0))
-        measure.print_row([name, *cells, run.megabytes, *(times if timed else ["", ""])])
+    with records.Record("sweeps", options.save) as record:
+        for name, case in table.items():
+            figures = measure.median(runs[name] for runs in tables[-1]).figures()
+            untimed = {"seconds": None} if case.ranks > len(os.sched_getaffinity(0)) else {}
+            record.add(run=name, **figures | untimed)
 
 
 if __name__ == "__main__":

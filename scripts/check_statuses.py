@@ -5,13 +5,12 @@
 The exit code is 1 if any status is false, any solve crashes, or `auto` decides fewer than 95 %.
 """
 
-import argparse
 import functools
 import sys
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
 
-from measure import print_row
+import records
 from planted import disguised, judge
 
 import streamsdp
@@ -40,7 +39,7 @@ def verdict(seed: int, method: str, tol: float | None, verbose: bool) -> str:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser = records.parser(__doc__)
     parser.add_argument("--count", type=int, default=5000)
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--methods", nargs="+", choices=SETTINGS, default=list(SETTINGS))
@@ -48,13 +47,12 @@ def main() -> None:
     parser.add_argument("--processes", type=int, default=1)
     parser.add_argument("--verbose", action="store_true", help="also list the undecided problems")
     options = parser.parse_args()
-    print_row(["method", *VERDICTS], header=True)
     failed, seeds = False, range(options.first, options.first + options.count)
-    with ProcessPoolExecutor(options.processes) as pool:
+    with ProcessPoolExecutor(options.processes) as pool, records.Record("statuses", options.save) as record:
         for method in options.methods:
             job = functools.partial(verdict, method=method, tol=options.tol, verbose=options.verbose)
             counts = Counter(pool.map(job, seeds, chunksize=10))
-            print_row([method, *(counts[name] for name in VERDICTS)])
+            record.add(method=method, **{name.lower(): counts[name] for name in VERDICTS})
             failed |= counts["FALSE"] + counts["CRASH"] > 0 or (
                 method == "auto" and counts["right"] < 0.95 * len(seeds)
             )

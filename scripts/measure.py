@@ -6,18 +6,17 @@ a small process of its own.
 
 import json
 import os
-import platform
-import re
 import signal
 import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any, NamedTuple
 
 STREAMSDP = (sys.executable, "-m", "streamsdp")
+ONE_THREAD = {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1", "MKL_NUM_THREADS": "1"}
 
 
 class Run(NamedTuple):
@@ -27,12 +26,13 @@ class Run(NamedTuple):
     code: int | None
     output: str
 
-    @property
-    def megabytes(self) -> str:
-        return f"{self.peak_bytes / 1e6:.0f} MB"
-
     def json(self) -> dict[str, Any]:
         return dict(json.loads(self.output.splitlines()[-1]))
+
+    def figures(self) -> dict[str, Any]:
+        """What a record keeps of one of our solves: its summary, with the time and memory of the whole process."""
+        summary = {key: value for key, value in self.json().items() if key not in ("message", "fingerprint")}
+        return summary | {"solve_seconds": summary["seconds"], "seconds": self.seconds, "peak_bytes": self.peak_bytes}
 
 
 def measure(command: Iterable[object], limit: float = 0, cwd: Path | None = None, **environment: str) -> Run:
@@ -51,6 +51,11 @@ def streamsdp(*arguments: object) -> Run:
     return run
 
 
+def median(runs: Iterable[Run]) -> Run:
+    ordered = sorted(runs, key=lambda run: run.seconds)
+    return ordered[len(ordered) // 2]
+
+
 def best_time(work: Callable[[], object], repeats: int = 5) -> float:
     """The least of several times, after one run to warm up."""
     work()
@@ -60,19 +65,6 @@ def best_time(work: Callable[[], object], repeats: int = 5) -> float:
         work()
         times.append(time.perf_counter() - start)
     return min(times)
-
-
-def machine() -> str:
-    info = Path("/proc/cpuinfo")
-    name = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
-    return f"{name[1] if name else platform.processor()}, {os.cpu_count()} cores, Python {platform.python_version()}"
-
-
-def print_row(cells: Sequence[object], header: bool = False) -> None:
-    """One line of a Markdown table."""
-    print("|", " | ".join(map(str, cells)), "|", flush=True)
-    if header:
-        print("|---" * len(cells) + "|")
 
 
 def _main(limit: float, command: list[str]) -> None:

@@ -5,14 +5,13 @@
 G1 is the first of the Gset graphs. `time` runs AcceleGrad on a graph of 100,000 vertices for up to --seconds.
 """
 
-import argparse
 import tempfile
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+import records
 from matplotlib.figure import Figure
-from measure import print_row
 from measure import streamsdp as command
 
 import streamsdp
@@ -115,11 +114,10 @@ def memory(path: Path) -> None:
     finish(axes, path)
 
 
-def accuracy(path: Path, seconds: float) -> None:
+def accuracy(path: Path, seconds: float, record: records.Record) -> None:
     """AcceleGrad with recovery, from disk, until it has the paper's accuracy; beside the default method."""
     axes = panels(2, 2)
     runs = ((("smallworld", "--n", 100_000), 250, seconds), (("completion", "--scale", 100), 5, seconds / 4))
-    print_row(["problem", "method", "iterations", "gap", "infeasibility", "seconds"], header=True)
     for row, (generate, rank, limit) in zip(axes, runs, strict=True):
         with tempfile.TemporaryDirectory() as folder:
             command("generate", generate[0], store := Path(folder, "problem.zarr"), *generate[1:])
@@ -131,8 +129,8 @@ def accuracy(path: Path, seconds: float) -> None:
 
                 result = streamsdp.solve(problem, tol=1e-5, time_limit=limit, callback=good_enough, **options)
                 history = result.history
-                figures = (f"{result.gap:.1e}", f"{result.infeasibility:.1e}", f"{result.seconds:.0f}")
-                print_row([generate[0], result.method, result.iterations, *figures])
+                shown = ("method", "rank", "iterations", "gap", "infeasibility", "seconds")
+                record.add(problem=generate[0], n=problem.n, **{name: getattr(result, name) for name in shown})
                 for panel, name in zip(row, ("gap", "infeasibility"), strict=True):
                     values = np.where(history[name] > 1e-12, history[name], np.nan)  # A sweep is always feasible.
                     panel.plot(history["seconds"], values, ".-", label=result.method)
@@ -142,7 +140,7 @@ def accuracy(path: Path, seconds: float) -> None:
 
 def main() -> None:
     names = ("recovery", "methods", "memory", "time")
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser = records.parser(__doc__)
     parser.add_argument("folder", type=Path, help="gets paper-NAME.png for each experiment, replacing earlier ones")
     parser.add_argument("--g1", type=Path)
     parser.add_argument("--only", nargs="+", choices=names, default=names)
@@ -152,11 +150,16 @@ def main() -> None:
         parser.error("the experiments recovery and methods need --g1")
     cases = instances(options.g1) if small else []
     options.folder.mkdir(parents=True, exist_ok=True)
+
+    def timed(path: Path) -> None:
+        with records.Record("paper", options.save) as record:
+            accuracy(path, options.seconds, record)
+
     experiments = {
         "recovery": lambda path: recovery(cases, path),
         "methods": lambda path: methods(cases, path),
         "memory": memory,
-        "time": lambda path: accuracy(path, options.seconds),
+        "time": timed,
     }
     for name in options.only:
         experiments[name](options.folder / f"paper-{name}.png")

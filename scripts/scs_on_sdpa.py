@@ -1,6 +1,8 @@
-"""Solve a one-block SDPA file, as `streamsdp export` writes it, with SCS, which has no reader of its own."""
+"""Solve an SDPA file, as `streamsdp export` writes it, with SCS, which has no reader of its own.
 
-import resource
+python scripts/scs_on_sdpa.py FILE TOLERANCE
+"""
+
 import sys
 
 import numpy as np
@@ -8,21 +10,25 @@ import scipy.sparse as sparse
 import scs
 
 
-def main() -> None:
-    resource.setrlimit(resource.RLIMIT_AS, (16 << 30, 16 << 30))  # It needs n^2 memory: fail, do not swap.
-    with open(sys.argv[1]) as file:
+def main(path: str, tol: str) -> None:
+    with open(path) as file:
         lines = (line for line in file if line[0] not in '"*')
-        m, blocks, n = (int(next(lines).split()[0]) for _ in range(3))
-        if blocks != 1 or n < 0:
-            sys.exit("only one dense block is supported")
-        c, entries = np.array(next(lines).split(), float), np.loadtxt(lines, ndmin=2)
-    owner, i, j = (entries[:, column].astype(np.int64) for column in (0, 2, 3))
-    # Minimise c'x with sum x_k F_k - F_0 in the cone, whose vectors are scaled lower triangles, by columns.
-    place = (i - 1) * n - (i - 1) * (i - 2) // 2 + j - i
-    F = sparse.csc_matrix((entries[:, 4] * np.where(i == j, 1, 2**0.5), (place, owner)), (n * (n + 1) // 2, m + 1))
+        m, _ = (int(next(lines)) for _ in range(2))
+        sizes, c = np.array(next(lines).split(), np.int64), np.array(next(lines).split(), float)
+        entries = np.loadtxt(file, ndmin=2)
+    owner, (block, i, j) = entries[:, 0].astype(np.int64), entries[:, 1:4].T.astype(np.int64) - 1
+    # Minimise c'x with sum x_k F_k - F_0 in the cone. Its vectors hold the diagonal blocks first, and then the
+    # scaled lower triangles, by columns.
+    heights, order = np.where(sizes < 0, -sizes, sizes * (sizes + 1) // 2), np.argsort(sizes > 0, kind="stable")
+    starts = np.empty_like(heights)
+    starts[order] = np.cumsum(heights[order]) - heights[order]
+    place = starts[block] + np.where(sizes[block] < 0, i, i * sizes[block] - i * (i - 1) // 2 + j - i)
+    F = sparse.csc_matrix((entries[:, 4] * np.where(i == j, 1, 2**0.5), (place, owner)), (heights.sum(), m + 1))
     data = {"A": -F[:, 1:], "b": -F[:, 0].toarray().ravel(), "c": c}
-    print(f"objective {scs.solve(data, {'s': [n]}, verbose=False)['info']['pobj']!r}")
+    cone = {"l": int(-sizes[sizes < 0].sum()), "s": sizes[sizes > 0].tolist()}
+    info = scs.solve(data, cone, eps_abs=float(tol), eps_rel=float(tol), max_iters=10**9, verbose=False)["info"]
+    print(f"status {info['status']}\nobjective {info['pobj']!r}\nlinear solver {info['lin_sys_solver']}")
 
 
 if __name__ == "__main__":
-    main()
+    main(*sys.argv[1:])
