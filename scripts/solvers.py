@@ -17,7 +17,7 @@ from measure import ONE_THREAD, STREAMSDP, Run, measure
 
 _NUMBER = r"([-+]?\d+\.?\d*(?:e[-+]?\d+)?)"
 #: How the solvers say that they could not allocate an array.
-_NO_MEMORY = r"MemoryError|Unable to allocate|[Aa]llocation [Ff]ailed|[Ff]ailed to allocate|not enough memory"
+_NO_MEMORY = r"MemoryError|Unable to allocate|[Aa]llocation (?:[Ff]ailed|error)|[Ff]ailed to allocate|not enough memory"
 _CSDP_ENDS = {0: "optimal", 1: "infeasible", 2: "unbounded", 3: "optimal", 4: "iteration limit", 206: "too large"}
 
 

@@ -10,6 +10,7 @@ import shlex
 import shutil
 import subprocess
 
+import publish_benchmarks
 import pytest
 from reference import ROOT
 
@@ -142,6 +143,19 @@ def test_commands_too_large_to_run_are_valid():
     assert len(found) >= 5
     for command in found:
         assert _parser().parse_args(shlex.split(command, comments=True)).run
+
+
+@pytest.mark.parametrize("page", publish_benchmarks.PAGES, ids=lambda page: page.name)
+def test_tables_agree_with_their_records(page):
+    text = page.read_text()
+    emptied = re.sub(r"(?s)(<!-- (?:table|commands)[^>]*>).*?(<!-- end -->)", r"\1\2", text)
+    assert emptied != text
+    assert publish_benchmarks.published(emptied) == text
+
+
+def test_every_record_has_its_command_in_the_manual():
+    listed = re.findall(r"<!-- commands: (.*) -->", (ROOT / "docs" / "benchmarks.md").read_text())
+    assert sorted(listed[0].split()) == sorted(path.stem for path in (ROOT / "docs" / "records").iterdir())
 
 
 def test_the_reference_has_each_public_name_once():
