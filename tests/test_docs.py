@@ -9,6 +9,7 @@ import re
 import shlex
 import shutil
 import subprocess
+import sys
 
 import publish_benchmarks
 import pytest
@@ -59,14 +60,22 @@ def exit_code(shown):
     return SHORT if summary.get("globally optimal") == "False" else 0
 
 
-def run_streamsdp(command, shown, capsys):
-    """Run one command and compare it with its shown output, where `...` stands for text left out."""
+def outcome(arguments, capsys):
+    """The exit code, the output and the error output."""
+    if "--memory" in arguments:  # The budget would count whatever earlier tests left in this process.
+        run = subprocess.run([sys.executable, "-m", "streamsdp", *arguments], capture_output=True, text=True)
+        return run.returncode, run.stdout, run.stderr
     capsys.readouterr()
     try:
-        code = main(shlex.split(command.partition(" | ")[0], comments=True)[1:])
+        code = main(arguments)
     except SystemExit as stop:  # From argparse.
         code = stop.code
-    out, err = capsys.readouterr()
+    return code, *capsys.readouterr()
+
+
+def run_streamsdp(command, shown, capsys):
+    """Run one command and compare it with its shown output, where `...` stands for text left out."""
+    code, out, err = outcome(shlex.split(command.partition(" | ")[0], comments=True)[1:], capsys)
     report = f"$ {command}\n{err}{out}"
     assert code == exit_code(shown), report
     for part in error_message(shown).split("..."):
