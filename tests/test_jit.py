@@ -24,7 +24,9 @@ def toy(tmp_path, monkeypatch):
 
     def make(body, arguments="x", folder=tmp_path):
         head = f"import numpy as np\nfrom streamsdp._jit import kernel\n@kernel\ndef toy({arguments}):\n"
-        (path := folder / "toy.py").write_text(head + textwrap.indent(textwrap.dedent(body), "    "))
+        path, text = folder / "toy.py", head + textwrap.indent(textwrap.dedent(body), "    ")
+        if not path.exists() or path.read_text() != text:  # Older Numba drops its cache when the file's time changes.
+            path.write_text(text)
         exec(compile(path.read_text(), path, "exec"), names := {"__name__": __name__})
         return names["toy"]
 

@@ -14,7 +14,7 @@ from streamsdp._linalg.cholesky import Components, Factor, Graph, Structure
 
 
 def random_matrix(n, degree, rng):
-    half = sparse.random_array((n, n), density=min(1.0, degree / n), rng=rng, data_sampler=rng.standard_normal)
+    half = sparse.random_array((n, n), density=min(1.0, degree / n), random_state=rng, data_sampler=rng.standard_normal)
     return (half + half.T).toarray()
 
 

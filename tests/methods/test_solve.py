@@ -131,9 +131,9 @@ def test_the_rank_grows_although_an_outlier_dominates_the_spectrum_of_z():
     )
 
 
-def ill_conditioned():
+def ill_conditioned(spread=30):
     dense, X, _ = regular(1, n=10, m=25, rank=4)
-    mixing = np.linalg.qr(np.random.default_rng(0).standard_normal((10, 10)))[0] * np.geomspace(1, 30, 10)
+    mixing = np.linalg.qr(np.random.default_rng(0).standard_normal((10, 10)))[0] * np.geomspace(1, spread, 10)
     change = lambda M: (mixing @ M @ mixing.T + mixing @ M.T @ mixing.T) / 2  # noqa: E731
     return Dense(change(dense.C), np.array([change(A) for A in dense.A]), dense.b), np.vdot(dense.C, X)
 
@@ -146,8 +146,8 @@ def test_an_ill_conditioned_problem_is_solved_without_help():
 
 
 def test_auto_hands_a_small_ill_conditioned_problem_over():
-    dense, optimum = ill_conditioned()
-    result = streamsdp.solve(dense.stored(), tol=1e-8)
+    dense, optimum = ill_conditioned(200)  # `lagrangian` alone needs several times the passes that it is given.
+    result = streamsdp.solve(dense.stored(), tol=1e-7)
     assert (result.status, result.method) == ("optimal", "interior")
     assert result.objective == pytest.approx(optimum, rel=1e-6)
 
