@@ -57,21 +57,16 @@ class Terms(NamedTuple):
 
 
 class Factors:
-    """Makes factors within the memory that `allow` grants, less what those that are still alive hold."""
+    """Makes factors within the memory that the session spares, less what those that are still alive hold."""
 
     def __init__(self, oracle: Oracle) -> None:
         self._oracle = weakref.proxy(oracle)
-        self._room: Callable[[int], float] = lambda rank: 0.0
         self._alive = weakref.WeakSet[Factor]()
         self._structures = weakref.WeakValueDictionary[Part, Structure]()
         self._kept: Structure | None = None
         #: For each part, its order of elimination; or the number of entries that was too few.
         self._orders: dict[Part, Array] = {}
         self._refused: dict[Part, float] = {}
-
-    def allow(self, room: Callable[[int], float]) -> None:
-        """`room` gives the bytes that the work at hand leaves over at a rank."""
-        self._room = room
 
     @property
     def held_bytes(self) -> int:
@@ -80,7 +75,7 @@ class Factors:
 
     def spare_bytes(self, rank: int) -> float:
         """Negative if the factors that are alive leave no room for this rank."""
-        return self._room(rank) - self.held_bytes
+        return self._oracle.session.spare_bytes(rank) - self.held_bytes
 
     def cost_solver(self, shift: Array | float, rank: int) -> Callable[[Array], None] | None:
         """A function that applies the inverse of C + diag(shift) to an n x r float64 block, in place.
@@ -107,8 +102,9 @@ class Factors:
         return None
 
     def new(self, part: Part, rank: int, long: bool = False, room: float | None = None) -> Factor | None:
-        """An empty factor for this part, if it fits. `room` stands in for what `allow` has granted."""
-        if (structure := self._fitting(part, rank, self._room(rank) if room is None else room, long)) is None:
+        """An empty factor for this part, if it fits. `room` stands in for what the session spares."""
+        room = self._oracle.session.spare_bytes(rank) if room is None else room
+        if (structure := self._fitting(part, rank, room, long)) is None:
             return None
         self._alive.add(factor := Factor(structure, long, self._indices(part)))
         return factor

@@ -56,8 +56,6 @@ class Setup:
     def allow_factors(self, workload: type[Workload]) -> None:
         plan = self.plan(workload)
         self.oracle.session.spare_bytes = lambda rank: plan.method_bytes - plan.column_bytes(rank)
-        if self.oracle.factors:
-            self.oracle.factors.allow(self.oracle.session.spare_bytes)
 
 
 def make_group(comm: Any) -> Group:

@@ -87,7 +87,7 @@ def test_an_expander_and_a_tight_budget_get_lanczos():
     assert streamsdp.solve(streamsdp.generate_smallworld(1500), tol=1e-3).failure_probability > 0
     with oracle_of(streamsdp.maxcut(mesh(40, 40))) as oracle:
         factor = oracle.factors.new(Part.SLACK, 8)
-        oracle.factors.allow(lambda rank: oracle.factors.held_bytes + 0.9 * size)
+        oracle.session.spare_bytes = lambda rank: oracle.factors.held_bytes + 0.9 * size
         size = factor.nbytes
         assert oracle.factors.new(Part.SLACK, 8) is None
 
