@@ -42,19 +42,14 @@ def published(page: str) -> str:
     return re.sub(start + r".*?<!-- end -->", drawn, page, flags=re.DOTALL)
 
 
-def _panels(count: int) -> Any:
-    from matplotlib.figure import Figure
-
-    panels = Figure((8.6, 3.5), layout="constrained").subplots(1, count, sharey=True, squeeze=False)[0]
-    for panel in panels:
-        panel.spines[["top", "right"]].set_visible(False)
-    return panels
-
-
 def draw_profile(rows: list[dict[str, Any]], path: Path) -> None:
     """Dolan and More's performance profile, and beside it the same runs by their absolute time."""
+    from matplotlib.figure import Figure
+
+    figure = Figure((8.6, 3.5), layout="constrained")
+    panels = figure.subplots(1, 2, sharey=True)
     compared = [row["runs"] for row in rows if row["runs"]]
-    names, panels = list(compared[0]), _panels(2)
+    names = list(compared[0])
     times = np.array(
         [[np.nan if runs[name]["failure"] else runs[name]["seconds"] for runs in compared] for name in names]
     )
@@ -69,9 +64,10 @@ def draw_profile(rows: list[dict[str, Any]], path: Path) -> None:
         panel.set(xscale="log", xlim=(first, last), ylim=(0, len(compared)), xlabel=label)
         panel.xaxis.set_major_formatter("{x:g}")
         panel.grid(alpha=0.3)
+        panel.spines[["top", "right"]].set_visible(False)
     panels[0].set_ylabel(f"instances solved, of {len(compared)}")
     panels[1].legend(frameon=False, loc="upper left")
-    panels[0].figure.savefig(path, dpi=100)
+    figure.savefig(path, dpi=100)
 
 
 def main() -> None:

@@ -9,11 +9,10 @@ import re
 import shlex
 import shutil
 import subprocess
-import sys
 
 import publish_benchmarks
 import pytest
-from reference import ROOT
+from reference import ROOT, run
 
 import streamsdp
 from streamsdp._cli.main import _parser, main
@@ -63,8 +62,8 @@ def exit_code(shown):
 def outcome(arguments, capsys):
     """The exit code, the output and the error output."""
     if "--memory" in arguments:  # The budget would count whatever earlier tests left in this process.
-        run = subprocess.run([sys.executable, "-m", "streamsdp", *arguments], capture_output=True, text=True)
-        return run.returncode, run.stdout, run.stderr
+        done = run(*arguments)
+        return done.returncode, done.stdout, done.stderr
     capsys.readouterr()
     try:
         code = main(arguments)
