@@ -22,6 +22,9 @@ _LATE_BYTES = 60_000_000
 # Numba, which is imported only once a kernel has to be compiled.
 _NUMBA_BYTES = 60_000_000
 
+#: The CPUs of this machine on which the job's MPI ranks may run, once they have told each other.
+job_cpus: set[int] = set()
+
 
 def parse_size(size: int | float | str) -> int:
     """Bytes in a size such as 400MB or 1.5GiB. MB and GB are decimal; M, G, MiB and GiB are binary."""
@@ -58,19 +61,40 @@ def _environment_number(name: str) -> int | None:
     return int(text) if text.isdecimal() and int(text) > 0 else None
 
 
+def own_cpus() -> set[int]:
+    """The CPUs on which this process may run."""
+    return os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else set(range(os.cpu_count() or 1))
+
+
 def default_threads(processes: int = 1) -> int:
     """The cores that the CPU affinity, the cgroup quota and Slurm all allow to one of so many processes here."""
-    counts = [len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1]
-    counts.append(max(1, (os.cpu_count() or 1) // processes))
+    own, sharers = own_cpus(), max(processes, _slurm_tasks_here())
+    counts = [len(own), len(own | job_cpus) // processes]
+    if on_node := _environment_number("SLURM_CPUS_ON_NODE"):
+        counts.append(on_node // sharers)
     for quota, period in (*_cgroup_values("cpu.max"), *_cgroup_values("cpu.cfs_quota_us", "cpu.cfs_period_us")):
         if quota.isdecimal():
-            counts.append(max(1, int(quota) // int(period) // processes))
-    return min(*counts, _environment_number("SLURM_CPUS_PER_TASK") or counts[0])
+            counts.append(int(quota) // int(period) // sharers)
+    return max(1, min(*counts, _environment_number("SLURM_CPUS_PER_TASK") or len(own)))
+
+
+def _is_slurm_task() -> bool:
+    """Whether srun started this process, and not a shell, which is always task 0."""
+    return bool(_environment_number("SLURM_PROCID")) or _environment_number("SLURM_TASK_PID") == os.getpid()
+
+
+def in_slurm_shell() -> bool:
+    """Whether the shell of `srun --pty` started this process. The step's other tasks are then idle.
+
+    The processes that srun or mpiexec start from that shell inherit its variables, and are told apart by their own.
+    """
+    under_mpiexec = "MPI_LOCALNRANKS" in os.environ or "OMPI_COMM_WORLD_SIZE" in os.environ
+    return "SLURM_PTY_PORT" in os.environ and not (_is_slurm_task() or under_mpiexec)
 
 
 def _slurm_tasks_here() -> int:
     """The tasks of this job step on this node, from a list such as 2(x3),1."""
-    if "SLURM_PTY_PORT" in os.environ:  # An interactive shell, beside which the other tasks are idle.
+    if "SLURM_PTY_PORT" in os.environ and not _is_slurm_task():
         return 1
     node = _environment_number("SLURM_NODEID") or 0
     for tasks, nodes in re.findall(r"(\d+)(?:\(x(\d+)\))?", os.environ.get("SLURM_STEP_TASKS_PER_NODE", "")):
@@ -85,7 +109,8 @@ def default_memory(processes: int = 1) -> int:
     What belongs to the node is shared by so many processes here, or by the tasks of the Slurm step if they are more.
     """
     processes = max(processes, _slurm_tasks_here())
-    words = (*_cgroup_values("memory.max"), *_cgroup_values("memory.limit_in_bytes"))
+    # Above memory.high a process is not killed, but throttled until it hardly runs.
+    words = [word for name in ("memory.max", "memory.high", "memory.limit_in_bytes") for word in _cgroup_values(name)]
     limits = [int(word) / processes for (word,) in words if word.isdecimal()]
     if per_node := _environment_number("SLURM_MEM_PER_NODE"):
         limits.append((per_node << 20) / processes)

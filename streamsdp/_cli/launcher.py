@@ -10,6 +10,7 @@ from typing import Any
 
 from streamsdp._cli.report import REFUSED
 from streamsdp._errors import InputError, StreamsdpError
+from streamsdp._resources import in_slurm_shell
 
 
 def _number(*names: str) -> int:
@@ -23,6 +24,8 @@ def rank() -> int:
 
 def _size() -> int:
     """The ranks that an MPI launcher announced."""
+    if in_slurm_shell():
+        return 1
     size = _number("PMI_SIZE", "OMPI_COMM_WORLD_SIZE")
     return size or (_number("SLURM_STEP_NUM_TASKS") if "PMIX_RANK" in os.environ else 0)
 

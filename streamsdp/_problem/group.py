@@ -1,6 +1,7 @@
 """The processes that share one solve. Every sum over processes happens here."""
 
 import contextlib
+import functools
 import math
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
@@ -8,7 +9,8 @@ from typing import Any, TypeVar
 import numpy as np
 
 from streamsdp import _errors
-from streamsdp._errors import StreamsdpError
+from streamsdp._errors import InputError, StreamsdpError
+from streamsdp._resources import job_cpus, own_cpus
 from streamsdp._store.mapped import runs
 from streamsdp._types import Array
 
@@ -76,16 +78,30 @@ class Group:
         incoming[...] = outgoing
 
 
+@functools.cache
+def _duplicate_key() -> int:
+    """The attribute in which a caller's communicator holds our duplicate of it. MPI frees the two together."""
+    from mpi4py import MPI
+
+    return int(MPI.Comm.Create_keyval(delete_fn=lambda _owner, _key, duplicate: duplicate.Free()))
+
+
 class MpiGroup(Group):
-    """The ranks of an mpi4py communicator."""
+    """The ranks of an mpi4py communicator. All solves on it share one duplicate, where no message is the caller's."""
 
     def __init__(self, communicator: Any) -> None:
         from mpi4py import MPI
 
-        self._mpi, self._comm = MPI, communicator
+        if communicator.Get_attr(_duplicate_key()) is None:
+            communicator.Set_attr(_duplicate_key(), communicator.Dup())
+        self._mpi, self._comm = MPI, communicator.Get_attr(_duplicate_key())
         self.rank, self.size = communicator.Get_rank(), communicator.Get_size()
-        neighbours = communicator.Split_type(MPI.COMM_TYPE_SHARED)
+        neighbours = self._comm.Split_type(MPI.COMM_TYPE_SHARED)
         self.local_size = neighbours.Get_size()
+        cpus = np.zeros(int(self.largest(max(own_cpus()))) + 1, np.uint8)
+        cpus[list(own_cpus())] = 1
+        neighbours.Allreduce(MPI.IN_PLACE, cpus, MPI.BOR)
+        job_cpus.update(np.flatnonzero(cpus).tolist())
         neighbours.Free()
 
     def broadcast(self, array: Array, source: int) -> None:
@@ -131,6 +147,8 @@ class MpiGroup(Group):
         raise getattr(_errors, kind, StreamsdpError)(message) from error
 
     def funnel(self, local: Array, consume: Callable[[Iterator[Array]], Value]) -> Value | None:
+        if not self._comm:
+            raise InputError("comm: was freed, but each rank holds only a part of y. Save the result before that.")
         counts = np.zeros(self.size)
         counts[self.rank] = len(local)
         self.add(counts)

@@ -144,7 +144,8 @@ class Hdf5Source:
             if dataset.id.get_create_plist().get_nfilters():
                 return decoding(layout, dataset.chunks[0], self._library_reader(dataset))
             as_written = dataset.chunks == (layout.chunk_rows, *layout.shape[1:]) and not self._file.userblock_size
-            if not (as_written and inside and self._direct):
+            # h5py lacks chunk_iter if it was built on an HDF5 before 1.10.10, or from 1.12.0 to 1.12.2.
+            if not (as_written and inside and self._direct and hasattr(dataset.id, "chunk_iter")):
                 return self._library_reader(dataset)
             dataset.id.chunk_iter(
                 lambda chunk: addresses.update({chunk.chunk_offset[0] // layout.chunk_rows: chunk.byte_offset})
