@@ -216,9 +216,11 @@ def verify(
     """
     check_problem(problem)
     point = Point(result, "result", problem.n, problem.m)
+    point.require_claims()
     settings = Settings(
         tol=point.claims.get("tol", 1e-4) if tol is None else tol,
         rank=point.rank or None,
+        max_rank=point.rank or None,
         trace_bound=point.claims.get("assumed_trace"),
         memory=memory,
         threads=threads,

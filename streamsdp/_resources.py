@@ -9,6 +9,7 @@ import sys
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
+from typing import ClassVar
 
 from streamsdp._errors import InputError, MemoryBudgetError
 
@@ -137,6 +138,8 @@ class Budget:
 
     total: int
     reserved: int
+    #: The least budget that would have met all requirements since this was last set to 0. It is for forecasts.
+    most_required: ClassVar[float] = 0
 
     @classmethod
     def of(cls, memory: int | float | str | None, processes: int = 1) -> "Budget":
@@ -155,6 +158,7 @@ class Budget:
 
     def require(self, size: float, task: str, otherwise: str = "") -> None:
         """Refuse a task whose arrays need more than is free. `otherwise` is a further remedy."""
+        Budget.most_required = max(Budget.most_required, self.reserved + size)
         if size > self.free:
             # The margin covers the few megabytes by which the resident size differs from run to run.
             enough = format_size(self.reserved + size + 5e6)

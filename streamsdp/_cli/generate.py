@@ -44,5 +44,5 @@ def run(arguments: argparse.Namespace) -> int:
         raise InputError(f"generate {arguments.kind}: give --{own[0]}{optional}; no other size applies.")
     size = options.pop(own[0])
     problem = generate(size, **options, **picked(arguments, "seed", "store", "overwrite", "memory", "scratch"))
-    show_description(arguments, describe_problem(problem))
+    show_description(arguments, describe_problem(problem, arguments.memory, arguments.scratch))
     return 0

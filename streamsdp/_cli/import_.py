@@ -35,5 +35,5 @@ def run(arguments: argparse.Namespace) -> int:
         copy_problem(source, arguments.store, arguments.overwrite)
     else:
         options.read_input(arguments, store=arguments.store, overwrite=arguments.overwrite)
-    show_description(arguments, describe_problem(open_store(arguments.store)))
+    show_description(arguments, describe_problem(open_store(arguments.store), arguments.memory, arguments.scratch))
     return 0

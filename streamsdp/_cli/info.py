@@ -1,6 +1,9 @@
 """streamsdp info"""
 
 import argparse
+import contextlib
+import math
+import sys
 from typing import TYPE_CHECKING, Any
 
 from streamsdp._cli.options import add_input, add_json, is_ours, open_input
@@ -8,9 +11,13 @@ from streamsdp._cli.report import show
 
 if TYPE_CHECKING:
     from streamsdp._problem.problem import Problem
+    from streamsdp._solver.plan import Forecast
 
 HELP = "describe a problem, a result or a checkpoint, and forecast the memory of a solve"
 EXAMPLES = ("info graph.zarr", "info result.zarr --json", "info copied.h5 --check")
+
+#: The resident size differs by a few megabytes from run to run.
+_LEEWAY = 5_000_000
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -19,12 +26,44 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add_json(parser)
 
 
-def describe_problem(problem: "Problem") -> dict[str, Any]:
-    from streamsdp._resources import format_size
-    from streamsdp._solver.plan import forecast
+def _forecast(problem: "Problem", memory: str | None, scratch: str | None) -> "Forecast":
+    """Where the header leaves the method open, set up as a solve does, within `memory`, and see what it chooses."""
+    from streamsdp._errors import InputError, MemoryBudgetError
+    from streamsdp._limits import Clock
+    from streamsdp._resources import Budget
+    from streamsdp._solver.handover import first_choice
+    from streamsdp._solver.plan import candidates, forecast
+    from streamsdp._solver.settings import Settings
+    from streamsdp._solver.setup import make_group, set_up
+    from streamsdp._store.mapped import is_memory
 
-    container, need = problem._container, forecast(problem)
+    settings, room = Settings(memory=memory, scratch=scratch), 0.0
+    method = next(candidates(problem, settings, 1))
+    if problem._container and not method.is_general:
+        with contextlib.suppress(InputError, MemoryBudgetError):  # A problem that solve refuses is still described.
+            problem._container.admit(Budget.of(memory), scratch)
+            with set_up(problem, settings, make_group(None), Clock()) as setup:
+                method, factors = first_choice(setup), setup.oracle.factors
+                if factors and factors.held_bytes and not method.is_general:
+                    room = factors.ample_room(method.typical_rank, setup.plan(method).method_bytes)
+    return forecast(problem, method, room, has_disk=not is_memory(scratch))
+
+
+def describe_problem(
+    problem: "Problem", memory: str | None = None, scratch: str | None = None, imported: bool = False
+) -> dict[str, Any]:
+    """With `imported`, the problem has just been read from a file, as a solve of that file would have to do."""
+    from streamsdp._resources import RUNTIME_BYTES, Budget, format_size
+
+    container = problem._container
     assert container
+    if not imported:
+        Budget.most_required = 0
+    container.admit(Budget.of(sys.maxsize), scratch)
+    reading = math.ceil(Budget.most_required + _LEEWAY)
+    left_behind = Budget.of(None).reserved - RUNTIME_BYTES + _LEEWAY if imported else 0
+    need = _forecast(problem, memory, scratch)
+    minimum, typical = (max(size + left_behind, reading) for size in (need.minimum, need.typical))
     return {
         "kind": "problem",
         "format_version": container.format_version,
@@ -36,9 +75,9 @@ def describe_problem(problem: "Problem") -> dict[str, Any]:
         "fingerprint": problem.fingerprint,
         "notes": {key: value for key, value in container.attributes.get("notes", {}).items() if key != "model"},
         "method": need.method,
-        "memory_minimum_bytes": need.minimum,
-        "memory_forecast_bytes": need.typical,
-        "memory": f"{format_size(need.typical)} at rank {need.rank}; at least {format_size(need.minimum)}",
+        "memory_minimum_bytes": minimum,
+        "memory_forecast_bytes": typical,
+        "memory": f"{format_size(typical)} at rank {need.rank}; at least {format_size(minimum)}",
     }
 
 
@@ -55,7 +94,8 @@ def run(arguments: argparse.Namespace) -> int:
         container.admit(Budget.of(arguments.memory), arguments.scratch)
         container.verify()
     if container is None or container.kind == "problem":
-        figures = describe_problem(open_input(arguments))
+        Budget.most_required = 0
+        figures = describe_problem(open_input(arguments), scratch=arguments.scratch, imported=container is None)
     else:
         figures = {"kind": container.kind, "format_version": container.format_version}
         attributes = container.attributes

@@ -113,6 +113,17 @@ class Factors:
         """Whether `new` would succeed. No number is stored to find that out."""
         return self._fitting(part, rank, room, False) is not None
 
+    def ample_room(self, rank: int, room: float) -> float:
+        """The room in which a factor of Z(y) fits, with twice the digits, if it fits in any.
+
+        Where `room` is too small to find the size of that factor, it is taken to be the largest that is allowed.
+        """
+        n, part = self._oracle.n, Part.SLACK if self._term_count else Part.SPARSE_SLACK
+        entries = self._oracle.facts.cost_entries // 2 + self._oracle.facts.constraint_entries + self._term_count * n
+        if structure := self._structures.get(part) or self._analyse(part, rank, room - self.held_bytes):
+            return analysis_bytes(n, entries) + structure.factor_bytes(long=True)
+        return analysis_bytes(n, entries) + 16 * _BLOCKS_FILL * n * max(rank, _LEAST_RANK)
+
     def _fitting(self, part: Part, rank: int, room: float, long: bool) -> Structure | None:
         part = Part.SPARSE_SLACK if part == Part.SLACK and not self._term_count else part
         structure = self._structures.get(part) or self._analyse(part, rank, room - self.held_bytes)

@@ -95,12 +95,11 @@ class StreamedOracle(Oracle):
         lowrank = len(container["lowrank/owners"])
         self._diagonal_only = not (survey.has_off_diagonal or self.group.largest(len(long)))
         floor = -self.group.largest(math.inf if (self._cost_terms.weights < 0).any() else -floor)
-        bounds = [bound for bound in (implied, attributes["trace_bound"]) if bound is not None]
         self.facts = Facts(
             cost_norm=math.sqrt(self.group.total(cost_squares)),
             **survey.rhs_sizes.merge(self.group),
             cost_floor=floor if floor > 0 else None,
-            trace_bound=min(bounds, default=None),
+            trace_bound=implied,
             map_norm=None if lowrank else math.sqrt(survey.norm_sum),
             exact_cost_norm=not lowrank,
             has_inequalities=survey.has_inequalities,

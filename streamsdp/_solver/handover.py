@@ -10,11 +10,15 @@ from streamsdp._solver.plan import affordable, candidates
 from streamsdp._solver.setup import Setup
 
 
-def first_method(setup: Setup) -> Method:
+def first_choice(setup: Setup) -> type[Method]:
     for method in affordable(candidates(setup.problem, setup.settings, setup.oracle.group.size), setup.plan):
         if (obstacle := method.obstacle(setup.context(method))) is None:
-            return setup.start(method)
+            return method
     raise InputError(f"method: {setup.settings.method} {obstacle}. Use auto.")
+
+
+def first_method(setup: Setup) -> Method:
+    return setup.start(first_choice(setup))
 
 
 class Handover:

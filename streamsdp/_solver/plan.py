@@ -1,5 +1,6 @@
 """The memory plan: what a solve will hold, and how a budget is shared out."""
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -156,11 +157,20 @@ class Forecast(NamedTuple):
     rank: int
 
 
-def forecast(problem: Problem) -> Forecast:
-    method = next(candidates(problem, Settings(), 1))
-    needs, cap = Needs(problem, method, recovers=False), useful_rank(problem.n, problem.m)
-    rank = min(method.typical_rank, cap)
-    comfort = min(_MAX_CACHE, needs.stored_bytes) + method.uses_copies * needs.vector
-    minimum = Needs(problem, method, recovers=False, in_scratch=True).total(min(_LEAST_RANK, cap))
-    typical = needs.total(rank, default_threads()) + comfort
-    return Forecast(method.name, int(RUNTIME_BYTES + minimum), int(RUNTIME_BYTES + typical), rank)
+def ample_bytes(problem: Problem, workload: type[Workload], rank: int, threads: int) -> float:
+    """The free bytes with which a plan grants this rank, these threads and the cache. Any more are left for factors."""
+    needs = Needs(problem, workload, recovers=False)
+    return needs.total(rank, threads) + min(_MAX_CACHE, needs.stored_bytes) + workload.uses_copies * needs.vector
+
+
+def forecast(problem: Problem, method: type[Method] | None = None, room: float = 0, has_disk: bool = True) -> Forecast:
+    """For a method that needs this room for a factor. By default it is the likely one, as far as the header tells."""
+    method = method or next(candidates(problem, Settings(), 1))
+    cap = useful_rank(problem.n, problem.m)
+    least, rank = min(_LEAST_RANK, cap), min(method.typical_rank, cap)
+    minimum = Needs(problem, method, recovers=False, in_scratch=has_disk).total(least)
+    if room:
+        minimum = ample_bytes(problem, method, least, default_threads()) + room
+    # The certificate makes a factor of its own, beside the method's.
+    typical = max(ample_bytes(problem, method, rank, default_threads()) + 2 * room, minimum)
+    return Forecast(method.name, RUNTIME_BYTES + math.ceil(minimum), RUNTIME_BYTES + math.ceil(typical), rank)

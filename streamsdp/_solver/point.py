@@ -1,6 +1,7 @@
 """A pair (factor, y) that comes from outside: a result, a file of one, or bare arrays from another solver."""
 
 import contextlib
+import numbers
 import os
 import zipfile
 from collections.abc import Iterator
@@ -12,11 +13,15 @@ from numpy.lib import format as npy
 
 from streamsdp._errors import InputError, StoreError
 from streamsdp._linalg.blocks import aligned
+from streamsdp._methods.method import Status
 from streamsdp._problem.oracle import Oracle
 from streamsdp._solver.result import Result
 from streamsdp._store.container import open_container
 from streamsdp._store.mapped import RUN, fill, in_runs
 from streamsdp._types import Array
+
+_BLOCKS = ("factor", "ray")
+_FIGURES = ("objective", "bound", "gap", "infeasibility")
 
 
 @contextlib.contextmanager
@@ -56,7 +61,7 @@ def _bare_arrays(path: Path) -> dict[str, Any] | None:
         if zipfile.is_zipfile(path):
             with np.load(path, allow_pickle=False) as archive:
                 if "streamsdp.json" not in archive.zip.namelist() and "y" in archive:
-                    return {"y": _ArchivedY(path)} | {key: archive[key] for key in ("factor", "ray") if key in archive}
+                    return {"y": _ArchivedY(path)} | {key: archive[key] for key in _BLOCKS if key in archive}
     return None
 
 
@@ -68,25 +73,41 @@ class Point:
         self.claims: dict[str, Any] = {}
         self._name, self._first = name, 0
         self._arrays: dict[str, Any]
+        count = m
         if isinstance(source, Result):
             self._arrays = {"y": source.y, "factor": source.factor} | source.answer
-            self.claims, self._first = source.summary(), source.share.start
+            self._first, count = source.share.start, len(source.share) if source.m == m else m
         elif isinstance(source, str | os.PathLike):
             self._name = str(source)
             if (arrays := _bare_arrays(Path(source))) is None:
                 container = open_container(source, "result")
-                self._arrays, self.claims = ({key: container[key] for key in container.names()}, container.attributes)
+                self._arrays = {key: container[key] for key in ("y", *container.names())}
+                self.claims = container.attributes
             else:
                 self._arrays = arrays
         else:
-            self._arrays = {"y": np.asarray(source)}
-        shape = (source.m,) if isinstance(source, Result) else self._arrays["y"].shape
-        if shape != (m,):
-            raise self._misfit("y", shape, f"m = {m}")
-        for key in ("factor", "ray"):
-            shape = self._arrays[key].shape if key in self._arrays else (n, 1)
+            try:
+                self._arrays = {"y": np.asarray(source)}
+            except ValueError as error:
+                raise InputError(f"{name}: is not an array ({error}). Give m = {m} numbers.") from error
+        shapes: dict[str, Any] = {key: getattr(array, "shape", ()) for key, array in self._arrays.items()}
+        if shapes["y"] != (count,):
+            raise self._misfit("y", shapes["y"], f"m = {m}")
+        for key in _BLOCKS:
+            shape = shapes.get(key, (n, 1))
             if len(shape) != 2 or shape[0] != n or not shape[1]:
                 raise self._misfit(key, shape, f"n = {n}")
+        if isinstance(source, Result):
+            # A summary has None for NaN, which would hide a false claim.
+            self.claims = source.summary() | {key: getattr(source, key) for key in _FIGURES}
+
+    def require_claims(self) -> None:
+        """Refuse what `verify` cannot make sense of."""
+        if not self.rank:
+            raise InputError(f"{self._name}: has no factor, so there is no X to check. Get one with `recover`.")
+        wrong = [key for key in _FIGURES if not isinstance(self.claims.get(key), numbers.Real | None)]
+        if wrong := wrong + ["status"] * (self.claims.get("status", Status.OPTIMAL) not in list(Status)):
+            raise InputError(f"{self._name}: its {wrong[0]} cannot be {self.claims[wrong[0]]!r}. Solve again.")
 
     def _misfit(self, key: str, shape: tuple[int, ...], size: str) -> InputError:
         return InputError(
@@ -105,6 +126,8 @@ class Point:
         return fill(out, (self._finite(key, run) for run in in_runs(chunks)))
 
     def _finite(self, key: str, run: Array) -> Array:
+        with np.errstate(over="ignore"):  # A long double may be too large for a double.
+            run = run.astype(np.float64, copy=False)
         if not np.isfinite(run).all():
             raise InputError(f"{self._name}: {key} holds NaN or infinity. Give finite numbers.")
         return run

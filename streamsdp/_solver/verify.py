@@ -1,20 +1,40 @@
 """Recomputing a certificate from nothing but the problem, the factor and y."""
 
+import math
 import secrets
 from dataclasses import asdict, dataclass
 from typing import Any
 
-from streamsdp._certificate.certifier import relative_gap
-from streamsdp._certificate.rays import RECHECK_LATITUDE, infeasibility_proof, proves_unbounded
-from streamsdp._errors import InputError
+import numpy as np
+
+from streamsdp._certificate.certifier import Certifier, Dual, relative_gap
+from streamsdp._certificate.rays import RAY_TOLERANCE, RECHECK_LATITUDE, proves_infeasible, proves_unbounded
+from streamsdp._errors import worded
+from streamsdp._linalg.lanczos import finds_eigenvalue_below
+from streamsdp._linalg.operator import BREAKDOWNS, DENSE_ORDER
 from streamsdp._methods.method import Status, Workload
-from streamsdp._methods.rays import ray_near
+from streamsdp._problem.factors import Part
+from streamsdp._resources import Budget, default_threads, format_size
 from streamsdp._solver.outcome import condition
+from streamsdp._solver.plan import ample_bytes
 from streamsdp._solver.point import Point
 from streamsdp._solver.setup import Setup
+from streamsdp._types import Array
 
 #: The status of a result whose claims do not hold.
 REFUTED = "refuted"
+#: The status of a result with a claim that could be neither confirmed nor refuted.
+UNCHECKED = "unchecked"
+#: A claimed bound is sharp, and proving it to the last digit would never end. It may be missed by this share of the
+#: tolerance.
+_SLACK = 0.02
+#: A bound that holds for this trace needs none in practice.
+_ANY_TRACE = 1e100
+#: The resident size differs by a few megabytes from run to run.
+_LEEWAY = 5e6
+#: The steps of a search for an eigenvalue that disproves infeasibility.
+_SEARCH_STEPS = 2000
+_UNSETTLED = "needs more time than Lanczos is given; try more --memory, which may allow a factor, or --independent"
 
 
 class Verifying(Workload):
@@ -26,8 +46,8 @@ class Verification:
     """What `verify` found. Its figures are recomputed, and mean the same as those of a `Result`.
 
     Attributes:
-        status: "refuted" if a claim of the result fails. Otherwise it is "optimal" if the factor and y meet the
-            tolerance, or else the result's own status.
+        status: "refuted" if a claim of the result fails, and "unchecked" if one could be neither confirmed nor refuted.
+            Otherwise it is "optimal" if the factor and y meet the tolerance, or else the result's own status.
         verified: Whether every claim was confirmed. An honest result that ended at a limit is verified too.
         objective: The objective of the factor. None if the result claims to be infeasible or unbounded.
         bound: The bound on the optimum that y proves, or None.
@@ -39,7 +59,7 @@ class Verification:
         passes: The passes over the data that the verification took.
         tol: The tolerance that was tested.
         assumed_trace: If not None, `bound` holds only if some solution has at most this trace.
-        message: The claims that could not be confirmed, or a sentence that says that all hold.
+        message: The claims that fail, or what a check would need, or a sentence that says that all hold.
     """
 
     status: str
@@ -63,62 +83,144 @@ class Verification:
 
     def summary(self) -> dict[str, Any]:
         """Return the fields as a dictionary, as `streamsdp verify --json` prints them."""
-        return asdict(self) | {"conditional": self.conditional}
+        figures = asdict(self) | {"conditional": self.conditional}
+        overflows = [key for key, value in figures.items() if isinstance(value, float) and not math.isfinite(value)]
+        return figures | dict.fromkeys(overflows)
+
+
+class _Check:
+    """Collects the claims that are false, and those that could not be checked."""
+
+    def __init__(self, setup: Setup, claims: dict[str, Any], factor: Array, y: Array) -> None:
+        self._setup, self._oracle, self._claims, self._factor, self._y = setup, setup.oracle, claims, factor, y
+        self.sign, self.primal = -1.0 if setup.problem.maximise else 1.0, setup.certifier.primal(factor)
+        self._seed = [secrets.randbits(64)]  # A fresh start, which y cannot have been fitted to.
+        self.faults: list[str] = []
+        self.doubts: list[str] = []
+
+    def figures(self) -> None:
+        objective, bound, gap, infeasibility = map(self._claims.get, ("objective", "bound", "gap", "infeasibility"))
+        if objective is not None and not relative_gap(self.sign * objective, self.primal.objective) <= 1e-9:
+            self.faults.append("the claimed objective is not that of the factor")
+        if infeasibility is not None and not self.primal.infeasibility <= 1.001 * infeasibility + 1e-12:
+            self.faults.append("the factor is more infeasible than claimed")
+        least_gap = 0.0 if objective is None or bound is None else relative_gap(objective, bound)
+        if gap is not None and not least_gap <= 1.001 * gap + 1e-15:
+            self.faults.append("the gap is wider than claimed")
+
+    def infeasible(self) -> None:
+        oracle, y = self._oracle, self._y
+        if proves_infeasible(oracle, y, self._seed, RECHECK_LATITUDE):
+            return
+        linear, quadratic, signs_right = oracle.dual_terms(y)
+        if oracle.n > DENSE_ORDER and signs_right and not quadratic and 0 < linear < math.inf:
+            M, rng, trace = oracle.slack(y, 0.0), np.random.default_rng(self._seed), oracle.facts.trace_bound
+            size = float(np.abs(M @ rng.standard_normal((oracle.n, 1))).max())
+            level = -linear / trace if trace else -RAY_TOLERANCE * size
+            if math.isfinite(size) and not finds_eigenvalue_below(M, level, rng, _SEARCH_STEPS):
+                return self.doubts.append(f"the proof of infeasibility {_UNSETTLED}")
+        self.faults.append("y does not prove infeasibility")
+
+    def unbounded(self, ray: Array | None) -> None:
+        if ray is not None:
+            np.ldexp(ray, -math.frexp(max(ray.max(), -ray.min()))[1], out=ray)  # Exact, and keeps squares in range.
+        if ray is None or not proves_unbounded(self._oracle, ray):
+            self.faults.append("the ray does not prove unboundedness")
+        if not self.primal.error <= self._setup.settings.tol:
+            self.faults.append("the factor is not feasible, which unboundedness needs")
+
+    def bound(self, claims_optimal: bool) -> Dual | None:
+        """The bound that y proves. It is compared with the claimed one, and with the one that closes the gap."""
+        certifier, primal, claimed = self._setup.certifier, self.primal, self._claims.get("bound")
+        allowance = certifier.allowance(primal.objective, primal.unit)
+        promised = None if claimed is None else self.sign * claimed - _SLACK * allowance
+        if promised is not None and not math.isfinite(promised):
+            self.faults.append("the claimed bound or the objective is not finite")
+            return None
+        aim = max(promised, primal.objective - allowance) if claims_optimal and promised is not None else promised
+        unconditional = promised is not None and self._claims.get("assumed_trace") is None
+        has_factor, lack = self._room()
+        dual = self._dual(certifier, aim) if has_factor else None
+        if unconditional and dual and dual.assumed_trace is not None and dual.escape is None:
+            dual = self._dual(Certifier(self._oracle, certifier.tol, self._oracle.facts.trace_bound or _ANY_TRACE), aim)
+        shortfalls = []
+        if dual and dual.escape is not None:
+            if promised is not None:
+                self.faults.append("X can move far beyond the assumed trace, and beats the bound there")
+            dual = None
+        elif promised is not None and not (dual and dual.bound >= promised):
+            shortfalls.append("y does not prove the claimed bound" + " without a condition" * unconditional)
+        if claims_optimal and not primal.error <= certifier.tol:
+            row = f": a row is violated by {primal.row_error:.1e} of its own scale" * (primal.row_error > certifier.tol)
+            self.faults.append(f"the pair is not optimal to the tolerance {certifier.tol:g}{row}")
+        elif claims_optimal and not certifier.error(primal, dual) <= certifier.tol:
+            shortfalls.append(f"the pair is not optimal to the tolerance {certifier.tol:g}")
+        if shortfalls and (need := self._need(dual, primal.objective - allowance if aim is None else aim, lack)):
+            self.doubts.append(f"the bound {need}")
+        else:
+            self.faults += shortfalls
+        return None if unconditional and dual and dual.assumed_trace == _ANY_TRACE and shortfalls else dual
+
+    def _dual(self, certifier: Certifier, aim: float | None) -> Dual | None:
+        try:
+            return certifier.dual(self._y, self._factor, self.primal, self._seed, persist=True, aim=aim)
+        except BREAKDOWNS:  # Numbers so large that the arithmetic overflows prove nothing.
+            return None
+
+    def _room(self) -> tuple[bool, str | None]:
+        """Whether to look for the bound at all; and what is lacking, if only a factor proves it and room is short."""
+        oracle, rank, settings = self._oracle, self._factor.shape[1], self._setup.settings
+        if not (oracle.factors and oracle.fixed_blocks) or self._claims.get("assumed_trace") is not None:
+            return True, None
+        room = oracle.session.spare_bytes(rank)
+        fits = oracle.factors.fits(Part.SLACK, rank, room)
+        if room >= (ample := oracle.factors.ample_room(rank, room)):
+            return True, None
+        threads = settings.threads or default_threads()
+        ample += ample_bytes(self._setup.problem, Verifying, rank, threads) + 8 * threads * self._factor.size
+        enough = format_size(Budget.of(settings.memory).reserved + ample + _LEEWAY)
+        return fits or not len(oracle.fixed_blocks.free), f"needs room for a sparse factor: --memory {enough} is enough"
+
+    def _need(self, dual: Dual | None, aim: float, lack: str | None) -> str | None:
+        """What a bound that fell short of `aim` needs, if y may yet prove it."""
+        linear, quadratic, signs_right = self._oracle.dual_terms(self._y)
+        value = linear - quadratic + self._oracle.offset
+        if not (signs_right and aim <= value < math.inf) or (dual and dual.bound >= aim):
+            return None
+        if lack or not (dual and dual.bracket.failure_probability and dual.bracket.lower < 0):
+            return lack
+        best = value - (value - dual.bound) * min(dual.bracket.upper, 0.0) / dual.bracket.lower
+        return _UNSETTLED if best >= aim else None
 
 
 def verify_point(setup: Setup, point: Point) -> Verification:
-    oracle, certifier, claims, tol = setup.oracle, setup.certifier, point.claims, setup.settings.tol
-    factor, y = point.block("factor"), point.y(oracle)
-    if factor is None:
-        raise InputError("result: has no factor, so there is no X to check. Get one with `recover`.")
-    sign, claimed = -1.0 if setup.problem.maximise else 1.0, claims.get("status", Status.OPTIMAL)
-    primal, dual = certifier.primal(factor), None
-    seed = [secrets.randbits(64)]  # A fresh start, which y cannot have been fitted to.
-    faults: list[str] = []
-    settled = claimed in (Status.INFEASIBLE, Status.UNBOUNDED)
-    if claimed == Status.INFEASIBLE and infeasibility_proof(certifier, y, factor, seed, RECHECK_LATITUDE) is None:
-        faults.append("y does not prove infeasibility")
-    if claimed == Status.UNBOUNDED:
-        ray = point.block("ray")
-        if (
-            ray is None
-            or not (proves_unbounded(oracle, ray) or ray_near(oracle, ray) is not None)
-            or primal.error > tol
-        ):
-            faults.append("the ray and the factor do not prove unboundedness")
-    if not settled:
-        # A claimed bound is sharp, and proving it to the last digit would never end.
-        slack = 0.02 * certifier.allowance(primal.objective, primal.unit)
-        promised = None if claims.get("bound") is None else sign * claims["bound"] - slack
-        aim = promised
-        if promised is not None and claimed == Status.OPTIMAL:
-            aim = max(promised, primal.objective - certifier.allowance(primal.objective, primal.unit))
-        dual = certifier.dual(y, factor, primal, seed, persist=True, aim=aim)
-        if dual and dual.escape is not None:
-            faults += ["X can move far beyond the assumed trace, and beats the bound there"] * (promised is not None)
-            dual = None
-        elif promised is not None and not (dual and dual.bound >= promised):
-            faults.append("the claimed bound could not be confirmed")
-        objective, infeasibility = claims.get("objective"), claims.get("infeasibility")
-        if objective is not None and relative_gap(sign * objective, primal.objective) > 1e-9:
-            faults.append("the claimed objective is not that of the factor")
-        if infeasibility is not None and primal.infeasibility > 1.001 * infeasibility + 1e-12:
-            faults.append("the factor is more infeasible than claimed")
-    optimal = certifier.error(primal, dual) <= tol
-    if claimed == Status.OPTIMAL and not optimal:
-        row = f": a row is violated by {primal.row_error:.1e} of its own scale" * (primal.row_error > tol)
-        faults.append(f"the pair is not optimal to the tolerance {tol:g}{row}")
+    oracle, claims, tol, factor = setup.oracle, point.claims, setup.settings.tol, point.block("factor")
+    assert factor is not None
+    check, claimed, dual = _Check(setup, claims, factor, point.y(oracle)), claims.get("status", Status.OPTIMAL), None
+    primal = check.primal
+    check.figures()
+    if claimed == Status.INFEASIBLE:
+        check.infeasible()
+    elif claimed == Status.UNBOUNDED:
+        check.unbounded(point.block("ray"))
+    else:
+        dual = check.bound(claimed == Status.OPTIMAL)
     oracle.verify_data()
-    if faults and claims.get("fingerprint", setup.problem.fingerprint) != setup.problem.fingerprint:
-        faults.append("the result was computed for another problem")
-    message = f"Not confirmed: {'; '.join(faults)}." if faults else "Every claim of the result holds."
+    status = Status.OPTIMAL if setup.certifier.error(primal, dual) <= tol else claimed
+    message = "Every claim of the result holds."
+    if check.faults:
+        if claims.get("fingerprint", setup.problem.fingerprint) != setup.problem.fingerprint:
+            check.faults.append("the result was computed for another problem")
+        status, message = REFUTED, f"Not confirmed: {'; '.join(check.faults)}."
+    elif check.doubts:
+        status, message = UNCHECKED, worded(f"Could not check: {'; '.join(check.doubts)}.")
     if dual and dual.assumed_trace is not None:
         message += f" {condition(dual.assumed_trace)}"
     return Verification(
-        status=REFUTED if faults else str(Status.OPTIMAL if optimal else claimed),
-        verified=not faults,
-        objective=None if settled else sign * primal.objective,
-        bound=sign * dual.bound if dual else None,
+        status=str(status),
+        verified=not (check.faults or check.doubts),
+        objective=None if claimed in (Status.INFEASIBLE, Status.UNBOUNDED) else check.sign * primal.objective,
+        bound=check.sign * dual.bound if dual else None,
         gap=relative_gap(primal.objective, dual.bound) if dual else None,
         infeasibility=primal.infeasibility,
         rank=factor.shape[1],

@@ -155,7 +155,7 @@ class ProblemWriter:
         """Publish the problem.
 
         With `maximise`, values are reported as -(<C, X> + offset + penalties). A negative block size marks
-        a diagonal block. `trace_bound` must be proven by the model, not assumed. `parameters` are the
+        a diagonal block. `trace_bound` is only recorded: no proof relies on it. `parameters` are the
         model's own, and `notes` say where the data came from; both are JSON.
         """
         self._diagonal.append(_spread(0.0, self.n - len(self._diagonal)))
