@@ -19,6 +19,8 @@ _HANDED_ON, _CHAIN = 30.0, 3
 _TERMS_OVER_RHS = 100.0
 #: ... unless the violation is no more than this share of them, which rounding alone may leave.
 _ROUNDING = 1e-12
+#: A row below this share of the largest may be what rounding left of terms that cancel.
+_FAINT = 1e-13
 #: The share of its terms that rounding may add to a sum over the rows.
 _SUM_ROUNDING = 4 * float(np.finfo(np.float64).eps)
 
@@ -114,6 +116,28 @@ def dual_rounding(oracle: Oracle, y: Array, factor: Array, negligible: float) ->
         for batch in oracle.row_batches():
             terms += np.abs(y[batch.place]) @ (np.abs(batch.sides.rhs) + np.sqrt(batch.squares(sizes)))
     return _SUM_ROUNDING * float(terms[0])
+
+
+def rests_on_faint_rows(oracle: Oracle, y: Array, tol: float) -> bool:
+    """Whether rows at the rounding level of the largest have more than the share `tol` of A'y, or of b'y.
+
+    An empty row is judged by its b.
+    """
+    facts = oracle.facts
+    least_norm, least_rhs = _FAINT * facts.largest_row, _FAINT * max(facts.rhs_norm, facts.largest_row)
+    if facts.smallest_row > least_norm:
+        return False
+    with oracle.data_pass(sums := np.zeros((2, 2))):
+        for batch in oracle.row_batches():
+            norms, rhs, multipliers = (
+                np.sqrt(batch.frobenius_squares()),
+                np.abs(batch.sides.rhs),
+                np.abs(y[batch.place]),
+            )
+            faint = np.where(norms > 0, norms <= least_norm, rhs <= least_rhs)
+            terms = np.array([multipliers * norms, multipliers * rhs])
+            sums += terms @ faint, terms.sum(axis=1)
+    return bool((sums[0] > tol * sums[1]).any())
 
 
 def objective_unit(oracle: Oracle, factor: Array) -> float:

@@ -1,6 +1,6 @@
 """The sparse part of C, streamed by rows."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -100,19 +100,29 @@ class CostRows:
 
         return sum(self._team.run(work, parts))
 
-    def survey(self) -> tuple[float, float, float, float]:
-        """Of our rows: the squared norm, Gershgorin's lower bound, and the largest and total off-diagonal row sum."""
+    def _discs(self) -> Iterator[tuple[slice, Array, Array, float]]:
+        """Runs of our rows, with the centres and radii of Gershgorin's discs, and the squared norm."""
         diagonal = np.broadcast_to(self.diagonal, self.stream.container.attributes["n"])
-        squares, floor, radius, total = 0.0, np.inf, 0.0, 0.0
         for piece in self.pieces(1, PIECE_ENTRIES):
             offsets = self.offsets[piece.first - self.rows.start : piece.stop + 1 - self.rows.start] - piece.start
             sizes = np.abs(self.stream.get("cost/values", piece.start, piece.end, self.buffers[0]))
-            sums = segment_reduce(np.add, sizes, offsets) if len(sizes) > 1 else np.diff(offsets) * sizes.sum()
-            own = diagonal[piece.first : piece.stop]
-            squares += float(own @ own + sizes @ sizes * (1 if len(sizes) > 1 else offsets[-1]))
-            floor, radius = min(floor, (own - sums * (1 + 1e-9)).min()), max(radius, sums.max())
-            total += float(sums.sum())
+            radii = segment_reduce(np.add, sizes, offsets) if len(sizes) > 1 else np.diff(offsets) * sizes.sum()
+            own = diagonal[rows := slice(piece.first, piece.stop)]
+            yield rows, own, radii, float(own @ own + sizes @ sizes * (1 if len(sizes) > 1 else offsets[-1]))
+
+    def survey(self) -> tuple[float, float, float, float]:
+        """Of our rows: the squared norm, Gershgorin's lower bound, and the largest and total off-diagonal row sum."""
+        squares, floor, radius, total = 0.0, np.inf, 0.0, 0.0
+        for _, centres, radii, square in self._discs():
+            floor, radius = min(floor, (centres - radii * (1 + 1e-9)).min()), max(radius, radii.max())
+            squares, total = squares + square, total + float(radii.sum())
         return squares, float(floor), float(radius), total
+
+    def add_disc_floors(self, out: Array) -> None:
+        """out += the lowest point of each of our rows' discs, rounded down."""
+        for rows, centres, radii, _ in self._discs():
+            lengths = np.diff(self.offsets[rows.start - self.rows.start : rows.stop + 1 - self.rows.start])
+            out[rows] += centres - radii * (1 + np.finfo(np.float64).eps * lengths)
 
 
 def segment_reduce(operation: np.ufunc, values: Array, offsets: Array) -> Array:

@@ -45,6 +45,9 @@ class Facts:
     scaled_rhs_norm: float
     typical_rhs: float
     least_rhs: float
+    #: The norms of the smallest and the largest row.
+    smallest_row: float
+    largest_row: float
     #: A proven lower bound on the eigenvalues of C, where a positive one is known.
     cost_floor: float | None = None
     #: A proven upper bound on tr X*.

@@ -21,6 +21,7 @@ class RhsSizes:
     def __init__(self) -> None:
         self._sums, self._least = np.zeros(2), math.inf
         self._counts = np.zeros((2, _BINS))
+        self._smallest_row, self._largest_row = math.inf, 0.0
 
     def add(self, count: int, sides: Sides, squared_norms: Array) -> None:
         """Each array has length `count`, or 1 where it is constant."""
@@ -33,13 +34,15 @@ class RhsSizes:
         times, least = count // len(scaled), float(scaled.min())
         self._sums += squares.sum() * (count // len(squares)), kinds[0].sum() * times
         self._least = min(self._least, least)
+        self._smallest_row = min(self._smallest_row, float(squared_norms.min()))
+        self._largest_row = max(self._largest_row, float(squared_norms.max()))
         for counts, sizes in zip(self._counts, kinds, strict=False):
             counts += times * np.bincount(sizes.view(np.int64) >> _FRACTION_BITS & _BINS - 1, minlength=_BINS)
             if least == 0:
                 counts[0] -= times * np.count_nonzero(sizes == 0)
 
     def merge(self, group: Group) -> dict[str, Any]:
-        """The fields of `Facts` that describe b."""
+        """The fields of `Facts` that describe b and the norms of the rows."""
         group.add(self._sums)
         group.add(self._counts)
         forced, typical = self._counts[0].any(), 0.0
@@ -52,4 +55,6 @@ class RhsSizes:
             "scaled_rhs_norm": math.sqrt(self._sums[1]) or typical,
             "typical_rhs": typical,
             "least_rhs": math.sqrt(-group.largest(-self._least)),
+            "smallest_row": math.sqrt(-group.largest(-self._smallest_row)),
+            "largest_row": math.sqrt(group.largest(self._largest_row)),
         }

@@ -9,10 +9,11 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from streamsdp._errors import OutputError
 from streamsdp._kernels.vectors import combine
 from streamsdp._problem.pieces import Piece
 from streamsdp._problem.session import Session
-from streamsdp._store.mapped import fill, is_mapped, mapped_zeros, release, runs
+from streamsdp._store.mapped import WINDOW_BYTES, fill, is_mapped, is_memory, mapped_zeros, release, runs
 from streamsdp._types import Array
 
 
@@ -28,8 +29,9 @@ class Vectors:
 
     def new(self) -> Array:
         """Zeros. All processes call this together, since the disk of one may be full."""
-        if not self._in_scratch:
-            return np.zeros(len(self._share))
+        return self._new_mapped() if self._in_scratch else np.zeros(len(self._share))
+
+    def _new_mapped(self) -> Array:
         with self._session.group.together():
             vector = mapped_zeros(len(self._share), self._session.scratch)
         self._mapped = [*(known for known in self._mapped if known() is not None), weakref.ref(vector)]
@@ -37,6 +39,16 @@ class Vectors:
 
     def copy(self, vector: Array) -> Array:
         return fill(self.new(), [vector]) if self._in_scratch else vector.copy()
+
+    def spare(self) -> Array | None:
+        """One beyond the memory plan: in memory if it is small, and else in scratch space. None if that has no room."""
+        group, scratch = self._session.group, self._session.scratch
+        if group.largest(8 * len(self._share)) <= WINDOW_BYTES:
+            return np.zeros(len(self._share))
+        try:
+            return None if group.largest(is_memory(scratch)) else self._new_mapped()
+        except OutputError:
+            return None
 
     def adopt(self, vector: Array) -> Array:
         """The vector, moved to scratch space if that is where it should be."""

@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from streamsdp._certificate.trivial import trivial_bound
 from streamsdp._linalg.operator import BREAKDOWNS, NOT_A_BREAKDOWN, Stop
 from streamsdp._methods.method import Method, State, Status
 from streamsdp._problem.session import INTERRUPTED
@@ -16,7 +17,7 @@ from streamsdp._solver.checkpoint import Checkpoint
 from streamsdp._solver.handover import Handover, first_method
 from streamsdp._solver.incumbent import Incumbent, Iterate
 from streamsdp._solver.monitor import Callback, Monitor
-from streamsdp._solver.outcome import make_result
+from streamsdp._solver.outcome import is_reportable, make_result
 from streamsdp._solver.point import Point
 from streamsdp._solver.result import Result
 from streamsdp._solver.setup import Setup
@@ -24,6 +25,7 @@ from streamsdp._types import Array
 
 #: The iteration ends so many passes before the time limit, so that a run out of time still has a bound to show.
 _LAST_CHECK_PASSES = 500
+_SETTLED = (Status.INFEASIBLE, Status.UNBOUNDED)
 
 
 class Driver:
@@ -69,6 +71,7 @@ class Driver:
         return self._checker.report_failure(self._method, *outcome)
 
     def _keep(self, iterate: Iterate) -> None:
+        self._incumbent.note_bound(iterate)
         if self._checker.recovers or self._setup.plan(type(self._method)).keeps_best:
             self._incumbent.offer(iterate)
 
@@ -103,6 +106,8 @@ class Driver:
         self._save()
         monitor.raise_failure()
         ending, iterate = self._conclude(ending)
+        if ending not in _SETTLED and self._incumbent.error(iterate) > self._setup.settings.tol:
+            iterate = self._with_best_bound(iterate)
         monitor.note_check((method := self._method).iterations, iterate)
         monitor.raise_failure()
         warning = self._checkpoint.warning if self._checkpoint else None
@@ -127,7 +132,8 @@ class Driver:
 
     def _check_last(self) -> None:
         self._clock.hold_back(0.0)
-        self._final = self._incumbent.merged_with(self._checker.check(self._method, last=True))
+        self._incumbent.note_bound(iterate := self._checker.check(self._method, last=True))
+        self._final = self._incumbent.merged_with(iterate)
 
     def _finite_point(self) -> tuple[Array, Array]:
         """The method's factor and y, with zeros for what a breakdown has spoilt."""
@@ -140,7 +146,7 @@ class Driver:
 
     def _conclude(self, ending: Status) -> tuple[Status, Iterate]:
         """The best point there is, with figures that belong to it."""
-        settled = ending in (Status.INFEASIBLE, Status.UNBOUNDED)
+        settled = ending in _SETTLED
         if self._final is None and ending != Status.INTERRUPTED and not settled:
             ending = Status.INTERRUPTED if self._attempt(self._check_last) == Status.INTERRUPTED else ending
         if self._final is not None and self._final.primal.error < math.inf and not settled:
@@ -148,6 +154,26 @@ class Driver:
         factor, y = self._finite_point()
         iterate = Iterate(factor, y, self._setup.certifier.primal(factor), None)
         return ending, iterate if settled else self._incumbent.merged_with(iterate)
+
+    def _with_best_bound(self, iterate: Iterate) -> Iterate:
+        """Of its own bound, the best earlier one, Gershgorin's, and that of y = 0: the highest, with its y."""
+        oracle, certifier = self._oracle, self._setup.certifier
+        own = iterate.dual if iterate.dual and is_reportable(self._setup, iterate.dual, self._method) else None
+        bounds = [each for each in (own and (iterate.y, own), self._incumbent.bound, trivial_bound(oracle)) if each]
+        aim = oracle.offset - certifier.allowance(oracle.offset)
+
+        def try_zero() -> None:
+            """C may be positive semidefinite though its discs do not show it."""
+            if (y := oracle.vectors.spare()) is not None:
+                dual = certifier.dual(y, iterate.factor, iterate.primal, [self._setup.settings.seed, 7], aim=aim)
+                bounds.extend([(y, dual)] if dual and dual.assumed_trace is None else [])
+
+        if all(dual.bound < aim for _, dual in bounds) and (
+            not oracle.entries or oracle.entries.cost.diagonal.min() >= 0
+        ):
+            self._attempt(try_zero)
+        y, dual = max(bounds, key=lambda each: each[1].bound, default=(iterate.y, None))
+        return replace(iterate, y=y, dual=dual)
 
     def _save(self) -> None:
         if self._checkpoint:

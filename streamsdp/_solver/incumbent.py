@@ -22,6 +22,13 @@ class Incumbent:
     def __init__(self, certifier: Certifier) -> None:
         self._certifier = certifier
         self.best: Iterate | None = None
+        #: The highest bound so far that has no condition, and its y.
+        self.bound: tuple[Array, Dual] | None = None
+
+    def note_bound(self, new: Iterate) -> None:
+        if new.dual and new.dual.assumed_trace is None and not (self.bound and self.bound[1].bound >= new.dual.bound):
+            y = self.bound[0] if self.bound else self._certifier.oracle.vectors.spare()
+            self.bound = None if y is None else (fill(y, [new.y]), new.dual)
 
     def error(self, iterate: Iterate | None) -> float:
         return self._certifier.error(iterate.primal, iterate.dual) if iterate else math.inf

@@ -2,8 +2,10 @@
 
 import numpy as np
 
-from streamsdp._certificate.certifier import relative_gap
+from streamsdp._certificate.certifier import Dual, relative_gap
+from streamsdp._certificate.rows import rests_on_faint_rows
 from streamsdp._methods.method import Status, Workload, useful_rank
+from streamsdp._progress import log
 from streamsdp._solver.incumbent import Iterate
 from streamsdp._solver.monitor import Monitor
 from streamsdp._solver.result import Result, history_arrays
@@ -18,10 +20,20 @@ _MESSAGES = {
     Status.RANK_LIMIT: "The solution needs a higher rank than allowed. Raise --memory or --max-rank, or loosen --tol.",
     Status.INTERRUPTED: "The solve was interrupted; this is the best point so far.",
 }
+_FAINT_ROWS = (
+    "This status rests on constraints whose numbers are at the rounding level of the others. "
+    "If they are rounding noise, remove them and solve again; if they are meant, scale them up."
+)
 
 
 def condition(assumed_trace: float) -> str:
     return f"The bound is conditional: it holds if a solution has trace at most {assumed_trace:.6g}."
+
+
+def is_reportable(setup: Setup, dual: Dual, work: Workload) -> bool:
+    """Far from a solution, tr X says nothing of tr X*: a bound that rests on it is not worth reporting."""
+    vouched = work.searched_trace or dual.assumed_trace == setup.settings.trace_bound
+    return dual.assumed_trace is None or bool(vouched and dual.escape is None)
 
 
 def make_result(
@@ -39,17 +51,17 @@ def make_result(
     )
     if status == Status.RANK_LIMIT and not capped:
         status = Status.STALLED
-    # Far from a solution, tr X says nothing of tr X*: a bound that rests on it is not worth reporting.
-    vouched = (
-        status == Status.OPTIMAL or work.searched_trace or (dual and dual.assumed_trace == setup.settings.trace_bound)
-    )
-    if settled or (dual and dual.assumed_trace is not None and (dual.escape is not None or not vouched)):
+    if settled or (dual and status != Status.OPTIMAL and not is_reportable(setup, dual, work)):
         dual = None
     if dual and dual.shrink != 1:
         oracle.vectors.scale(pair.y, dual.shrink)
     message = work.stall_message if status == Status.STALLED else _MESSAGES[status]
     if dual and dual.assumed_trace is not None:
         message += f" {condition(dual.assumed_trace)}"
+    if status in (Status.OPTIMAL, Status.INFEASIBLE) and rests_on_faint_rows(oracle, pair.y, setup.settings.tol):
+        message += f" {_FAINT_ROWS}"
+        if oracle.group.rank == 0:
+            log.warning("%s", _FAINT_ROWS)
     if remark:
         message += f" {remark}"
     sign, objective = -1.0 if problem.maximise else 1.0, pair.primal.objective

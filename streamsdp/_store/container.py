@@ -4,7 +4,6 @@ Problems, results and checkpoints are all containers. docs/store.md specifies th
 """
 
 import json
-import os
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -15,6 +14,7 @@ import xxhash
 from streamsdp._errors import StoreError
 from streamsdp._resources import Budget
 from streamsdp._store.backend import Damage, Fill, Layout, MemoryFile, Source, checksum
+from streamsdp._store.contents import format_by_content
 from streamsdp._store.staging import leftovers
 from streamsdp._store.unpacking import Unpacked
 from streamsdp._types import Array, PathLike

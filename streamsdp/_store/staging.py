@@ -6,12 +6,15 @@ import fcntl
 import glob
 import os
 import shutil
+import stat
 import tempfile
 import weakref
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
-from streamsdp._errors import OutputError
+from streamsdp._errors import InputError, OutputError
+from streamsdp._store.contents import why_not_ours
 from streamsdp._types import PathLike
 
 _SUFFIX = ".partial"
@@ -129,6 +132,21 @@ def staged_file(path: PathLike, overwrite: bool) -> Iterator[Path]:
         staged.publish()
     finally:
         staged.discard()
+
+
+def _is_same(output: PathLike, other: Any) -> bool:
+    is_path = isinstance(other, str | os.PathLike) and other != "-"
+    try:
+        status = os.stat(other if is_path else 0 if other == "-" else other.fileno())
+        return os.path.samestat(os.stat(output), status) and not stat.S_ISCHR(status.st_mode)
+    except (OSError, ValueError, AttributeError):  # One of them does not exist yet, or is no file.
+        return is_path and os.path.realpath(other) == os.path.realpath(output)
+
+
+def require_distinct(output: PathLike, *others: Any) -> None:
+    """Not even `overwrite` lets an output take the place of an input: a path, "-" or an open file."""
+    if any(_is_same(output, other) for other in others):
+        raise InputError(f"{output}: is also an input or the checkpoint of this run. Choose another name.")
 
 
 def check_writable(path: PathLike, overwrite: bool) -> None:
