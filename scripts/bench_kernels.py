@@ -20,7 +20,7 @@ import streamsdp
 from streamsdp._linalg.blocks import aligned, aligned_copy
 from streamsdp._methods.sweep.kernels import SPHERE
 from streamsdp._methods.sweep.sweeper import Sweeper, Terms
-from streamsdp._problem.session import Session
+from streamsdp._runtime.session import Session
 from streamsdp._threads import Team, single_threaded_blas
 
 SETTINGS = [(threads, cache) for threads in (1, 2) for cache in (1 << 40, 0)]

@@ -34,9 +34,9 @@ def one_rank(store: str) -> None:
 
     from streamsdp import open as open_store
     from streamsdp import solve
-    from streamsdp._methods.inner import Inner
-    from streamsdp._problem.group import MpiGroup
-    from streamsdp._problem.oracle import Oracle
+    from streamsdp._methods.shared.inner import Inner
+    from streamsdp._operators.oracle import Oracle
+    from streamsdp._runtime.group import MpiGroup
 
     own = collections.Counter(dict.fromkeys(("add", "exchange", "waited", "gradients", "blocks"), 0))
 

@@ -26,7 +26,7 @@ _PEERS = {"poses": "lm", "rotations": "shonan"}
 _TIMED = """
 import sys, time
 from streamsdp._cli.main import main
-from streamsdp._problem.factors import Factors
+from streamsdp._operators.factors import Factors
 analyse, spent = Factors._analyse, []
 def timed(*arguments):
     start = time.perf_counter()

@@ -35,7 +35,7 @@ if TYPE_CHECKING:
     from streamsdp._models.read import read
     from streamsdp._plots import plot
     from streamsdp._precompile.workers import compile_kernels
-    from streamsdp._problem.problem import Problem
+    from streamsdp._problem import Problem
     from streamsdp._recovery.bounds import ErrorBounds
     from streamsdp._solver.result import Progress, Result, load_result
     from streamsdp._solver.verify import Verification
@@ -65,7 +65,7 @@ _HOMES = {
     "_general.sdp": ("LowRank", "sdp"),
     "_plots": ("plot",),
     "_precompile.workers": ("compile_kernels",),
-    "_problem.problem": ("Problem",),
+    "_problem": ("Problem",),
     "_recovery.bounds": ("ErrorBounds",),
     "_solver.result": ("Progress", "Result", "load_result"),
     "_solver.verify": ("Verification",),

@@ -5,19 +5,20 @@ import math
 import threading
 from typing import Any
 
+from streamsdp._errors import check_number
 from streamsdp._limits import Clock
 from streamsdp._models import MODELS
 from streamsdp._models.answers import forewarn, problem_from, with_answer
-from streamsdp._problem.group import Group
-from streamsdp._problem.problem import Problem
+from streamsdp._problem import Problem
 from streamsdp._resources import Budget
+from streamsdp._runtime.group import Group
 from streamsdp._solver.checkpoint import Checkpoint
 from streamsdp._solver.driver import Driver
 from streamsdp._solver.monitor import Callback
 from streamsdp._solver.point import Point
 from streamsdp._solver.recovering import Recovering, recover_point
 from streamsdp._solver.result import Result
-from streamsdp._solver.settings import Settings, check_number
+from streamsdp._solver.settings import Settings
 from streamsdp._solver.setup import check_problem, make_group, set_up
 from streamsdp._solver.verify import Verification, Verifying, verify_point
 from streamsdp._store.container import open_container

@@ -5,8 +5,11 @@ of the same name. It is applied to every exception here, to the log, and to the 
 """
 
 import contextlib
+import math
+import numbers
 import re
 from collections.abc import Iterator
+from typing import Any
 
 _PLAIN_FLAGS = (
     "bias-sweeps", "checkpoint", "max-rank", "processes", "rank", "scratch", "threads", "time-limit", "tol",
@@ -85,3 +88,15 @@ class TimeLimitError(StreamsdpError):
 
     `solve` does not raise it, but returns a result with the status "time_limit".
     """
+
+
+def check_number(name: str, value: Any, low: float, *, integer: bool = False, closed: bool = False) -> None:
+    """Refuse a value that is not a finite number above `low`, or at least `low` if `closed`. None passes."""
+    if value is None:
+        return
+    right_kind = isinstance(value, numbers.Integral if integer else numbers.Real) and not isinstance(value, bool)
+    if not (right_kind and math.isfinite(value) and (value >= low if closed or integer else value > low)):
+        kind = "a whole number" if integer else "a finite number"
+        raise InputError(
+            f"{name}: {value!r} is not allowed. Give {kind} {'of at least' if closed or integer else 'above'} {low:g}."
+        )

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sparse
 
-from streamsdp._problem.problem import StoredProblem
+from streamsdp._problem import StoredProblem
 from streamsdp._store.problem_writer import COST, ProblemWriter
 
 ROOT = Path(__file__).parent.parent

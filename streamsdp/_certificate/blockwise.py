@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from streamsdp._linalg.lanczos import Bracket
-from streamsdp._problem.matrices import Matrices, can_hold
-from streamsdp._problem.oracle import Oracle
+from streamsdp._operators.matrices import Matrices, can_hold
+from streamsdp._operators.oracle import Oracle
 from streamsdp._types import Array
 
 _EPSILON = float(np.finfo(np.float64).eps)

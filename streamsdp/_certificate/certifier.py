@@ -12,7 +12,7 @@ from streamsdp._certificate.escape import find_escape
 from streamsdp._certificate.rows import dual_rounding, objective_unit, row_error
 from streamsdp._linalg.lanczos import Bracket, least_eigenvalue, spectrum_outline
 from streamsdp._linalg.operator import DENSE_ORDER, Stop
-from streamsdp._problem.oracle import Oracle, Sums
+from streamsdp._operators.oracle import Oracle, Sums
 from streamsdp._types import Array
 
 #: With no trace bound known, tr X* is assumed to be at most the power of two above this multiple of tr X.

@@ -8,8 +8,8 @@ import numpy as np
 from streamsdp._linalg.cholesky import ROUNDOFF, Factor
 from streamsdp._linalg.lanczos import Bracket
 from streamsdp._linalg.operator import Stop
-from streamsdp._problem.factors import Factors, Part
-from streamsdp._problem.oracle import Oracle
+from streamsdp._operators.factors import Factors, Part
+from streamsdp._operators.oracle import Oracle
 from streamsdp._types import Array
 
 #: The margin is this multiple of the error bound of an earlier factor; and so many factors may be needed to find it.

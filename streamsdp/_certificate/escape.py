@@ -14,7 +14,7 @@ from streamsdp._certificate.rows import cost_magnitude, diagonal_of, natural_siz
 from streamsdp._linalg.blocks import aligned, aligned_copy
 from streamsdp._linalg.lbfgs import Lbfgs, minimise_quartic
 from streamsdp._linalg.subspace import lowest_eigenpairs
-from streamsdp._problem.oracle import Oracle
+from streamsdp._operators.oracle import Oracle
 from streamsdp._types import Array
 
 #: Columns of the eigenspace beyond the rank of X, and the block products that may be spent on it.

@@ -14,7 +14,7 @@ from streamsdp._certificate.rows import cost_magnitude, diagonal_of, ratios, vio
 from streamsdp._linalg.blocks import aligned_copy
 from streamsdp._linalg.lanczos import least_eigenvalue
 from streamsdp._linalg.operator import Operator
-from streamsdp._problem.oracle import Oracle
+from streamsdp._operators.oracle import Oracle
 from streamsdp._types import Array
 
 #: The fraction by which a proof may change the data.

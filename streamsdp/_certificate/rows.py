@@ -7,7 +7,7 @@ also granted a floor: the size at which it would begin to matter to the rows who
 
 import numpy as np
 
-from streamsdp._problem.oracle import Oracle, RowBatch
+from streamsdp._operators.oracle import Oracle, RowBatch
 from streamsdp._types import Array
 
 #: An index takes part in a solution if X[i, i] is at least its floor over this.

@@ -6,7 +6,7 @@ import numpy as np
 
 from streamsdp._certificate.certifier import Dual
 from streamsdp._linalg.lanczos import Bracket
-from streamsdp._problem.oracle import Oracle
+from streamsdp._operators.oracle import Oracle
 from streamsdp._types import Array
 
 #: The share of its terms that rounding may add to the bound.

@@ -10,7 +10,7 @@ from streamsdp._cli.options import add_input, add_json, is_ours, open_input
 from streamsdp._cli.report import show
 
 if TYPE_CHECKING:
-    from streamsdp._problem.problem import Problem
+    from streamsdp._problem import Problem
     from streamsdp._solver.plan import Forecast
 
 HELP = "describe a problem, a result or a checkpoint, and forecast the memory of a solve"

@@ -12,7 +12,7 @@ from streamsdp._models import MODELS
 from streamsdp._recovery import RECOVERIES
 
 if TYPE_CHECKING:
-    from streamsdp._problem.problem import Problem
+    from streamsdp._problem import Problem
 
 _READING = (
     "model",

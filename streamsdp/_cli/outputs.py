@@ -6,7 +6,7 @@ import os
 from streamsdp._cli.options import open_input, require_distinct
 from streamsdp._cli.report import show_outcome
 from streamsdp._errors import StoreError
-from streamsdp._problem.problem import Problem
+from streamsdp._problem import Problem
 from streamsdp._solver.result import RESULT_SUFFIXES, Result
 from streamsdp._solver.setup import make_group
 from streamsdp._store.container import open_container

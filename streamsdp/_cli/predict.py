@@ -11,7 +11,7 @@ from streamsdp._errors import InputError
 
 if TYPE_CHECKING:
     from streamsdp._models.completion.predict import Predictor
-    from streamsdp._problem.problem import Problem
+    from streamsdp._problem import Problem
     from streamsdp._types import Array
 
     Batches = Iterator[tuple[Array, Array, Array]]

@@ -11,7 +11,7 @@ from streamsdp._cvxpy import centring, cones, elimination, repeats, squares
 from streamsdp._cvxpy.program import Change, Pair, Program, Reduction
 from streamsdp._cvxpy.unknowns import Unknowns
 from streamsdp._ingest.importer import Memory
-from streamsdp._problem.problem import Problem
+from streamsdp._problem import Problem
 from streamsdp._solver.result import Result
 from streamsdp._types import Array, PathLike
 

@@ -16,7 +16,7 @@ from streamsdp._cvxpy.starts import Start
 from streamsdp._errors import TimeLimitError
 from streamsdp._limits import Clock, limited
 from streamsdp._methods.method import Status
-from streamsdp._problem.problem import Problem
+from streamsdp._problem import Problem
 from streamsdp._solver.result import Result
 
 _TOLERANCE = 1e-5

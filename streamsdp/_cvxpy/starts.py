@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 
 from streamsdp._methods.method import Status
-from streamsdp._problem.problem import Problem
+from streamsdp._problem import Problem
 from streamsdp._solver.result import Result
 
 

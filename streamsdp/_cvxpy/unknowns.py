@@ -10,10 +10,10 @@ from streamsdp._general.builder import Builder
 from streamsdp._general.rank_one import Split, least_entries, split_rank_one
 from streamsdp._ingest.importer import Memory
 from streamsdp._linalg.blocks import row_products, steps
-from streamsdp._problem.problem import Problem
-from streamsdp._problem.stiff import MAX_TERMS
+from streamsdp._problem import Problem
 from streamsdp._progress import Meter
 from streamsdp._store.spool import Records
+from streamsdp._structure.stiff import MAX_TERMS
 from streamsdp._types import Array, PathLike
 
 #: The entries of sum(X) for an X of order 3.

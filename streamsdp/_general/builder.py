@@ -14,7 +14,7 @@ from streamsdp._general.blocks import BlockStructure
 from streamsdp._ingest.arguments import broadcast, real_array, senses, softness, whole_array
 from streamsdp._ingest.importer import Importer, Memory
 from streamsdp._ingest.repeats import finite_sums, summed_runs
-from streamsdp._problem.problem import Problem
+from streamsdp._problem import Problem
 from streamsdp._progress import Meter
 from streamsdp._store.problem_writer import COST
 from streamsdp._store.spool import BATCH_RECORDS

@@ -13,9 +13,9 @@ from streamsdp._formats.write import text_rows
 from streamsdp._general.triangles import Triangles, batches_of, summed
 from streamsdp._ingest.importer import Importer, Memory
 from streamsdp._linalg.blocks import aligned_copy, row_products
-from streamsdp._problem.problem import Problem
-from streamsdp._problem.session import Session
+from streamsdp._problem import Problem
 from streamsdp._progress import Meter, log
+from streamsdp._runtime.session import Session
 from streamsdp._solver.result import Result
 from streamsdp._store.problem_writer import COST
 from streamsdp._store.spool import BATCH_RECORDS, Records

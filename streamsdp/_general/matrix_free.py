@@ -7,13 +7,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from streamsdp._errors import InputError
+from streamsdp._errors import InputError, check_number
 from streamsdp._ingest.arguments import real_array
-from streamsdp._problem.callables import CallableProblem, Functions
-from streamsdp._problem.oracle import Sides
-from streamsdp._problem.problem import Problem
-from streamsdp._problem.session import Session
-from streamsdp._solver.settings import check_number
+from streamsdp._operators.callables import CallableProblem, Functions
+from streamsdp._operators.oracle import Sides
+from streamsdp._problem import Problem
+from streamsdp._runtime.session import Session
 from streamsdp._types import Array
 
 

@@ -13,7 +13,7 @@ from streamsdp._general.blocks import BlockStructure
 from streamsdp._general.builder import Builder
 from streamsdp._ingest.arguments import as_array, real_array
 from streamsdp._ingest.importer import Memory
-from streamsdp._problem.problem import Problem
+from streamsdp._problem import Problem
 from streamsdp._store.spool import Records
 from streamsdp._types import Array, PathLike
 

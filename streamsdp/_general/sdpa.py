@@ -8,7 +8,7 @@ from streamsdp._formats.sdpa import SdpaFile
 from streamsdp._general.matrices import store_matrices
 from streamsdp._ingest.importer import Importer
 from streamsdp._ingest.repeats import REMEDY
-from streamsdp._problem.problem import StoredProblem
+from streamsdp._problem import StoredProblem
 from streamsdp._progress import log
 
 

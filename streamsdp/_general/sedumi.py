@@ -18,7 +18,7 @@ import numpy as np
 from streamsdp._formats.sedumi import SedumiFile
 from streamsdp._general.matrices import store_matrices
 from streamsdp._ingest.importer import Importer
-from streamsdp._problem.problem import StoredProblem
+from streamsdp._problem import StoredProblem
 from streamsdp._store.spool import Records, index_batches, select
 from streamsdp._types import Array
 

@@ -8,7 +8,7 @@ from streamsdp._errors import InputError
 from streamsdp._formats.write import text_rows
 from streamsdp._ingest.importer import Importer
 from streamsdp._ingest.repeats import summed_runs
-from streamsdp._problem.problem import Problem, StoredProblem
+from streamsdp._problem import Problem, StoredProblem
 from streamsdp._store.container import StoredArray
 from streamsdp._store.problem_writer import COST
 from streamsdp._store.spool import BATCH_RECORDS, Records, index_batches, select

@@ -10,7 +10,7 @@ from streamsdp._formats.triplets import Triplets, ones
 from streamsdp._ingest.importer import Importer
 from streamsdp._ingest.indexed import Indexed, write_labels
 from streamsdp._ingest.repeats import group_starts, merged_values, whole_groups
-from streamsdp._problem.problem import StoredProblem
+from streamsdp._problem import StoredProblem
 from streamsdp._progress import Meter
 from streamsdp._store.problem_writer import ProblemWriter
 from streamsdp._store.spool import Records, is_constant

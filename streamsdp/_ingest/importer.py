@@ -8,14 +8,13 @@ from typing import Any, Self
 
 from numpy.typing import DTypeLike
 
-from streamsdp._errors import InputError, OutputError
+from streamsdp._errors import InputError, OutputError, check_number
 from streamsdp._ingest import DUPLICATES
 from streamsdp._limits import limited
-from streamsdp._problem.problem import StoredProblem
+from streamsdp._problem import StoredProblem
 from streamsdp._progress import log
 from streamsdp._registry import check_choice
 from streamsdp._resources import Budget
-from streamsdp._solver.settings import check_number
 from streamsdp._store.problem_writer import MAX_ORDER, STORE_SUFFIXES, ProblemWriter
 from streamsdp._store.sort import Sorter
 from streamsdp._store.spool import Spool

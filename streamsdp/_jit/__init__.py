@@ -33,14 +33,14 @@ def _announce_compilation() -> None:
 
 
 class Intrinsic:
-    """Stands for a name in _kernels/simd.py until Numba asks for its type."""
+    """Stands for a name in _jit/simd.py until Numba asks for its type."""
 
     def __init__(self, name: str) -> None:
         self._name = name
 
     @property
     def _numba_type_(self) -> Any:
-        return load("_jit.build:type_of")(load(f"_kernels.simd:{self._name}"))
+        return load("_jit.build:type_of")(load(f"_jit.simd:{self._name}"))
 
 
 class Subroutine:

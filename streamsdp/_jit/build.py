@@ -33,7 +33,7 @@ class _Pipeline:
 
 def dispatcher(function: Any, options: dict[str, Any]) -> Any:
     """What other compiled code can call, but not Python."""
-    load("_kernels.simd:Vector")  # Numba must know its types before a compilation starts.
+    load("_jit.simd:Vector")  # Numba must know its types before a compilation starts.
     bare = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
     return numba.njit(pipeline_class=_Pipeline, **bare, **options)(function)
 

@@ -70,7 +70,7 @@ def _file_digest(path: str | Path, *stamp: int) -> str:
 def _shared_digest() -> str:
     """Of what shapes every kernel. Numba's version is in its first files, which are read and not imported."""
     numba = importlib.util.find_spec("numba")
-    files = [*sorted(Path(__file__).parent.glob("*.py")), _PACKAGE / "_kernels" / "simd.py"]
+    files = [*sorted(Path(__file__).parent.glob("*.py"))]
     files += sorted(Path(numba.origin).parent.glob("_*.py")) if numba and numba.origin else []
     versions = (sys.implementation.cache_tag, sys.abiflags, llvmlite.__version__, np.__version__.partition(".")[0])
     settings = [os.environ.get(f"NUMBA_{name}") for name in _SETTINGS]

@@ -6,8 +6,8 @@
 import numpy as np
 
 from streamsdp._jit import numeric_kernel
+from streamsdp._jit.intrinsics import at, index_at, load, prefetch, store
 from streamsdp._kernels.cost import Matrix
-from streamsdp._kernels.intrinsics import at, index_at, load, prefetch, store
 from streamsdp._types import Array
 
 #: The slots of the table in which a row's neighbours vote, a power of two.

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from streamsdp._jit import inlined, kernel, numeric_kernel, subroutine
-from streamsdp._kernels.intrinsics import at, load, prefetch, store, zeros
+from streamsdp._jit.intrinsics import at, load, prefetch, store, zeros
 from streamsdp._types import Array
 
 Shape = tuple[Array, Array, Array, Array, Array]

@@ -13,7 +13,7 @@ and the maximiser u is the next multiplier. Equalities, inequalities and penalti
 from typing import Any
 
 from streamsdp._jit import numeric_kernel, subroutine
-from streamsdp._kernels.intrinsics import at, index_at, load, prefetch, store, total, zeros
+from streamsdp._jit.intrinsics import at, index_at, load, prefetch, store, total, zeros
 from streamsdp._types import Array
 
 BATCH = 256
@@ -29,7 +29,7 @@ GRADIENT = 4  # The sums, and G -= 2 (A'u) R.
 LINE = 5  # Sums 0 to 3: the coefficients of t .. t^4 along R + t D, with the active rows frozen.
 CURVATURE = 6  # With D = R * R: G += the diagonal of the Gauss-Newton matrix, from off-diagonal entries.
 
-#: How many sums a pass has. `Sums` in _problem/oracle.py names those of EVALUATE, UPDATE and GRADIENT.
+#: How many sums a pass has. `Sums` in _operators/oracle.py names those of EVALUATE, UPDATE and GRADIENT.
 SUMS = 6
 
 # The rows of the work array: A(R R'), A(R D' + D R'), A(D D'), |A_k|^2, the weights of R and of D, and sides.

@@ -3,7 +3,7 @@
 from typing import Any
 
 from streamsdp._jit import numeric_kernel, subroutine
-from streamsdp._kernels.intrinsics import at, index_at, load, prefetch, store, total, zeros
+from streamsdp._jit.intrinsics import at, index_at, load, prefetch, store, total, zeros
 from streamsdp._types import Array
 
 # Entries between a prefetch and its use.

@@ -12,7 +12,7 @@ where e = b - v X[i, j] - s y. Every sum of a pass is a combination of e'e, e'y 
 from typing import Any
 
 from streamsdp._jit import inlined, numeric_kernel
-from streamsdp._kernels.intrinsics import at, index_at, load, prefetch, store, total, zeros
+from streamsdp._jit.intrinsics import at, index_at, load, prefetch, store, total, zeros
 from streamsdp._types import Array
 
 # What a pass does with each constraint. The order matters: the last two use G, and the two before them D.

@@ -11,8 +11,8 @@ toward earlier rows; it is complemented, and so negative, for a row with entries
 """
 
 from streamsdp._jit import inlined, numeric_kernel
+from streamsdp._jit.intrinsics import at, index_at, load, prefetch, store, total, zeros
 from streamsdp._kernels.cost import Matrix
-from streamsdp._kernels.intrinsics import at, index_at, load, prefetch, store, total, zeros
 from streamsdp._types import Array
 
 WIDTH = 4

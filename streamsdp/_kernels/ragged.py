@@ -5,7 +5,7 @@ Blocks that are held as matrices lie in a flat array too, and there each entry o
 """
 
 from streamsdp._jit import inlined, kernel, numeric_kernel
-from streamsdp._kernels.intrinsics import at, index_at, load, store, total, zeros
+from streamsdp._jit.intrinsics import at, index_at, load, store, total, zeros
 from streamsdp._types import Array
 
 #: (offsets, rows, columns, values), as in constraints.py.

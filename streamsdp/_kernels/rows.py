@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from streamsdp._jit import numeric_kernel
-from streamsdp._kernels.intrinsics import at, load, store, total, zeros
+from streamsdp._jit.intrinsics import at, load, store, total, zeros
 from streamsdp._types import Array
 
 

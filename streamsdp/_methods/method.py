@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from streamsdp._certificate.certifier import Certifier, Dual, Primal
-from streamsdp._problem.oracle import Oracle
-from streamsdp._problem.problem import Problem
+from streamsdp._operators.oracle import Oracle
+from streamsdp._problem import Problem
 from streamsdp._types import Array
 
 #: A method whose X has this trace, in units of the data, has run away: no point that it finds there means anything.
@@ -125,7 +125,7 @@ class Workload:
     has_factor = True
     #: Whether it gains from copies of the factor: one for each thread that scatters, and one for the best point.
     uses_copies = True
-    #: Whether its m-vectors may live in scratch space; see _problem/vectors.py.
+    #: Whether its m-vectors may live in scratch space; see _runtime/vectors.py.
     streams_vectors = False
     #: The rank for which `info` forecasts its memory.
     typical_rank = 16

@@ -4,7 +4,7 @@ import dataclasses
 
 from streamsdp._methods.method import Status
 from streamsdp._models import MODELS
-from streamsdp._problem.problem import Problem, StoredProblem
+from streamsdp._problem import Problem, StoredProblem
 from streamsdp._progress import log
 from streamsdp._solver.result import Result
 from streamsdp._solver.setup import Setup

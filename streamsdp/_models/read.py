@@ -15,7 +15,7 @@ from streamsdp._ingest.arguments import whole_number
 from streamsdp._ingest.importer import Importer, Memory
 from streamsdp._models import MODELS
 from streamsdp._models.model import Model
-from streamsdp._problem.problem import Problem
+from streamsdp._problem import Problem
 from streamsdp._registry import check_choice
 from streamsdp._types import PathLike
 

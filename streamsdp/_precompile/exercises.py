@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 import streamsdp
+from streamsdp._data import arrangement, locality
 from streamsdp._kernels.arranging import pack_rows
 from streamsdp._linalg.blocks import aligned
 from streamsdp._linalg.cholesky import Factor, Graph, Structure
@@ -20,9 +21,8 @@ from streamsdp._linalg.lanczos import DENSE_ORDER
 from streamsdp._methods import METHODS
 from streamsdp._methods.sweep.kernels import BALANCED, ORTHOGONAL, RIDGE, SPHERE, sweep_kernel
 from streamsdp._methods.sweep.method import padded_width
-from streamsdp._problem import arrangement, locality
-from streamsdp._problem.problem import Problem
-from streamsdp._problem.session import Session
+from streamsdp._problem import Problem
+from streamsdp._runtime.session import Session
 from streamsdp._threads import Team
 from streamsdp._types import Array
 

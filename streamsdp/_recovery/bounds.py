@@ -9,7 +9,7 @@ import numpy as np
 from streamsdp._linalg.blocks import aligned_copy
 from streamsdp._linalg.lanczos import least_eigenvalue
 from streamsdp._linalg.operator import DENSE_ORDER, Operator
-from streamsdp._problem.oracle import Oracle
+from streamsdp._operators.oracle import Oracle
 from streamsdp._recovery.compressed import Compressed
 from streamsdp._recovery.recover import Recovered
 from streamsdp._types import Array

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from streamsdp._linalg.blocks import aligned, aligned_copy
-from streamsdp._problem.oracle import Oracle, Sides
+from streamsdp._operators.oracle import Oracle, Sides
 from streamsdp._store.mapped import fill
 from streamsdp._types import Array
 

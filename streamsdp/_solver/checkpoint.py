@@ -13,10 +13,10 @@ import numpy as np
 from streamsdp._errors import OutputError, StoreError
 from streamsdp._limits import Clock
 from streamsdp._methods.method import State
-from streamsdp._problem.group import Group
-from streamsdp._problem.oracle import Oracle
-from streamsdp._problem.problem import Problem
+from streamsdp._operators.oracle import Oracle
+from streamsdp._problem import Problem
 from streamsdp._progress import log
+from streamsdp._runtime.group import Group
 from streamsdp._store.container import Container, open_container
 from streamsdp._store.mapped import fill, in_runs
 from streamsdp._store.staging import check_writable, writing

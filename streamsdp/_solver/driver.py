@@ -10,8 +10,8 @@ import numpy as np
 from streamsdp._certificate.trivial import trivial_bound
 from streamsdp._linalg.operator import BREAKDOWNS, NOT_A_BREAKDOWN, Stop
 from streamsdp._methods.method import Method, State, Status
-from streamsdp._problem.session import INTERRUPTED
 from streamsdp._progress import log
+from streamsdp._runtime.session import INTERRUPTED
 from streamsdp._solver.checker import Checker
 from streamsdp._solver.checkpoint import Checkpoint
 from streamsdp._solver.handover import Handover, first_method

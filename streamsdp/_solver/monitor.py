@@ -8,7 +8,7 @@ from typing import Any
 
 from streamsdp._certificate.certifier import relative_gap
 from streamsdp._methods.method import Report
-from streamsdp._problem.oracle import Oracle
+from streamsdp._operators.oracle import Oracle
 from streamsdp._progress import log, status
 from streamsdp._solver.incumbent import Iterate
 from streamsdp._solver.result import Progress

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from streamsdp._errors import MemoryBudgetError
 from streamsdp._methods import METHODS, method_named
 from streamsdp._methods.method import Method, Sizes, Workload, useful_rank
-from streamsdp._problem.problem import Problem
+from streamsdp._problem import Problem
 from streamsdp._recovery.recover import RECOVERY_BLOCKS
 from streamsdp._resources import RUNTIME_BYTES, Budget, default_threads
 from streamsdp._solver.settings import Settings

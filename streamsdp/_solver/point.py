@@ -14,7 +14,7 @@ from numpy.lib import format as npy
 from streamsdp._errors import InputError, StoreError
 from streamsdp._linalg.blocks import aligned
 from streamsdp._methods.method import Status
-from streamsdp._problem.oracle import Oracle
+from streamsdp._operators.oracle import Oracle
 from streamsdp._solver.result import Result
 from streamsdp._store.container import open_container
 from streamsdp._store.mapped import RUN, fill, in_runs

@@ -10,10 +10,10 @@ import numpy as np
 
 from streamsdp._errors import InputError, worded
 from streamsdp._methods.method import Status
-from streamsdp._problem.group import Group
-from streamsdp._problem.problem import html_table
+from streamsdp._problem import html_table
 from streamsdp._recovery.bounds import ErrorBounds
 from streamsdp._resources import Budget
+from streamsdp._runtime.group import Group
 from streamsdp._store.container import Container, open_container
 from streamsdp._store.labels import Labels
 from streamsdp._store.mapped import WINDOW_BYTES, fill, in_runs, is_memory, mapped_zeros

@@ -1,27 +1,13 @@
 """The validated options of a solve."""
 
-import math
-import numbers
 from dataclasses import dataclass, fields
 from typing import Any
 
-from streamsdp._errors import InputError
+from streamsdp._errors import InputError, check_number
 from streamsdp._methods import METHODS
 from streamsdp._recovery import RECOVERIES
 from streamsdp._registry import check_choice
 from streamsdp._types import PathLike
-
-
-def check_number(name: str, value: Any, low: float, *, integer: bool = False, closed: bool = False) -> None:
-    """Refuse a value that is not a finite number above `low`, or at least `low` if `closed`. None passes."""
-    if value is None:
-        return
-    right_kind = isinstance(value, numbers.Integral if integer else numbers.Real) and not isinstance(value, bool)
-    if not (right_kind and math.isfinite(value) and (value >= low if closed or integer else value > low)):
-        kind = "a whole number" if integer else "a finite number"
-        raise InputError(
-            f"{name}: {value!r} is not allowed. Give {kind} {'of at least' if closed or integer else 'above'} {low:g}."
-        )
 
 
 @dataclass(frozen=True)

@@ -14,11 +14,11 @@ from streamsdp._certificate.certifier import Certifier
 from streamsdp._errors import InputError
 from streamsdp._limits import Clock
 from streamsdp._methods.method import Context, Method, Workload
-from streamsdp._problem.group import Group, MpiGroup
-from streamsdp._problem.oracle import Oracle
-from streamsdp._problem.problem import Problem
-from streamsdp._problem.session import Session
+from streamsdp._operators.oracle import Oracle
+from streamsdp._problem import Problem
 from streamsdp._resources import Budget, default_threads
+from streamsdp._runtime.group import Group, MpiGroup
+from streamsdp._runtime.session import Session
 from streamsdp._solver.plan import Means, Plan, affordable, candidates, make_plan
 from streamsdp._solver.settings import Settings
 from streamsdp._store.mapped import is_memory

@@ -13,7 +13,7 @@ from streamsdp._errors import worded
 from streamsdp._linalg.lanczos import finds_eigenvalue_below
 from streamsdp._linalg.operator import BREAKDOWNS, DENSE_ORDER
 from streamsdp._methods.method import Status, Workload
-from streamsdp._problem.factors import Part
+from streamsdp._operators.factors import Part
 from streamsdp._resources import Budget, default_threads, format_size
 from streamsdp._solver.outcome import condition
 from streamsdp._solver.plan import ample_bytes

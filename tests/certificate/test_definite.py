@@ -11,8 +11,8 @@ from reference import Dense
 import streamsdp
 from streamsdp._certificate.definite import Prover
 from streamsdp._limits import Clock
-from streamsdp._problem.factors import Part
-from streamsdp._problem.group import Group
+from streamsdp._operators.factors import Part
+from streamsdp._runtime.group import Group
 from streamsdp._solver.settings import Settings
 from streamsdp._solver.setup import set_up
 from streamsdp._solver.verify import Verifying

@@ -8,7 +8,7 @@ from reference import cycle, mixed, regular
 
 import streamsdp
 from streamsdp._certificate.rays import proves_infeasible, proves_unbounded
-from streamsdp._problem.session import Session
+from streamsdp._runtime.session import Session
 
 D = np.diag
 

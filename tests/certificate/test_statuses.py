@@ -9,7 +9,7 @@ from planted import disguised, judge
 from reference import cycle, regular
 
 import streamsdp
-from streamsdp._methods.inner import Inner
+from streamsdp._methods.shared.inner import Inner
 
 D = np.diag
 X_, Y_ = D([1.0, 0]), D([0, 1.0])

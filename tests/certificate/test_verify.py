@@ -8,7 +8,7 @@ import pytest
 from reference import cycle, random_graph, regular, run, run_json
 
 import streamsdp
-from streamsdp._problem.problem import StoredProblem
+from streamsdp._problem import StoredProblem
 from streamsdp._store.problem_writer import ProblemWriter
 
 both = pytest.mark.parametrize("independent", [False])

@@ -9,8 +9,8 @@ from scipy.linalg import block_diag
 
 import streamsdp
 from streamsdp import Builder, InputError, LowRank, OutputError, sdp
-from streamsdp._problem.session import Session
 from streamsdp._resources import Budget
+from streamsdp._runtime.session import Session
 
 
 def random_matrix(rng, blocks):

@@ -9,7 +9,7 @@ from stored import INPUTS, array, dense
 from streamsdp import bisection, export, export_solution, generate_completion, maxcut, read, sdp, theta
 from streamsdp._errors import InputError, MemoryBudgetError, OutputError
 from streamsdp._general import export as export_module
-from streamsdp._problem.problem import StoredProblem
+from streamsdp._problem import StoredProblem
 from streamsdp._store.problem_writer import AT_LEAST, AT_MOST, COST, EQUAL, ProblemWriter
 
 PATH = ([0, 1, 2, 3], [1, 2, 3, 4], [1 / 3, -1e-300, 2.5e17, 7])

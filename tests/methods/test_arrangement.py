@@ -7,11 +7,11 @@ from reference import random_graph
 from stored import cost
 
 import streamsdp
+from streamsdp._data import arrangement, locality, preconditioned
 from streamsdp._kernels import arranging
 from streamsdp._linalg.blocks import aligned
 from streamsdp._linalg.lanczos import finds_eigenvalue_below, least_eigenvalue
-from streamsdp._problem import arrangement, locality, preconditioned
-from streamsdp._problem.session import Session
+from streamsdp._runtime.session import Session
 from streamsdp._threads import Team
 
 N = 900

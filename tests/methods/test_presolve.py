@@ -6,9 +6,9 @@ from reference import Dense, blocked, mixed, symmetric
 
 from streamsdp._methods.lagrangian.reduced import Reduced
 from streamsdp._methods.lagrangian.subproblem import Subproblem
-from streamsdp._problem import matrices
-from streamsdp._problem.layout import Layout
-from streamsdp._problem.session import Session
+from streamsdp._operators import matrices
+from streamsdp._operators.layout import Layout
+from streamsdp._runtime.session import Session
 
 AMPLE = 1e9
 

@@ -20,8 +20,8 @@ from streamsdp._linalg.blocks import aligned
 from streamsdp._linalg.lanczos import least_eigenvalue
 from streamsdp._methods.sweep.kernels import SPHERE
 from streamsdp._methods.sweep.sweeper import Sweeper, Terms
-from streamsdp._problem.group import MpiGroup
-from streamsdp._problem.session import Session
+from streamsdp._runtime.group import MpiGroup
+from streamsdp._runtime.session import Session
 
 comm, n = MPI.COMM_WORLD, 720
 for degree in (200, 4):  # In the first graph, most rows find no stage that their neighbours leave free.

@@ -10,7 +10,7 @@ from reference import blocked, public_data, random_graph, regular, symmetric
 
 import streamsdp
 from streamsdp._methods.lagrangian import short_rounds
-from streamsdp._problem import matrices
+from streamsdp._operators import matrices
 
 
 def solve(problem, **options):

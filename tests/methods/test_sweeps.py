@@ -10,8 +10,8 @@ from streamsdp._linalg.blocks import aligned
 from streamsdp._methods.sweep import sweeper
 from streamsdp._methods.sweep.kernels import SPHERE
 from streamsdp._methods.sweep.sweeper import Sweeper, Terms
-from streamsdp._problem.problem import StoredProblem
-from streamsdp._problem.session import Session
+from streamsdp._problem import StoredProblem
+from streamsdp._runtime.session import Session
 from streamsdp._store.problem_writer import ProblemWriter
 from streamsdp._threads import Team
 

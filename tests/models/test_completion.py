@@ -13,7 +13,7 @@ from streamsdp import InputError, noisy_completion, predict, top_k
 from streamsdp._limits import Clock
 from streamsdp._models.answers import forewarn
 from streamsdp._models.completion import predict as predict_module
-from streamsdp._problem.group import Group
+from streamsdp._runtime.group import Group
 from streamsdp._solver.settings import Settings
 from streamsdp._solver.setup import set_up
 

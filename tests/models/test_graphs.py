@@ -15,7 +15,7 @@ import scipy.sparse as sp
 import streamsdp
 from streamsdp._limits import Clock
 from streamsdp._models.answers import with_answer
-from streamsdp._problem.group import Group
+from streamsdp._runtime.group import Group
 from streamsdp._solver.settings import Settings
 from streamsdp._solver.setup import set_up
 

@@ -11,8 +11,8 @@ from matlab import mat_bytes
 import streamsdp
 from streamsdp import InputError, StoreError, generate_phase_retrieval, phase_retrieval
 from streamsdp._models.answers import problem_from
-from streamsdp._problem.callables import CallableOracle
-from streamsdp._problem.session import Session
+from streamsdp._operators.callables import CallableOracle
+from streamsdp._runtime.session import Session
 from streamsdp._store.container import open_container
 from streamsdp._threads import Team
 

@@ -9,8 +9,8 @@ from reference import Dense, mixed, symmetric
 
 import streamsdp
 from streamsdp import _threads
-from streamsdp._problem.problem import StoredProblem
-from streamsdp._problem.session import Session
+from streamsdp._problem import StoredProblem
+from streamsdp._runtime.session import Session
 from streamsdp._store.problem_writer import ProblemWriter
 from streamsdp._threads import Team
 

@@ -66,7 +66,7 @@ def test_the_callers_messages_and_communicators_are_left_alone(tmp_path):
 import os, numpy as np, streamsdp
 from mpi4py import MPI
 from streamsdp import _resources
-from streamsdp._problem.group import MpiGroup
+from streamsdp._runtime.group import MpiGroup
 world, folder, ring = MPI.COMM_WORLD, {str(tmp_path)!r}, np.arange(40)
 comm, note, received = world.Dup(), np.full(3, 777.0), np.zeros(3)
 request = comm.Isend(note, 0, tag=42) if comm.rank else comm.Isend(note, 1)

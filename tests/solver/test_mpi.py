@@ -89,10 +89,10 @@ def on_ranks(ranks, script):
 def test_ranks_share_out_the_rows_of_the_inner_problem(stores):
     """Three ranks take the steps that one process takes, each with a third of the history."""
     script = f"""
-from streamsdp._methods.inner import Inner
-from streamsdp._problem import row_share
-from streamsdp._problem.group import Group, MpiGroup
-from streamsdp._problem.session import Session
+from streamsdp._methods.shared.inner import Inner
+from streamsdp._runtime import row_share
+from streamsdp._runtime.group import Group, MpiGroup
+from streamsdp._runtime.session import Session
 row_share._MESSAGE = 37
 sent, exchange = [], MpiGroup.exchange
 MpiGroup.exchange = lambda group, array, *more: (sent.append(array.size), exchange(group, array, *more))

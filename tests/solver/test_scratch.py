@@ -15,8 +15,8 @@ from reference import COMMAND, Dense, mixed, regular, run, run_json
 
 import streamsdp
 from streamsdp._methods.lagrangian.method import Lagrangian
-from streamsdp._problem import vectors
 from streamsdp._resources import RUNTIME_BYTES, Budget
+from streamsdp._runtime import vectors
 from streamsdp._solver import plan
 from streamsdp._solver.settings import Settings
 from streamsdp._store import mapped

@@ -14,7 +14,7 @@ import zarr
 from reference import ROOT, cycle, mixed, run, run_json
 
 import streamsdp
-from streamsdp._problem.session import Session
+from streamsdp._runtime.session import Session
 from streamsdp._store.container import FORMAT_VERSION, open_container
 from streamsdp._store.problem_writer import ProblemWriter
 from streamsdp._store.staging import Workspace
@@ -154,7 +154,7 @@ def test_a_faulty_writer_is_caught_despite_right_checksums(column, value, fault)
     with ProblemWriter(3) as writer:
         writer.add_entries(np.array([0, 1]), np.array([0, 1]), np.array([0, column]), np.array([1.0, value]))
         writer.add_rhs(np.ones(2))
-        problem = streamsdp._problem.problem.StoredProblem(writer.commit())
+        problem = streamsdp._problem.StoredProblem(writer.commit())
     with pytest.raises(streamsdp.StoreError, match=fault):
         streamsdp.solve(problem)
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from streamsdp._jit import kernel, subroutine
-from streamsdp._kernels.intrinsics import prefetch
+from streamsdp._jit.intrinsics import prefetch
 from streamsdp._types import Array
 
 _DIRECT = 1 << 62

@@ -16,8 +16,8 @@ from streamsdp._certificate.certifier import Dual, Primal
 from streamsdp._certificate.rays import infeasibility_proof
 from streamsdp._linalg.blocks import aligned_copy
 from streamsdp._methods.method import RUNAWAY, Context, Method, Report, Sizes, State, Status
-from streamsdp._methods.rays import ray_near
-from streamsdp._problem.oracle import Oracle
+from streamsdp._methods.shared.rays import ray_near
+from streamsdp._operators.oracle import Oracle
 from streamsdp._types import Array
 
 if TYPE_CHECKING:

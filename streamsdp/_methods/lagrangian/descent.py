@@ -4,10 +4,10 @@ import math
 from typing import NamedTuple
 
 from streamsdp._linalg.lbfgs import Preconditioner
-from streamsdp._linalg.trust import Ending, Step, truncated_cg
 from streamsdp._methods.lagrangian.preconditioners import Curvatures
 from streamsdp._methods.lagrangian.spectrum import Spectrum
 from streamsdp._methods.lagrangian.subproblem import Point, Subproblem
+from streamsdp._methods.shared.trust import Ending, Step, truncated_cg
 from streamsdp._types import Array
 
 #: A round has so many steps as a rule, and at most the second number.

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamsdp._problem.matrices import Matrices
-from streamsdp._problem.oracle import Oracle
+from streamsdp._operators.matrices import Matrices
+from streamsdp._operators.oracle import Oracle
 from streamsdp._types import Array
 
 #: Conjugate gradients end after so many steps; once I is met to this share; or once the gradient is this share of

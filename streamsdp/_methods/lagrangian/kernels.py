@@ -3,7 +3,7 @@
 import math
 
 from streamsdp._jit import numeric_kernel
-from streamsdp._kernels.intrinsics import at
+from streamsdp._jit.intrinsics import at
 from streamsdp._types import Array
 
 #: Above this a bound on a multiplier stands for none. (Relaxed arithmetic must not meet an infinity times zero.)

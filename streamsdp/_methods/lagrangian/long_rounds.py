@@ -14,10 +14,10 @@ from streamsdp._linalg.lanczos import finds_eigenvalue_below
 from streamsdp._linalg.lbfgs import minimise_quartic
 from streamsdp._linalg.operator import Operator
 from streamsdp._linalg.subspace import eigenpairs_below
-from streamsdp._methods.inner import MIN_HISTORY, Inner, blocks_needed
 from streamsdp._methods.lagrangian.steering import IDLE, NEGLIGIBLE, Errors, Rounds, Steering
 from streamsdp._methods.lagrangian.verdicts import Verdicts
 from streamsdp._methods.method import Method, Report, Status
+from streamsdp._methods.shared.inner import MIN_HISTORY, Inner, blocks_needed
 from streamsdp._types import Array
 
 _MAX_HISTORY = 8

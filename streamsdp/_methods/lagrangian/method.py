@@ -7,13 +7,13 @@ from dataclasses import asdict
 
 from streamsdp._certificate.certifier import Dual, Primal
 from streamsdp._linalg.blocks import aligned_copy
-from streamsdp._methods.inner import MIN_HISTORY, blocks_needed
 from streamsdp._methods.lagrangian import short_rounds
 from streamsdp._methods.lagrangian.long_rounds import LongRounds, first_factor
 from streamsdp._methods.lagrangian.short_rounds import ShortRounds
 from streamsdp._methods.lagrangian.steering import Parameters, Rounds, Steering
 from streamsdp._methods.lagrangian.verdicts import Verdicts
 from streamsdp._methods.method import Context, Method, Report, Sizes, State, Status
+from streamsdp._methods.shared.inner import MIN_HISTORY, blocks_needed
 from streamsdp._types import Array
 
 #: Passes after which a problem counts as ill-conditioned. A well-conditioned one needs some hundreds.

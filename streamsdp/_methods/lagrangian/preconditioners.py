@@ -5,10 +5,10 @@ import math
 import numpy as np
 
 from streamsdp._linalg.lbfgs import Preconditioner
-from streamsdp._methods.inner import around_stiff
 from streamsdp._methods.lagrangian.spectrum import Spectrum
 from streamsdp._methods.lagrangian.subproblem import Point, Subproblem
-from streamsdp._problem.factors import Part
+from streamsdp._methods.shared.inner import around_stiff
+from streamsdp._operators.factors import Part
 from streamsdp._types import Array
 
 #: No row's curvature counts as less than this share of the typical one or so many times the noise in Z, whichever is

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamsdp._problem.constraint_rows import owners_of
-from streamsdp._problem.oracle import Oracle
+from streamsdp._data.constraint_rows import owners_of
+from streamsdp._operators.oracle import Oracle
 from streamsdp._types import Array
 
 #: Rounds of equilibration; and the spread of the indices' sizes below which they are taken as alike.

@@ -7,7 +7,7 @@ import numpy as np
 
 from streamsdp._methods.lagrangian.reduced import Reduced
 from streamsdp._methods.lagrangian.spectrum import Spectrum
-from streamsdp._problem.layout import Layout
+from streamsdp._operators.layout import Layout
 from streamsdp._types import Array
 
 #: An eigenvalue calls for a column if it is this share of the lowest, and so many such are appended in a round. Those

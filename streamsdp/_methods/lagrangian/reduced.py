@@ -8,12 +8,12 @@ from numpy.typing import DTypeLike
 
 from streamsdp._methods.lagrangian.exact_rows import Spheres, find_exact_rows
 from streamsdp._methods.lagrangian.fits import TraceRow, fit_cost, fit_identity
-from streamsdp._methods.lagrangian.manifold import Manifold
 from streamsdp._methods.lagrangian.presolve import presolve, row_squares, unchanged
-from streamsdp._problem.layout import Layout
-from streamsdp._problem.matrices import Matrices, can_hold
-from streamsdp._problem.oracle import Oracle
-from streamsdp._problem.ragged import Maps, Ragged, Whole
+from streamsdp._methods.shared.manifold import Manifold
+from streamsdp._operators.layout import Layout
+from streamsdp._operators.matrices import Matrices, can_hold
+from streamsdp._operators.oracle import Oracle
+from streamsdp._operators.ragged import Maps, Ragged, Whole
 from streamsdp._store.stream import frozen
 from streamsdp._types import Array
 

@@ -20,8 +20,8 @@ from streamsdp._methods.lagrangian.steering import IDLE, MIN_PRODUCTS, Errors, R
 from streamsdp._methods.lagrangian.subproblem import Subproblem
 from streamsdp._methods.lagrangian.verdicts import Verdicts
 from streamsdp._methods.method import Context, Method, Report, Status
-from streamsdp._problem.layout import Layout
-from streamsdp._problem.oracle import Oracle
+from streamsdp._operators.layout import Layout
+from streamsdp._operators.oracle import Oracle
 from streamsdp._types import Array
 
 #: The m-vectors and the n x r arrays in use at once.

@@ -8,9 +8,9 @@ import numpy as np
 from streamsdp._linalg.operator import Operator
 from streamsdp._linalg.subspace import eigenpairs_below
 from streamsdp._methods.lagrangian.reduced import Reduced
-from streamsdp._problem.layout import Layout
-from streamsdp._problem.matrices import Matrices
-from streamsdp._problem.ragged import Ragged
+from streamsdp._operators.layout import Layout
+from streamsdp._operators.matrices import Matrices
+from streamsdp._operators.ragged import Ragged
 from streamsdp._types import Array
 
 #: From this order on, a part of the spectrum is so much cheaper than the whole that it pays for importing SciPy.

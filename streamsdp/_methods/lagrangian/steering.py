@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from streamsdp._certificate.certifier import Dual, Primal
 from streamsdp._methods.method import Method, Report, Status
-from streamsdp._problem.oracle import Sums
+from streamsdp._operators.oracle import Sums
 from streamsdp._types import Array
 
 #: A round is progress if it cuts the best error to this share.

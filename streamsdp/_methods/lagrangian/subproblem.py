@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from streamsdp._methods.lagrangian.kernels import next_multipliers
-from streamsdp._methods.lagrangian.manifold import Multipliers
 from streamsdp._methods.lagrangian.reduced import Reduced
-from streamsdp._problem.layout import Layout
-from streamsdp._problem.oracle import Sums
-from streamsdp._problem.ragged import Slack
+from streamsdp._methods.shared.manifold import Multipliers
+from streamsdp._operators.layout import Layout
+from streamsdp._operators.oracle import Sums
+from streamsdp._operators.ragged import Slack
 from streamsdp._types import Array
 
 #: The share of a value's terms that is rounding.

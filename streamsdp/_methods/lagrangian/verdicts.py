@@ -6,7 +6,7 @@ from streamsdp._certificate.certifier import Primal
 from streamsdp._certificate.rays import infeasibility_proof
 from streamsdp._methods.lagrangian.steering import NEGLIGIBLE, Errors, Rounds, Steering
 from streamsdp._methods.method import RUNAWAY, Method, Status
-from streamsdp._methods.rays import ray_near
+from streamsdp._methods.shared.rays import ray_near
 from streamsdp._types import Array
 
 #: In units of the data: the trace from which R is tested as a ray, again at each such multiple; and the b'y

@@ -11,7 +11,7 @@ import numpy as np
 from streamsdp._linalg.blocks import aligned
 from streamsdp._linalg.cholesky import Components
 from streamsdp._methods.staircase.landscape import Landscape, orthonormalise
-from streamsdp._problem.factors import Part, Terms
+from streamsdp._operators.factors import Part, Terms
 from streamsdp._types import Array
 
 #: The shares of its diagonal that are added to the Laplacian in turn. Blocks that are not orthogonal may need more.

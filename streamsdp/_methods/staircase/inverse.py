@@ -9,7 +9,7 @@ from streamsdp._linalg.cholesky import Factor
 from streamsdp._linalg.lanczos import lowest_eigenvector
 from streamsdp._linalg.operator import Operator
 from streamsdp._methods.staircase.landscape import Landscape
-from streamsdp._problem.factors import Part
+from streamsdp._operators.factors import Part
 from streamsdp._types import Array
 
 #: A shift that is too small grows by this factor, so many times at most.

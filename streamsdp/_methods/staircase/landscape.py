@@ -10,11 +10,11 @@ import numpy as np
 
 from streamsdp._linalg.blocks import aligned, aligned_copy, steps
 from streamsdp._linalg.cholesky import ROUNDOFF, Factor
-from streamsdp._methods.balances import UnitBalances, net_forces
 from streamsdp._methods.method import Context
+from streamsdp._methods.shared.balances import UnitBalances, net_forces
 from streamsdp._methods.staircase import kernels
-from streamsdp._problem.fixed_blocks import FixedBlocks
-from streamsdp._problem.oracle import Oracle
+from streamsdp._operators.oracle import Oracle
+from streamsdp._structure.fixed_blocks import FixedBlocks
 from streamsdp._types import Array
 
 

@@ -10,14 +10,14 @@ import numpy as np
 
 from streamsdp._certificate.certifier import Dual, Primal
 from streamsdp._linalg.blocks import aligned, aligned_copy
-from streamsdp._linalg.trust import Ending, Step, truncated_cg
 from streamsdp._methods.method import Context, Method, Report, Sizes, State, Status
+from streamsdp._methods.shared.trust import Ending, Step, truncated_cg
 from streamsdp._methods.staircase.chordal import chordal_start
 from streamsdp._methods.staircase.inverse import GROWTH, Inverse
 from streamsdp._methods.staircase.landscape import Landscape, Penalty, Point, form_of, resized
-from streamsdp._problem.factors import Part
-from streamsdp._problem.fixed_blocks import may_have_fixed_blocks
-from streamsdp._problem.problem import Problem
+from streamsdp._operators.factors import Part
+from streamsdp._problem import Problem
+from streamsdp._structure.fixed_blocks import may_have_fixed_blocks
 from streamsdp._types import Array
 
 #: Arrays are padded with zero columns to a multiple of the first. So many of them are alive at the peak.

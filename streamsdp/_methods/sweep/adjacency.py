@@ -4,13 +4,13 @@ from collections.abc import Callable
 
 import numpy as np
 
-from streamsdp._problem.cost_rows import CostRows
-from streamsdp._problem.oracle import Oracle
-from streamsdp._problem.structure import entries_of
+from streamsdp._data.cost_rows import CostRows
+from streamsdp._operators.oracle import Oracle
 from streamsdp._progress import Meter
 from streamsdp._store.problem_writer import ProblemWriter
 from streamsdp._store.sort import Sorter
 from streamsdp._store.stream import ChunkStream
+from streamsdp._structure.structure import entries_of
 from streamsdp._types import Array
 
 

@@ -11,14 +11,14 @@ import numpy as np
 
 from streamsdp._linalg.blocks import aligned, aligned_copy, steps
 from streamsdp._linalg.operator import DENSE_ORDER, Operator
-from streamsdp._methods.balances import UnitBalances, net_forces
 from streamsdp._methods.method import Context
+from streamsdp._methods.shared.balances import UnitBalances, net_forces
 from streamsdp._methods.staircase.method import Staircase
 from streamsdp._methods.sweep.kernels import BALANCED
 from streamsdp._methods.sweep.rule import UNKNOWN, Assessment, Look
 from streamsdp._methods.sweep.spheres import Spheres
 from streamsdp._methods.sweep.sweeper import Terms
-from streamsdp._problem.oracle import Oracle
+from streamsdp._operators.oracle import Oracle
 from streamsdp._types import Array
 
 #: The penalty must outweigh how far Z bends down along v, by this factor. Beyond that it only damps the smooth modes.

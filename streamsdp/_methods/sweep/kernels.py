@@ -15,8 +15,8 @@ from typing import Any
 import numpy as np
 
 from streamsdp._jit import inlined, numeric_kernel, subroutine
-from streamsdp._kernels import intrinsics as simd
-from streamsdp._kernels.intrinsics import at, index_at, load, prefetch, store, total, zeros
+from streamsdp._jit import intrinsics as simd
+from streamsdp._jit.intrinsics import at, index_at, load, prefetch, store, total, zeros
 from streamsdp._types import Array
 
 PHASES = 63

@@ -18,8 +18,8 @@ from streamsdp._methods.sweep.orthogonal import Orthogonal
 from streamsdp._methods.sweep.ridge import Ridge
 from streamsdp._methods.sweep.rule import READY, UNKNOWN, Look, Rule
 from streamsdp._methods.sweep.spheres import Spheres
-from streamsdp._problem.problem import Problem
-from streamsdp._problem.stiff import MAX_TERMS
+from streamsdp._problem import Problem
+from streamsdp._structure.stiff import MAX_TERMS
 from streamsdp._types import Array
 
 #: The first that applies is used.

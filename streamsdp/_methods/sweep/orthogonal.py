@@ -15,6 +15,7 @@ from typing import Any
 
 import numpy as np
 
+from streamsdp._data.pieces import PIECE_ENTRIES
 from streamsdp._linalg.blocks import aligned, steps
 from streamsdp._linalg.lanczos import estimate_least_eigenvalue
 from streamsdp._methods.method import Context
@@ -22,9 +23,8 @@ from streamsdp._methods.sweep.adjacency import by_rows
 from streamsdp._methods.sweep.kernels import ORTHOGONAL, multiplier_kernel
 from streamsdp._methods.sweep.rule import READY, UNKNOWN, Assessment, Look, Rule, noise_table
 from streamsdp._methods.sweep.sweeper import Sweeper, Terms
-from streamsdp._problem.oracle import Oracle
-from streamsdp._problem.pieces import PIECE_ENTRIES
-from streamsdp._problem.structure import entries_of
+from streamsdp._operators.oracle import Oracle
+from streamsdp._structure.structure import entries_of
 from streamsdp._types import Array
 
 #: The gap grows with the penalty and the infeasibility falls. Where one is so many times the other, the penalty

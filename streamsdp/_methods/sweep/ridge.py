@@ -15,7 +15,7 @@ from streamsdp._methods.sweep.adjacency import by_rows
 from streamsdp._methods.sweep.kernels import RIDGE
 from streamsdp._methods.sweep.rule import Assessment, Look, Rule, lowest_in_range, noise_table
 from streamsdp._methods.sweep.sweeper import Sweeper, Terms
-from streamsdp._problem.oracle import Oracle
+from streamsdp._operators.oracle import Oracle
 from streamsdp._types import Array
 
 #: Sweeps between two turns of R to its principal axes.

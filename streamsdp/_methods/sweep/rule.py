@@ -11,7 +11,7 @@ from streamsdp._linalg.blocks import aligned
 from streamsdp._methods.method import Context
 from streamsdp._methods.sweep.kernels import NOISE_ROWS
 from streamsdp._methods.sweep.sweeper import Sweeper
-from streamsdp._problem.oracle import Oracle
+from streamsdp._operators.oracle import Oracle
 from streamsdp._types import Array
 
 

@@ -14,7 +14,7 @@ from streamsdp._methods.method import Context
 from streamsdp._methods.sweep.kernels import SPHERE
 from streamsdp._methods.sweep.rule import Assessment, Look, Rule, lowest_in_range
 from streamsdp._methods.sweep.sweeper import Sweeper, Terms
-from streamsdp._problem.oracle import Oracle
+from streamsdp._operators.oracle import Oracle
 from streamsdp._store.stream import frozen
 from streamsdp._types import Array
 

@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from streamsdp._data.arrangement import Arrangement, Stage
+from streamsdp._data.cost_rows import CostRows
+from streamsdp._data.pieces import Piece
 from streamsdp._linalg.blocks import aligned
 from streamsdp._methods.sweep.kernels import ABANDONED, BALANCED, CLAIMS, PHASES, SPHERE, STRIDE, schedule, sweep_kernel
-from streamsdp._problem.arrangement import Arrangement, Stage
-from streamsdp._problem.cost_rows import CostRows
-from streamsdp._problem.oracle import Oracle
-from streamsdp._problem.pieces import Piece
+from streamsdp._operators.oracle import Oracle
 from streamsdp._types import Array
 
 # Threads meet a few times in each sweep of a piece, which pays from about this many entries each.

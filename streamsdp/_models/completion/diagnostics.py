@@ -9,7 +9,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from streamsdp._problem.oracle import Oracle
+from streamsdp._operators.oracle import Oracle
 from streamsdp._progress import log
 from streamsdp._solver.result import Result
 from streamsdp._solver.setup import Setup

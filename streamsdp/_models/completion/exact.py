@@ -8,7 +8,7 @@ import numpy as np
 from streamsdp._formats.triplets import Triplets, ones
 from streamsdp._ingest.importer import Importer, Memory
 from streamsdp._ingest.ratings import Ratings, rating_triplets
-from streamsdp._problem.problem import Problem, StoredProblem
+from streamsdp._problem import Problem, StoredProblem
 from streamsdp._progress import Meter
 from streamsdp._store.problem_writer import ProblemWriter
 from streamsdp._store.spool import Records

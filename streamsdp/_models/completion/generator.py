@@ -8,7 +8,7 @@ import numpy as np
 from streamsdp._ingest.arguments import whole_number
 from streamsdp._ingest.importer import Importer, Memory
 from streamsdp._models.completion.exact import write_completion
-from streamsdp._problem.problem import Problem
+from streamsdp._problem import Problem
 from streamsdp._store.problem_writer import MAX_ORDER
 from streamsdp._store.spool import BATCH_RECORDS, Records
 from streamsdp._types import Array, PathLike

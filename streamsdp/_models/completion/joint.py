@@ -19,9 +19,9 @@ from streamsdp._methods.sweep.ridge import plain_terms, turn_to_axes
 from streamsdp._methods.sweep.rule import noise_table
 from streamsdp._methods.sweep.sweeper import Sweeper
 from streamsdp._models.completion.biases import Biases, Entries
-from streamsdp._problem.group import Group
-from streamsdp._problem.oracle import Oracle
-from streamsdp._problem.problem import StoredProblem
+from streamsdp._operators.oracle import Oracle
+from streamsdp._problem import StoredProblem
+from streamsdp._runtime.group import Group
 from streamsdp._solver.settings import Settings
 from streamsdp._solver.setup import set_up
 from streamsdp._store.problem_writer import ProblemWriter

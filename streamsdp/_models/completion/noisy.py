@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from streamsdp._errors import InputError
+from streamsdp._errors import InputError, check_number
 from streamsdp._formats.triplets import Triplets
 from streamsdp._ingest.arguments import whole_number
 from streamsdp._ingest.importer import Importer, Memory
@@ -13,9 +13,8 @@ from streamsdp._limits import Clock, import_limits
 from streamsdp._models.completion.biases import fit_biases
 from streamsdp._models.completion.joint import joint_fit, trace_weights, write_entries
 from streamsdp._models.completion.search import choose, guess_weight
-from streamsdp._problem.problem import Problem, StoredProblem
+from streamsdp._problem import Problem, StoredProblem
 from streamsdp._solver.result import Result
-from streamsdp._solver.settings import check_number
 from streamsdp._solver.setup import Setup
 from streamsdp._threads import single_threaded_blas
 from streamsdp._types import Array, PathLike

@@ -10,7 +10,7 @@ from streamsdp._errors import InputError
 from streamsdp._ingest.arguments import whole_number
 from streamsdp._ingest.axis import UNKNOWN, Axis, id_array
 from streamsdp._linalg.blocks import row_products
-from streamsdp._problem.problem import Problem, StoredProblem
+from streamsdp._problem import Problem, StoredProblem
 from streamsdp._progress import log
 from streamsdp._solver.result import Result, load_without_y
 from streamsdp._store.labels import Labels

@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-from streamsdp._problem.problem import Problem
+from streamsdp._problem import Problem
 from streamsdp._store.container import fingerprint_of
 
 #: Powers of ten around the range of the values.

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from streamsdp._data.pieces import PIECE_ENTRIES
 from streamsdp._kernels.cost import Matrix
 from streamsdp._linalg.blocks import aligned, steps
 from streamsdp._models.graphs.kernels import flip_signs
-from streamsdp._problem.oracle import Oracle
-from streamsdp._problem.pieces import PIECE_ENTRIES
+from streamsdp._operators.oracle import Oracle
 from streamsdp._solver.result import Result
 from streamsdp._solver.setup import Setup
 from streamsdp._types import Array

@@ -9,7 +9,7 @@ from streamsdp._ingest.arguments import whole_number
 from streamsdp._ingest.importer import Importer, Memory
 from streamsdp._models.graphs.kernels import adjacency, rewire
 from streamsdp._models.graphs.writers import fix_diagonal
-from streamsdp._problem.problem import Problem
+from streamsdp._problem import Problem
 from streamsdp._progress import Meter
 from streamsdp._store.problem_writer import MAX_ORDER
 from streamsdp._store.sort import Sorter

@@ -3,7 +3,7 @@
 import numpy as np
 
 from streamsdp._jit import kernel, numeric_kernel, subroutine
-from streamsdp._kernels.intrinsics import at, index_at
+from streamsdp._jit.intrinsics import at, index_at
 from streamsdp._types import Array
 
 OPEN, CHOSEN, EXCLUDED = 0, 1, 2

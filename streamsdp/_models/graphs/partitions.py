@@ -7,7 +7,7 @@ import numpy as np
 
 from streamsdp._models.graphs.cuts import BATCH, EFFORT, pieces_in_turn, quadratic_forms, rounds
 from streamsdp._models.graphs.kernels import flip_within_balance
-from streamsdp._problem.oracle import Oracle
+from streamsdp._operators.oracle import Oracle
 from streamsdp._solver.result import Result
 from streamsdp._solver.setup import Setup
 from streamsdp._types import Array

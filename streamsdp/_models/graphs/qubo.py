@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from streamsdp._errors import InputError
+from streamsdp._errors import InputError, check_number
 from streamsdp._formats.triplets import Batch, ReadOptions, Triplets
 from streamsdp._ingest.arguments import real_array, whole_number
 from streamsdp._ingest.axis import Axis
@@ -20,10 +20,9 @@ from streamsdp._ingest.indexed import Indexed, write_labels
 from streamsdp._ingest.repeats import finite_sums, summed_runs
 from streamsdp._models.graphs.cuts import best_signs
 from streamsdp._models.graphs.writers import fix_diagonal
-from streamsdp._problem.problem import Problem, StoredProblem
+from streamsdp._problem import Problem, StoredProblem
 from streamsdp._progress import Meter
 from streamsdp._solver.result import Result
-from streamsdp._solver.settings import check_number
 from streamsdp._solver.setup import Setup
 from streamsdp._store.spool import BATCH_RECORDS
 from streamsdp._types import Array, PathLike

@@ -9,7 +9,7 @@ from streamsdp._errors import StoreError
 from streamsdp._linalg.blocks import steps
 from streamsdp._models.graphs.cuts import EFFORT, rounds
 from streamsdp._models.graphs.kernels import CHOSEN, EXCLUDED, OPEN, mark_neighbours
-from streamsdp._problem.oracle import Oracle
+from streamsdp._operators.oracle import Oracle
 from streamsdp._solver.result import Result
 from streamsdp._solver.setup import Setup
 from streamsdp._types import Array

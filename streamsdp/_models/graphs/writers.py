@@ -11,7 +11,7 @@ from streamsdp._ingest.arguments import real_array, whole_number
 from streamsdp._ingest.axis import Axis
 from streamsdp._ingest.graph import Graph
 from streamsdp._ingest.importer import Importer, Memory
-from streamsdp._problem.problem import Problem, StoredProblem
+from streamsdp._problem import Problem, StoredProblem
 from streamsdp._progress import log
 from streamsdp._store.problem_writer import AT_MOST, COST, EQUAL, ProblemWriter
 from streamsdp._store.spool import index_batches

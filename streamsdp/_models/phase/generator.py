@@ -7,7 +7,7 @@ import numpy as np
 from streamsdp._ingest.arguments import whole_number
 from streamsdp._ingest.importer import Importer, Memory
 from streamsdp._models.phase.writer import write_patterns
-from streamsdp._problem.problem import Problem
+from streamsdp._problem import Problem
 from streamsdp._types import Array, PathLike
 
 

@@ -10,12 +10,12 @@ from typing import Any
 
 import numpy as np
 
+from streamsdp._data.inspection import finite, not_negative
 from streamsdp._kernels import constraints as rowwise
-from streamsdp._problem.callables import CallableOracle, Functions
-from streamsdp._problem.inspection import finite, not_negative
-from streamsdp._problem.oracle import Operands, Oracle, Sides
-from streamsdp._problem.problem import Problem
-from streamsdp._problem.session import Session
+from streamsdp._operators.callables import CallableOracle, Functions
+from streamsdp._operators.oracle import Operands, Oracle, Sides
+from streamsdp._problem import Problem
+from streamsdp._runtime.session import Session
 from streamsdp._store.container import Container, damaged
 from streamsdp._store.stream import Buffers, ChunkStream
 from streamsdp._threads import Team

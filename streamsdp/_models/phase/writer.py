@@ -8,14 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from streamsdp._errors import InputError, StreamsdpError
+from streamsdp._errors import InputError, StreamsdpError, check_number
 from streamsdp._ingest.arguments import as_array, real_array
 from streamsdp._ingest.importer import Importer, Memory
 from streamsdp._models.phase import NAME
 from streamsdp._models.phase.oracle import DiffractionProblem
-from streamsdp._problem.problem import Problem
+from streamsdp._problem import Problem
 from streamsdp._progress import Meter
-from streamsdp._solver.settings import check_number
 from streamsdp._store.container import container_format
 from streamsdp._types import Array, PathLike
 

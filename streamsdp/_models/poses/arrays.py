@@ -20,7 +20,7 @@ from streamsdp._models.poses import geometry
 from streamsdp._models.poses.geometry import Poses
 from streamsdp._models.poses.rounding import is_proven
 from streamsdp._models.poses.writer import build_poses, build_rotations, vertex_rows
-from streamsdp._problem.problem import Problem
+from streamsdp._problem import Problem
 from streamsdp._solver.result import Result
 from streamsdp._store.spool import BATCH_RECORDS
 from streamsdp._types import Array, PathLike

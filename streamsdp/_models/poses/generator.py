@@ -10,7 +10,7 @@ from streamsdp._ingest.arguments import whole_number
 from streamsdp._ingest.importer import Importer, Memory
 from streamsdp._models.poses.geometry import Poses
 from streamsdp._models.poses.writer import build_poses
-from streamsdp._problem.problem import Problem
+from streamsdp._problem import Problem
 from streamsdp._store.spool import index_batches
 from streamsdp._types import Array, PathLike
 

@@ -18,7 +18,7 @@ from streamsdp._ingest.repeats import finite_sums, summed_runs
 from streamsdp._linalg.cholesky import Components
 from streamsdp._models.poses import geometry
 from streamsdp._models.poses.geometry import Poses
-from streamsdp._problem.problem import StoredProblem
+from streamsdp._problem import StoredProblem
 from streamsdp._progress import Meter, log
 from streamsdp._store.problem_writer import ProblemWriter
 from streamsdp._store.spool import Spool, index_batches, select

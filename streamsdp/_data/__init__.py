@@ -1,0 +1,1 @@
+"""A typed view of a problem's data, in parts that are read piece by piece."""

@@ -1,0 +1,139 @@
+"""The public handle on a problem."""
+
+import copy
+import html
+from abc import ABC, abstractmethod
+from typing import TYPE_CHECKING, Any, Self
+
+from streamsdp._data.pieces import PIECE_ENTRIES
+from streamsdp._store.container import Container
+from streamsdp._types import Array
+
+if TYPE_CHECKING:
+    from streamsdp._operators.oracle import Oracle, Session
+
+
+def html_table(title: str, rows: dict[str, Any]) -> str:
+    cells = "".join(
+        f"<tr><th>{html.escape(key)}</th><td>{html.escape(str(value))}</td></tr>" for key, value in rows.items()
+    )
+    return f"<table><caption>{html.escape(title)}</caption>{cells}</table>"
+
+
+class Problem(ABC):
+    """A semidefinite program, ready for `solve`.
+
+        minimise <C, X>   subject to   A(X) = b,   X positive semidefinite
+
+    It may also be a maximisation, and have inequalities and penalised constraints. Do not construct one: call `open`,
+    `read`, `sdp`, `Builder`, `matrix_free`, or a model such as `maxcut`. A problem is immutable, so it can be solved
+    many times, also by several threads at once. One that lives in a store keeps its data on disk.
+    """
+
+    #: Where the data is kept, if it is stored.
+    _container: Container | None = None
+    #: The n x r arrays that a pass needs for itself.
+    _oracle_blocks = 0
+    #: Whether its passes take m-vectors a piece at a time.
+    _streams_vectors = False
+    #: A factor that was fitted while the problem was made, from which a solve starts.
+    _start: Array | None = None
+
+    def __init__(self, attributes: dict[str, Any], fingerprint: str) -> None:
+        self._attributes, self._fingerprint = attributes, fingerprint
+
+    @property
+    def n(self) -> int:
+        """The order of X, which is the sum of the orders of its blocks."""
+        return int(self._attributes["n"])
+
+    @property
+    def m(self) -> int:
+        """The number of constraints."""
+        return int(self._attributes["m"])
+
+    @property
+    def blocks(self) -> tuple[int, ...]:
+        """The orders of the blocks of X. A negative size -k marks a diagonal block, of k non-negative numbers."""
+        return tuple(self._attributes["blocks"])
+
+    @property
+    def maximise(self) -> bool:
+        """Whether the objective is reported as a maximum, so that `bound` lies above it."""
+        return bool(self._attributes["maximise"])
+
+    @property
+    def model(self) -> str | None:
+        """The name of the model that made the problem, such as "maxcut". None for a general SDP."""
+        return self._attributes["model"]
+
+    @property
+    def fingerprint(self) -> str:
+        """A hash of the content, by which results and checkpoints name their problem.
+
+        It is the same in memory, in Zarr and in HDF5.
+        """
+        return self._fingerprint
+
+    @abstractmethod
+    def _oracle(self, session: "Session") -> "Oracle":
+        """The oracles for one solve."""
+
+    def _starting_from(self, factor: Array) -> Self:
+        problem = copy.copy(self)
+        problem._start = factor
+        return problem
+
+    def _buffer_bytes(self, vector: int) -> tuple[int, int]:
+        """What the oracle holds, given the bytes of an m-vector: once, and for each thread."""
+        return 8 * vector + 150 * self.n, 0
+
+    def _model_arrays(self, prefixes: tuple[str, ...] = ("",)) -> dict[str, Array]:
+        """Those of the model's own arrays whose names start with one of the prefixes."""
+        assert self._container is not None
+        names = [name for prefix in prefixes for name in self._container.names(f"model/{prefix}")]
+        return {name.removeprefix("model/"): self._container[name].load() for name in names}
+
+    def _describe(self) -> dict[str, Any]:
+        sense = "maximise" if self.maximise else "minimise"
+        facts = {"model": self.model, "sense": sense, "n": self.n, "m": self.m, "blocks": len(self.blocks)}
+        if self._container is None:
+            return facts
+        return facts | {"store": None if self._container.in_memory else self._container.name}
+
+    def __repr__(self) -> str:
+        fields = ", ".join(f"{key}={value!r}" for key, value in self._describe().items() if value is not None)
+        return f"Problem({fields})"
+
+    def _repr_html_(self) -> str:
+        return html_table("streamsdp problem", self._describe())
+
+
+class StoredProblem(Problem):
+    """A problem in a container, on disk or in memory."""
+
+    _container: Container
+    _streams_vectors = True
+
+    def __init__(self, container: Container) -> None:
+        super().__init__(container.attributes, container.fingerprint)
+        self._container = container
+
+    def _oracle(self, session: "Session") -> "Oracle":
+        from streamsdp._operators.streamed import StreamedOracle
+
+        return StreamedOracle(self._container, session)
+
+    def _buffer_bytes(self, vector: int) -> tuple[int, int]:
+        """Once, the kernels' scratch. For each thread, a piece of each array, and a chunk being verified."""
+        container = self._container
+        streamed = {name: container[name] for name in container.names() if container[name].constant is None}
+
+        def piece(prefix: str, entries: int) -> int:
+            arrays = (array for name, array in streamed.items() if name.startswith(prefix))
+            return sum(min(len(array), entries) * array.layout.row_bytes for array in arrays)
+
+        once = 48 * min(len(container["constraints/rows"]), PIECE_ENTRIES) + 64 * len(container["lowrank/owners"])
+        once += 3 * piece("lowrank/vectors", container["lowrank/vectors"].layout.chunk_rows)
+        cost = piece("cost/columns", 5 * PIECE_ENTRIES) + piece("cost/values", 5 * PIECE_ENTRIES)
+        return once, piece("constraints/", PIECE_ENTRIES) + cost + min(container.stored_bytes, 8_000_000)

@@ -1,1 +1,0 @@
-"""The oracle interface, and its streamed, callable and distributed forms."""
