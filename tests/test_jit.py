@@ -13,7 +13,7 @@ import pytest
 from reference import ROOT, run
 from stored import INPUTS
 
-from streamsdp._jit import build, cache, compiler
+from streamsdp._jit import build, cache
 
 
 @pytest.fixture
@@ -34,14 +34,14 @@ def toy(tmp_path, monkeypatch):
 
 
 def was_compiled(kernel):
-    return "dispatcher" in vars(kernel)
+    return kernel.dispatcher.cache_info().currsize > 0
 
 
 def entries(tmp_path):
     return list((tmp_path / "cache" / "streamsdp").iterdir())
 
 
-def test_the_lean_compiler_agrees_with_python(toy, caplog):
+def test_a_kernel_agrees_with_python(toy, caplog):
     body = """
         total, last = 0.0, -1
         for i in range(-2, a.shape[0]):
@@ -128,10 +128,22 @@ def test_an_entry_that_is_cut_short_is_compiled_again(toy, tmp_path, size):
         assert kernel(0) == 1 and was_compiled(kernel) == compiles
 
 
-def test_without_the_lean_compiler_numbas_own_serves(toy, tmp_path, monkeypatch):
-    monkeypatch.delattr(compiler, "LeanCompiler")
-    assert toy("return min(x, 1) + 1")(0) == 1
-    assert len(entries(tmp_path)) == 1
+def test_a_solve_runs_without_the_files_that_need_numbas_internals_and_warns_once(tmp_path):
+    script = f"""
+        import logging, sys
+        sys.modules["streamsdp._jit.build"] = sys.modules["streamsdp._jit.entry"] = None
+        import streamsdp._jit.cache
+        streamsdp._jit.cache.read = lambda name: None
+        logging.basicConfig(level=logging.WARNING)
+        result = streamsdp.solve(streamsdp.read({str(INPUTS / "cycle.txt")!r}), tol=1e-6)
+        print(result.status, round(result.objective, 4))
+    """
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    done = subprocess.run(
+        [sys.executable, "-c", textwrap.dedent(script)], capture_output=True, text=True, env=environment
+    )
+    assert done.stdout == "optimal 4.5225\n", done.stderr
+    assert done.stderr.count("does not work with our cache") == 1
 
 
 def test_without_numbas_internals_its_own_cache_serves(toy, tmp_path, monkeypatch):
@@ -140,7 +152,7 @@ def test_without_numbas_internals_its_own_cache_serves(toy, tmp_path, monkeypatc
     monkeypatch.setitem(sys.modules, __name__, sys.modules.get(__name__, sys))  # Numba looks it up.
     for hits in (0, 1):
         kernel = toy("return x + 1")
-        assert kernel(0) == 1 and len(kernel._plain.stats.cache_hits) == hits
+        assert kernel(0) == 1 and len(kernel.dispatcher(cache=True, nogil=True).stats.cache_hits) == hits
 
 
 def test_a_callers_own_numba_code_keeps_all_its_features(toy):
@@ -159,7 +171,7 @@ def test_a_warm_solve_does_not_import_numba():
         import importlib, pkgutil, sys, streamsdp
         streamsdp.solve(streamsdp.read({str(ROOT / "data" / "torus.txt")!r}))
         for module in pkgutil.walk_packages(streamsdp.__path__, "streamsdp."):
-            if "kernels" in module.name and not module.name.endswith(".simd"):
+            if "kernels" in module.name:
                 importlib.import_module(module.name)
         print("numba" in sys.modules)
     """

@@ -8,17 +8,17 @@ reference counts, which threads would share and which are slow to compile.
 """
 
 import functools
+import importlib
 import os
 import threading
 from collections.abc import Callable
-from types import FunctionType
-from typing import Any, TypeVar, cast
+from types import CellType, FunctionType
+from typing import Any, NamedTuple, TypeVar, cast
 
 import streamsdp._jit.cache as cache
 import streamsdp._jit.loader as loader
 from streamsdp._errors import StreamsdpError
 from streamsdp._progress import log
-from streamsdp._registry import load
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -32,30 +32,43 @@ def _announce_compilation() -> None:
     log.info("compiling kernels for this CPU; they are cached, so later runs start at once")
 
 
-class Intrinsic:
-    """Stands for a name in _jit/simd.py until Numba asks for its type."""
+@functools.cache
+def _announce_fallback() -> None:
+    log.warning("this version of Numba does not work with our cache of kernels, so each run starts more slowly")
 
-    def __init__(self, name: str) -> None:
-        self._name = name
 
-    @property
-    def _numba_type_(self) -> Any:
-        return load("_jit.build:type_of")(load(f"_jit.simd:{self._name}"))
+class Intrinsic(NamedTuple):
+    """Stands for a name in simd.py, which imports Numba, until a kernel is compiled."""
+
+    name: str
+
+
+def _for_numba(value: Any, **options: Any) -> Any:
+    """The real thing in place of a stand-in. Any other value is returned as it is."""
+    if isinstance(value, Intrinsic):
+        return getattr(importlib.import_module("streamsdp._jit.simd"), value.name)
+    return value.dispatcher(**options) if isinstance(value, Subroutine) else value
 
 
 class Subroutine:
-    """Stands for a compiled function until Numba asks for its type."""
+    """Stands for a compiled function until a kernel is compiled."""
 
     def __init__(self, function: Any, **options: Any) -> None:
         self.function, self.options = function, {"error_model": "numpy", **options}
+        self._source = cache.source_digest(function)
+        self.dispatcher = functools.cache(self._dispatcher)
 
-    @functools.cached_property
-    def dispatcher(self) -> Any:
-        return load("_jit.build:dispatcher")(self.function, self.options)
+    def _dispatcher(self, cache: bool = False, **options: Any) -> Any:
+        """The function in Numba's hands. The functions that it calls get the same `options`."""
+        import numba
 
-    @property
-    def _numba_type_(self) -> Any:
-        return self.dispatcher._numba_type_
+        function = self.function
+        used = {name: function.__globals__[name] for name in function.__code__.co_names if name in function.__globals__}
+        names = function.__globals__ | {name: _for_numba(value, **options) for name, value in used.items()}
+        cells = tuple(CellType(_for_numba(cell.cell_contents, **options)) for cell in function.__closure__ or ())
+        copy = FunctionType(function.__code__, names, closure=cells)
+        copy.__qualname__ = function.__qualname__ + f"_{self._source[:8]}" * cache  # Numba's cache sees one file only.
+        return numba.njit(cache=cache, **options, **self.options)(copy)
 
     def __repr__(self) -> str:
         """It tells apart the functions that one factory makes, and is the same in every process."""
@@ -70,7 +83,6 @@ class Kernel(Subroutine):
     def __init__(self, function: Any, **options: Any) -> None:
         super().__init__(function, **options)
         functools.update_wrapper(self, function)
-        self._source = cache.source_digest(function)
         #: By signature; and as a tuple, which other threads can go through while one is added.
         self.entries: dict[loader.Signature, loader.Entry] = {}
         self._tried: tuple[loader.Entry, ...] = ()
@@ -95,25 +107,17 @@ class Kernel(Subroutine):
         if os.environ.get("NUMBA_DISABLE_JIT", "0") not in ("", "0"):
             raise StreamsdpError("NUMBA_DISABLE_JIT is set, but streamsdp's kernels run only when compiled. Unset it.")
         name = cache.file_name(self.function.__name__, (self._source, repr(self), signature))
-        if (code := cache.read(name)) is None:
-            _announce_compilation()
-            try:
-                code = load("_jit.build:machine_code")(self.dispatcher, signature)
-            except Exception as error:  # It relies on Numba's internals. If the kernel is at fault, Numba will say so.
-                log.debug("%r is left to Numba: %s", self, error)
-                plain = self._plain
-                return lambda arguments: plain(*arguments)
-            cache.write(name, code)
-        return loader.link(code)
-
-    @functools.cached_property
-    def _plain(self) -> Any:
-        """The same function in Numba's own hands."""
-        import numba
-
-        function = FunctionType(self.function.__code__, self.function.__globals__, closure=self.function.__closure__)
-        function.__qualname__ = f"{self.function.__qualname__}_{self._source[:8]}"  # Its cache sees one file only.
-        return numba.njit(nogil=True, cache=cache.writable_folder() is not None, **self.options)(function)
+        try:
+            if (code := cache.read(name)) is None:
+                _announce_compilation()
+                build = importlib.import_module("streamsdp._jit.build")
+                cache.write(name, code := build.machine_code(self.dispatcher(**build.BARE), signature))
+            return loader.link(code)
+        except Exception as error:  # Numba's internals have changed. If the kernel is at fault, Numba will say so.
+            log.debug("%r is left to Numba: %s", self, error)
+            _announce_fallback()
+            plain = self.dispatcher(cache=cache.writable_folder() is not None, nogil=True)
+            return lambda arguments: plain(*arguments)
 
 
 def kernel(function: Function) -> Function:

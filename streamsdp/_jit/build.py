@@ -1,4 +1,4 @@
-"""From a Python function to machine code. This is where Numba is imported."""
+"""From a function in Numba's hands to an object file. This file and entry.py rely on Numba's internals."""
 
 import contextlib
 import gc
@@ -8,38 +8,13 @@ from typing import Any
 import numba
 import numpy as np
 from numba import types
-from numba.core.compiler import Compiler
 from numba.core.compiler_lock import global_compiler_lock
-from numba.core.registry import cpu_target
 
+from streamsdp._jit.entry import write_entry
 from streamsdp._jit.loader import ArrayType, Code, Signature
-from streamsdp._progress import log
-from streamsdp._registry import load
 
-
-class _Pipeline:
-    """Our lean compiler; or Numba's own, if ours fails."""
-
-    def __init__(self, *arguments: Any) -> None:
-        self._arguments = arguments
-
-    def compile_extra(self, function: Any) -> Any:
-        try:
-            return load("_jit.compiler:LeanCompiler")(*self._arguments).compile_extra(function)
-        except Exception as error:  # It relies on Numba's internals, and on functions that are plain loops.
-            log.debug("%s takes Numba's own pipeline: %s", function.__qualname__, error)
-        return Compiler(*self._arguments).compile_extra(function)
-
-
-def dispatcher(function: Any, options: dict[str, Any]) -> Any:
-    """What other compiled code can call, but not Python."""
-    load("_jit.simd:Vector")  # Numba must know its types before a compilation starts.
-    bare = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
-    return numba.njit(pipeline_class=_Pipeline, **bare, **options)(function)
-
-
-def type_of(intrinsic: Any) -> Any:
-    return cpu_target.typing_context.resolve_value_type(intrinsic)
+#: Options for a function that only compiled code calls, and that needs no reference counts.
+BARE = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
 
 
 def _numba_type(signature: Signature) -> Any:
@@ -65,7 +40,7 @@ def _collecting_once() -> Iterator[None]:
 
 
 def machine_code(function: Any, signature: Signature) -> Code:
-    """Of a `dispatcher`, with its subroutines and an entry."""
+    """Of a dispatcher with the options BARE, with its subroutines and an entry."""
     with global_compiler_lock, _collecting_once():
         kinds = tuple(map(_numba_type, signature))
         function.compile(kinds)
@@ -74,7 +49,7 @@ def machine_code(function: Any, signature: Signature) -> Code:
         library = context.codegen().create_library(name)
         library.enable_object_caching()
         library._optimize_functions = lambda module: None  # The whole is optimised next.
-        load("_jit.entry:write_entry")(context, module := library.create_ir_module(name), name, compiled.fndesc)
+        write_entry(context, module := library.create_ir_module(name), name, compiled.fndesc)
         library.add_ir_module(module)
         library.add_linking_library(compiled.library)
         library.finalize()

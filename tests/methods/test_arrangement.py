@@ -7,7 +7,8 @@ from reference import random_graph
 from stored import cost
 
 import streamsdp
-from streamsdp._data import arrangement, locality, preconditioned
+from streamsdp._data import arrangement, locality
+from streamsdp._operators import preconditioned
 from streamsdp._kernels import arranging
 from streamsdp._linalg.blocks import aligned
 from streamsdp._linalg.lanczos import finds_eigenvalue_below, least_eigenvalue

@@ -15,8 +15,19 @@ from typing import Any
 import numpy as np
 
 from streamsdp._jit import inlined, numeric_kernel, subroutine
-from streamsdp._jit import intrinsics as simd
-from streamsdp._jit.intrinsics import at, index_at, load, prefetch, store, total, zeros
+from streamsdp._jit.intrinsics import (
+    at,
+    atomic_claim,
+    atomic_increment,
+    atomic_read,
+    give_way,
+    index_at,
+    load,
+    prefetch,
+    store,
+    total,
+    zeros,
+)
 from streamsdp._types import Array
 
 PHASES = 63
@@ -94,12 +105,12 @@ def _first_from(columns: Array, low: int, high: int, column: int) -> int:
 def _await(counters: Array, tasks: int) -> bool:
     """Wait until so many tasks are done; False if the sweep is abandoned first."""
     spins = 0
-    while simd.atomic_read(counters, DONE) < tasks:
+    while atomic_read(counters, DONE) < tasks:
         spins += 1
         if spins > 100_000:
-            if simd.atomic_read(counters, ABANDONED):
+            if atomic_read(counters, ABANDONED):
                 return False
-            simd.give_way()
+            give_way()
     return True
 
 
@@ -241,7 +252,7 @@ def sweep_kernel(rule: int, lanes: int, precision: str, dense: bool) -> Any:
                 return
             for turn in range(parts if helps else 1):
                 phase, part = step % phases, (worker + turn) % parts
-                if helps and not simd.atomic_claim(counters, CLAIMS + part * STRIDE, step):
+                if helps and not atomic_claim(counters, CLAIMS + part * STRIDE, step):
                     continue
                 gain, drop, stop = zeros(R, lanes), zeros(R, lanes), at(tasks, phase * parts + part + 1)
                 decrease, forces = 0.0, part * vectors.shape[0] * lanes
@@ -291,7 +302,7 @@ def sweep_kernel(rule: int, lanes: int, precision: str, dense: bool) -> Any:
                                     store(shared, here, load(shared, here, lanes) + vectors[k, row] * (new - old))
                 gains[step // phases, part, 0] += total(gain) + decrease
                 gains[step // phases, part, 1] += 2 * total(drop) + omega * (2 - omega) * decrease
-                simd.atomic_increment(counters, DONE)
+                atomic_increment(counters, DONE)
 
     sweep.__qualname__ += f"_{rule}_{precision}x{lanes}_{dense}"  # One cache file each: jobs cannot mix them up.
     return numeric_kernel(sweep)
