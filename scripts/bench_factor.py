@@ -18,7 +18,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 import streamsdp
-from streamsdp._linalg.cholesky import Factor, Graph, Structure
+from streamsdp._linalg.cholesky import Factor, Graph, Pattern
 from streamsdp._threads import single_threaded_blas
 
 
@@ -33,9 +33,9 @@ def timed(work: Callable[[], Any]) -> tuple[Any, float]:
 
 def ours(matrix: Any, order_of: Callable[[Graph], Any]) -> tuple[Factor, int]:
     graph, lower = Graph.of(matrix.shape[0], [sp.tril(matrix).coords]), sp.tril(matrix)
-    factor = Factor(Structure(graph, order_of(graph)))
+    factor = Factor(Pattern(graph, order_of(graph)))
     assert factor.add(*lower.coords, lower.data) and factor.eliminate(np.zeros(graph.n))
-    return factor, factor.structure.entries
+    return factor, factor.pattern.entries
 
 
 def dissection(graph: Graph) -> Any:

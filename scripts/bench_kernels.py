@@ -19,7 +19,7 @@ from measure import best_time
 import streamsdp
 from streamsdp._linalg.blocks import aligned, aligned_copy
 from streamsdp._methods.sweep.kernels import SPHERE
-from streamsdp._methods.sweep.sweeper import Sweeper, Terms
+from streamsdp._methods.sweep.sweeper import RowData, Sweeper
 from streamsdp._runtime.session import Session
 from streamsdp._threads import Team, single_threaded_blas
 
@@ -31,10 +31,10 @@ def graph_passes(oracle) -> Passes:
     """By name: the pass, and its bytes."""
     n, rng = oracle.n, np.random.default_rng(0)
     data = 4 * len(oracle.stored.container["cost/columns"]) + 8 * n
-    sweeper, R = Sweeper(oracle, oracle.stored.arrangement(), SPHERE), aligned(n, 32, np.float32)
+    sweeper, R = Sweeper(oracle, oracle.stored.arrangement, SPHERE), aligned(n, 32, np.float32)
     R[...] = rng.standard_normal(R.shape) / np.sqrt(32)
     Z, narrow, wide = oracle.slack(rng.standard_normal(n)), *(aligned_copy(R[:, :width]) for width in (4, 32))
-    terms = Terms(np.ones(1), np.zeros((0, 0)), aligned(0, 32, np.float32))
+    terms = RowData(np.ones(1), np.zeros((0, 0)), aligned(0, 32, np.float32))
     outs = aligned(n, 4), aligned(n, 32)
     return {
         "sweep, rank 32, float32": (lambda: sweeper.sweep(R, terms, (1.0, 1.8), 1), data + 2 * R.nbytes),

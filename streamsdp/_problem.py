@@ -3,14 +3,15 @@
 import copy
 import html
 from abc import ABC, abstractmethod
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 from streamsdp._data.pieces import PIECE_ENTRIES
+from streamsdp._data.stored import StoredData
+from streamsdp._operators.oracle import Oracle
+from streamsdp._operators.streamed import StreamedOracle
+from streamsdp._runtime.session import Session
 from streamsdp._store.container import Container
 from streamsdp._types import Array
-
-if TYPE_CHECKING:
-    from streamsdp._operators.oracle import Oracle, Session
 
 
 def html_table(title: str, rows: dict[str, Any]) -> str:
@@ -76,8 +77,8 @@ class Problem(ABC):
         return self._fingerprint
 
     @abstractmethod
-    def _oracle(self, session: "Session") -> "Oracle":
-        """The oracles for one solve."""
+    def _oracle(self, session: Session) -> Oracle:
+        """The oracle for one solve."""
 
     def _starting_from(self, factor: Array) -> Self:
         problem = copy.copy(self)
@@ -119,10 +120,8 @@ class StoredProblem(Problem):
         super().__init__(container.attributes, container.fingerprint)
         self._container = container
 
-    def _oracle(self, session: "Session") -> "Oracle":
-        from streamsdp._operators.streamed import StreamedOracle
-
-        return StreamedOracle(self._container, session)
+    def _oracle(self, session: Session) -> Oracle:
+        return StreamedOracle(StoredData(self._container, session))
 
     def _buffer_bytes(self, vector: int) -> tuple[int, int]:
         """Once, the kernels' scratch. For each thread, a piece of each array, and a chunk being verified."""

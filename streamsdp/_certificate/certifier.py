@@ -1,17 +1,16 @@
 """How good a pair (X = R R', y) is. Everything here is for the minimisation form, offset included."""
 
-import contextlib
 import math
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from streamsdp._certificate.blockwise import blockwise_bracket
-from streamsdp._certificate.definite import Prover
 from streamsdp._certificate.escape import find_escape
+from streamsdp._certificate.inequality import Price, lower_bound, relative_gap
+from streamsdp._certificate.proofs import Goal, Proofs
 from streamsdp._certificate.rows import dual_rounding, objective_unit, row_error
-from streamsdp._linalg.lanczos import Bracket, least_eigenvalue, spectrum_outline
-from streamsdp._linalg.operator import DENSE_ORDER, Stop
+from streamsdp._linalg.lanczos import Bracket
+from streamsdp._operators.factors import Factors
 from streamsdp._operators.oracle import Oracle, Sums
 from streamsdp._types import Array
 
@@ -21,9 +20,6 @@ _TRACE_MARGIN = 2.0
 _LOOSE_TRACE = 1e4
 #: An assumed trace is rejected if a nearly feasible X beats the bound by this many times the tolerance.
 _ESCAPE_GAIN = 10.0
-_MAX_STEPS = 200_000
-#: With fixed blocks, a factor first tries for a bound within this share of the room, which leaves some for rounding X.
-_SHARP = 0.1
 #: The share of the dual value by which a proof aims higher, so that the arithmetic of the bound cannot miss the aim.
 _ROUNDING = 1e-15
 #: A margin for rounding that is below this share of the allowance needs no sharper estimate.
@@ -64,15 +60,11 @@ class Dual:
     escape: Array | None = None
 
 
-def relative_gap(objective: float, bound: float, unit: float = 1.0) -> float:
-    return abs(objective - bound) / (unit + abs(objective) + abs(bound))
-
-
 class Certifier:
     """Checks pairs against one problem and tolerance."""
 
-    def __init__(self, oracle: Oracle, tol: float, trace_bound: float | None) -> None:
-        self.oracle, self.tol, self.given_trace = oracle, tol, trace_bound
+    def __init__(self, oracle: Oracle, factors: Factors, tol: float, trace_bound: float | None) -> None:
+        self.oracle, self.factors, self.tol, self.given_trace = oracle, factors, tol, trace_bound
         self._rhs_unit = oracle.facts.scaled_rhs_norm or 1.0
         # The gap must be small in the user's units, and also with C and b scaled to unit norm.
         self._unit = min(1.0, oracle.facts.cost_norm * self._rhs_unit or 1.0)
@@ -89,7 +81,7 @@ class Certifier:
             objective=sums.cost + sums.penalty + self.oracle.offset,
             infeasibility=math.sqrt(sums.violation) / (1 + self.oracle.facts.rhs_norm),
             scaled_infeasibility=math.sqrt(sums.scaled_violation) / (2 * self._rhs_unit),
-            trace=self.oracle.blocks.dot(factor, factor),
+            trace=self.oracle.session.blocks.dot(factor, factor),
             unit=self._unit,
         )
 
@@ -121,17 +113,16 @@ class Certifier:
         size = min(1 + 2 * abs(objective), (unit or self._unit) + 2 * abs(objective - self.oracle.offset))
         return 0.999 * self.tol * size / (1 + self.tol)  # The last thousandth is for rounding.
 
-    def trace_price(self, linear: float, trace: float) -> tuple[float, float | None]:
-        """What a unit of negative eigenvalue costs the bound, for b'y and tr X; and the trace assumed, if any."""
+    def price(self, linear: float, trace: float) -> Price:
+        """What a negative eigenvalue costs the bound, for b'y and tr X."""
         implied, floor = self.oracle.facts.trace_bound, self.oracle.facts.cost_floor
         assumed = math.ldexp(1.0, math.frexp(0.999999 * _TRACE_MARGIN * min(max(self._rhs_unit, trace), 1e300))[1])
         if implied is not None and implied <= _LOOSE_TRACE * assumed:
-            return implied, None
+            return Price(implied)
         if floor is not None:
-            return max(linear, 0.0) / floor, None
-        if self.given_trace is not None and self.given_trace * (1 + math.sqrt(self.tol)) >= trace:
-            return self.given_trace, self.given_trace
-        return assumed, assumed
+            return Price(max(linear, 0.0) / floor, floor=floor)
+        given = self.given_trace
+        return Price(given if given is not None and given * (1 + math.sqrt(self.tol)) >= trace else assumed, True)
 
     def dual(
         self,
@@ -148,8 +139,8 @@ class Certifier:
         The default aim closes the gap to `primal`. With `persist`, a y that falls short still gets a bound
         close to the best it has. The seed must not have been used to compute y.
         """
-        oracle, facts = self.oracle, self.oracle.facts
-        linear, quadratic, signs_right = oracle.dual_terms(y)
+        oracle = self.oracle
+        linear, quadratic, signs_right = oracle.data.dual_terms(y)
         if not (signs_right and math.isfinite(linear - quadratic + primal.objective + primal.trace)):
             return None
         allowance = self.allowance(primal.objective, primal.unit)
@@ -157,67 +148,35 @@ class Certifier:
         if not math.isfinite(value := linear - quadratic + oracle.offset):
             return None
         # Shrinking y by 1 - d costs d (linear - 2 quadratic) + d^2 quadratic.
-        price, assumed = self.trace_price(
-            max(linear - 2 * quadratic, 0) + math.sqrt(quadratic * allowance), primal.trace
-        )
-        shrinks = assumed is None and price != facts.trace_bound
+        price = self.price(max(linear - 2 * quadratic, 0) + math.sqrt(quadratic * allowance), primal.trace)
         # Where the dual value overshoots the objective, that error may not cancel the eigenvalue's.
         room = allowance - abs(primal.objective - value) if aim is None else value - aim
         spare = max(room - _ROUNDING * (abs(value) + abs(room)), 0.0)
         # A bound that falls short needs to be no sharper than the distance by which it does.
         blur = min(0.05 * abs(primal.objective - value), 1e-4 * abs(value)) + 0.1 * self.allowance(value)
-        rng, fixed = np.random.default_rng(seed), oracle.fixed_blocks
-        # Where y is shrunk, Z has a gap above its null space, and Lanczos is quick.
-        worthwhile = oracle.n > DENSE_ORDER and not shrinks and price > 0
-        # The forms have sparse data or quick Lanczos runs; other problems have eigenvalues that hug zero.
-        general = worthwhile and oracle.entries and not (fixed or oracle.fixed_diagonal)
-        dense = blockwise_bracket(oracle, y, oracle.session.spare_bytes(factor.shape[1])) if general else None
-        prover = (
-            Prover.of(oracle, y, factor, allowance)
-            if (worthwhile and not dense) or (fixed and len(fixed.free))
-            else None
+        goal = Goal(spare, blur, persist, allowance)
+        bracket, price = self._bracket(
+            Proofs(oracle, self.factors, y, factor, price, goal, np.random.default_rng(seed)), price, room
         )
-
-        def proven(prices: list[float], D: Array | float = 1.0) -> Bracket:
-            """The eigenvalue that would use up the room at each of these prices in turn."""
-            assert prover
-            levels, step = dict.fromkeys(-spare / each for each in prices), blur / prices[-1]
-            bracket = prover.bracket(levels, step, step if persist else None, D)
-            if persist or bracket.lower in levels:
-                with contextlib.suppress(Stop):  # The proof is worth more than its picture.
-                    bracket = bracket._replace(outline=spectrum_outline(oracle.slack(y), rng))
-            return bracket
-
-        if prover and fixed:  # The trace of the blocks is known, so only they are shifted.
-            bracket = proven([fixed.trace / _SHARP, fixed.trace], fixed.indicator())
-            found = Dual(value + fixed.trace * bracket.lower, 1.0, None, bracket)
-            if -fixed.trace * bracket.lower <= room or (
-                math.isfinite(found.bound)
-                and (not len(fixed.free) or (self.given_trace is None and prover.binds_free_indices()))
-            ):
-                return found
-        if dense:
-            bracket = dense
-        elif prover and worthwhile:  # An assumption is the last resort.
-            bracket = proven([price] if assumed is None else [facts.trace_bound or math.inf, price])
-        else:
-            Z, rate = oracle.slack(y), max(price, 1e-300)
-            Z = Z.congruent(oracle.cost_scales, 0.0) if shrinks and oracle.cost_scales is not None else Z
-            # Eight columns save a further third of the steps, which pays where reading the data is the cost.
-            width = 8 if Z.entries > 64 * Z.n else 4
-            target, resolution = -spare / rate, blur / rate if persist else None
-            bracket = least_eigenvalue(Z, target, rng, _MAX_STEPS, width=width, resolution=resolution)
-        prover = None  # The search for an escape needs the memory.
         self.count_chance(bracket.failure_probability)
         if not math.isfinite(bracket.lower):
             return None
-        deficit = max(-bracket.lower, 0.0)
-        if shrinks and facts.cost_floor:
-            shrink = facts.cost_floor / (facts.cost_floor + deficit)
-            return Dual(shrink * linear - shrink**2 * quadratic + oracle.offset, shrink, None, bracket)
-        if assumed is not None and facts.trace_bound is not None and facts.trace_bound * deficit <= room:
-            price, assumed = facts.trace_bound, None
-        dual = Dual(value - price * deficit, 1.0, assumed if deficit else None, bracket)
+        bound, shrink = lower_bound(linear, quadratic, bracket.lower, price)
+        dual = Dual(bound + oracle.offset, shrink, price.rate if price.assumed and bracket.lower < 0 else None, bracket)
         if dual.assumed_trace is None or self.error(primal, dual) > self.tol:
             return dual
         return replace(dual, escape=find_escape(oracle, factor, y, _ESCAPE_GAIN * allowance, seed))
+
+    def _bracket(self, proofs: Proofs, price: Price, room: float) -> tuple[Bracket, Price]:
+        """The eigenvalue, and its price: one without an assumption, if that leaves the bound within `room`."""
+        fixed, implied = self.oracle.structure.fixed_blocks, self.oracle.facts.trace_bound
+        if fixed and (bracket := proofs.on_fixed_blocks()):
+            loss = -fixed.trace * bracket.lower
+            if loss <= room or (
+                loss < math.inf and (not len(fixed.free) or (self.given_trace is None and proofs.binds_free_indices()))
+            ):
+                return bracket, Price(fixed.trace)
+        bracket = proofs.on_all()
+        if price.assumed and implied is not None and implied * max(-bracket.lower, 0.0) <= room:
+            price = Price(implied)
+        return bracket, price

@@ -36,21 +36,21 @@ class Prover:
     def __init__(self, oracle: Oracle, factors: Factors, factor: Factor, y: Array, R: Array, allowance: float) -> None:
         self._oracle, self._factors, self._y, self._rank = oracle, factors, y, R.shape[1]
         self._factor: Factor | None = factor
-        self._order = len(factor.structure.order)
+        self._order = len(factor.pattern.order)
         self._lengthened, self._margins = False, np.zeros(0)
         # Each term w v v' with w > 0 adds a negative eigenvalue to the bordered matrix. Z must have none of its own.
         self._negatives = int((factors.term_weights(y) > 0).sum())
         self._sizes, self._allowance = np.einsum("ij,ij->i", R, R), allowance
 
     @classmethod
-    def of(cls, oracle: Oracle, y: Array, R: Array, allowance: float) -> "Prover | None":
+    def of(cls, oracle: Oracle, factors: Factors, y: Array, R: Array, allowance: float) -> "Prover | None":
         """None where no factor fits. R and the allowance only help to choose the precision."""
-        factor = oracle.factors.new(Part.SLACK, R.shape[1]) if oracle.factors else None
-        return cls(oracle, oracle.factors, factor, y, R, allowance) if factor and oracle.factors else None
+        factor = factors.new(Part.SLACK, R.shape[1])
+        return cls(oracle, factors, factor, y, R, allowance) if factor else None
 
     def binds_free_indices(self) -> bool:
         """Whether C is safely definite on them. If not, a bound without a condition may be far off, or not exist."""
-        found = self._factors.free_factor()
+        found = self._factors.free_factor(1)
         return found is not None and not found[1].any()
 
     def holds(self, level: float, D: Array | float = 1.0) -> bool:
@@ -63,7 +63,7 @@ class Prover:
         if self._factor is None:
             return False
         for _ in range(_ATTEMPTS):
-            self._factors.fill(self._factor, Part.SLACK, self._y)
+            self._factors.fill(self._factor, self._factors.triplets(Part.SLACK, self._y))
             if not len(self._margins):
                 self._margins = self._first_margins(np.abs(self._factor.diagonal() + shifts))
             if not self._factors.eliminate(self._factor, shifts - self._margins, self._negatives):

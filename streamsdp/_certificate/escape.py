@@ -28,8 +28,8 @@ _ROUNDING = 1e-13
 def _leads_far(oracle: Oracle, factor: Array, y: Array, sizes: Array, step: Array, gain: float) -> bool:
     """Whether X + step step' changes no row by more than its scale, and keeps half of its `gain` in <Z, X>."""
     worst, lost = 0.0, np.zeros(1)
-    with oracle.data_pass(lost):
-        for batch in oracle.row_batches():
+    with oracle.session.data_pass(lost):
+        for batch in oracle.data.row_batches():
             (rhs, sense, softness), change = batch.sides, batch.measure(step)
             room = sense * np.maximum(sense * (batch.measure(factor) - rhs), 0) if sense.any() else 0.0
             scales = np.abs(rhs) + np.sqrt(batch.squares(sizes))
@@ -37,12 +37,12 @@ def _leads_far(oracle: Oracle, factor: Array, y: Array, sizes: Array, step: Arra
             # Leaving an active inequality has a price, and so has straining a penalty.
             strain = (change**2 / (2 * softness))[(softness > 0) & (sense * (room + change) <= 0)]
             lost += np.maximum(y[batch.place] * change * (sense != 0), 0).sum() + strain.sum()
-    return oracle.group.largest(worst) <= 1 and lost[0] <= gain / 2
+    return oracle.session.group.largest(worst) <= 1 and lost[0] <= gain / 2
 
 
 def _descend(oracle: Oracle, basis: Array, slopes: Array, rng: np.random.Generator) -> Array:
     """Roughly the W that minimises <diag(slopes), W W'> + |A(D)|^2 / 2, with D = basis W W' basis'."""
-    blocks, weights = oracle.blocks, slopes[:, None]
+    blocks, weights = oracle.session.blocks, slopes[:, None]
     lbfgs, product = Lbfgs(blocks, _STEPS, lambda block: None, None), aligned(*basis.shape)
     W, gradient, step = np.zeros((3, len(slopes), len(slopes)))
     direction = np.diag(np.sqrt(np.maximum(-slopes, 0))) + 1e-2 * rng.standard_normal(W.shape) / len(W)
@@ -64,7 +64,7 @@ def _descend(oracle: Oracle, basis: Array, slopes: Array, rng: np.random.Generat
 def _correction(oracle: Oracle, basis: Array, W: Array) -> Array:
     """-basis' (A'u) basis, for the multipliers u that D asks for: the gradient in columns too small to change u."""
     width, faint = len(W), 1e-10 * (float(np.linalg.norm(W)) or 1.0)
-    both = oracle.blocks.times(basis, np.hstack([W, faint * np.eye(width)]))
+    both = oracle.session.blocks.times(basis, np.hstack([W, faint * np.eye(width)]))
     oracle.gradient(both, None, 1.0, 0.0, gradient := aligned(*both.shape))
     small = basis.T @ gradient[:, width:] / (4 * faint)
     return np.asarray(small + small.T)
@@ -97,10 +97,9 @@ def find_escape(oracle: Oracle, factor: Array, y: Array, gain: float, seed: list
             return found
         # In this basis the slopes lie between -1 and 1, however faint the lowest is.
         lengths = np.sqrt(np.maximum(slopes, 0) - slopes[0])
-        basis = oracle.blocks.times(vectors, axes / lengths)
-        with oracle.homogeneous():
-            W = _descend(oracle, basis, slopes / lengths**2, rng)
-            change = _correction(oracle, basis, W)
+        basis = oracle.session.blocks.times(vectors, axes / lengths)
+        W = _descend(rays := oracle.for_rays(), basis, slopes / lengths**2, rng)
+        change = _correction(rays, basis, W)
         del basis
         if (found := escape(axes / lengths @ W)) is not None:
             return found

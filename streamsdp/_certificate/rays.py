@@ -45,8 +45,8 @@ def _rows_cancel(
     rng = np.random.default_rng([*seed, groups])
     for group in range(min(groups, oracle.n) if rows.any() else 0):
         inside, squares = 1.0 * (np.arange(oracle.n) % groups == group), np.zeros((2, oracle.n))
-        with oracle.data_pass(squares):
-            for batch in oracle.row_batches():
+        with oracle.session.data_pass(squares):
+            for batch in oracle.data.row_batches():
                 batch.spread(y[batch.place] ** 2, inside, squares)
         leak = np.zeros(oracle.n)
         for _ in range(_PROBES // 4 if squares[1, rows].any() else 0):
@@ -60,12 +60,12 @@ def proves_infeasible(
     oracle: Oracle, y: Array, seed: list[int], latitude: float = 1.0, count_chance: CountChance = lambda _: None
 ) -> bool:
     """Whether b'y > 0 and A'y is negative semidefinite, so that no X can meet the hard constraints."""
-    linear, quadratic, signs_right = oracle.dual_terms(y)
+    linear, quadratic, signs_right = oracle.data.dual_terms(y)
     if not (signs_right and quadratic == 0 and 0 < linear < math.inf):
         return False
     squares, terms, ones = np.zeros((2, oracle.n)), np.zeros(1), np.ones(oracle.n)
-    with oracle.data_pass(squares, terms):
-        for batch in oracle.row_batches():
+    with oracle.session.data_pass(squares, terms):
+        for batch in oracle.data.row_batches():
             batch.spread(y[batch.place] ** 2, ones, squares)
             terms += np.abs(batch.sides.rhs * y[batch.place]).sum()
     margin = linear / float(terms[0])
@@ -97,34 +97,34 @@ def infeasibility_proof(
 ) -> Array | None:
     """A proof with b'y = 1 among the large multipliers of y, if there is one. `factor` tells which are large."""
     oracle = certifier.oracle
-    if not 0 < (linear := oracle.dual_terms(y)[0]) < math.inf:
+    if not 0 < (linear := oracle.data.dual_terms(y)[0]) < math.inf:
         return None
-    diagonal, proof, kept = diagonal_of(factor), oracle.vectors.new(), -1.0
+    diagonal, proof, kept = diagonal_of(factor), oracle.data.vectors.new(), -1.0
     for share in (0.0, *_LEFTOVERS):
-        with oracle.data_pass(count := np.zeros(1)):
-            for batch in oracle.row_batches():
+        with oracle.session.data_pass(count := np.zeros(1)):
+            for batch in oracle.data.row_batches():
                 part = y[batch.place] / linear
                 weights = np.abs(part) * (np.abs(batch.sides.rhs) + np.sqrt(batch.squares(diagonal)))
                 proof[batch.place] = np.where((weights < share) | (batch.sides.softness > 0), 0.0, part)
                 count += np.count_nonzero(proof[batch.place])
         earlier, kept = kept, float(count[0])
         if kept != earlier and proves_infeasible(oracle, proof, seed, latitude, certifier.count_chance):
-            return oracle.vectors.scale(proof, 1 / oracle.dual_terms(proof)[0])
+            return oracle.data.vectors.scale(proof, 1 / oracle.data.dual_terms(proof)[0])
     return None
 
 
 def _ray_violation(oracle: Oracle, ray: Array, foreign: Array) -> float:
     """The largest violation of A(D) = 0 over the row's terms. foreign[0] marks indices of rows far off."""
     worst, diagonal = 0.0, diagonal_of(ray)
-    with oracle.data_pass(foreign):
-        for batch in oracle.row_batches():
+    with oracle.session.data_pass(foreign):
+        for batch in oracle.data.row_batches():
             values = batch.measure(ray)
             missed = np.maximum(violations(batch, values), np.abs(values) * (batch.sides.sense * values <= 0))
             errors = np.nan_to_num(ratios(missed, np.sqrt(batch.squares(diagonal))), nan=np.inf)
             worst = max(worst, float(errors.max()))
             if worst > _FOREIGN:
                 batch.spread(1.0 * (errors > _FOREIGN), diagonal, foreign)
-    return oracle.group.largest(worst)
+    return oracle.session.group.largest(worst)
 
 
 def _descends(oracle: Oracle, ray: Array, violation: float) -> bool:
@@ -142,7 +142,7 @@ def trimmed_ray(oracle: Oracle, guess: Array) -> tuple[Array, bool]:
     """A copy of `guess` without the indices that stay bounded, of unit norm; and whether it proves unboundedness."""
     ray = aligned_copy(guess)
     for _ in range(4):
-        ray /= oracle.blocks.norm(ray) or 1.0
+        ray /= oracle.session.blocks.norm(ray) or 1.0
         violation = _ray_violation(oracle, ray, foreign := np.zeros((2, oracle.n)))
         if not ray[foreign[0] > 0].any():
             return ray, _descends(oracle, ray, violation)

@@ -7,7 +7,8 @@ also granted a floor: the size at which it would begin to matter to the rows who
 
 import numpy as np
 
-from streamsdp._operators.oracle import Oracle, RowBatch
+from streamsdp._data.data import RowBatch
+from streamsdp._operators.oracle import Oracle
 from streamsdp._types import Array
 
 #: An index takes part in a solution if X[i, i] is at least its floor over this.
@@ -45,8 +46,8 @@ def ratios(numerators: Array, scales: Array) -> Array:
 def _floors(oracle: Oracle, diagonal: Array, significant: Array) -> Array:
     """The X[i, i] at which index i would have an even share of its rows; infinite where none of them has a scale."""
     shares = np.zeros((2, oracle.n))
-    with oracle.data_pass(shares):
-        for batch in oracle.row_batches():
+    with oracle.session.data_pass(shares):
+        for batch in oracle.data.row_batches():
             rhs = batch.sides.rhs
             anchors = np.where(rhs != 0, rhs**2 + batch.squares(diagonal), np.inf)
             if significant.any():
@@ -80,8 +81,8 @@ def natural_sizes(oracle: Oracle, diagonal: Array) -> Array:
 
 def _worst_row(oracle: Oracle, factor: Array, sizes: Array, tol: float) -> float:
     worst, ones, facts = 0.0, np.ones(oracle.n), oracle.facts
-    with oracle.data_pass():
-        for batch in oracle.row_batches():
+    with oracle.session.data_pass():
+        for batch in oracle.data.row_batches():
             missed, rhs = violations(batch, batch.measure(factor) - batch.sides.rhs), np.abs(batch.sides.rhs)
             if (missed <= tol * rhs).all():
                 continue
@@ -90,7 +91,7 @@ def _worst_row(oracle: Oracle, factor: Array, sizes: Array, tol: float) -> float
                 limits = _TERMS_OVER_RHS * facts.typical_rhs * np.sqrt(batch.squares(ones))
                 terms = np.minimum(terms, np.maximum(limits, _ROUNDING / tol * terms))
             worst = max(worst, float(np.nan_to_num(ratios(missed, rhs + terms).max(), nan=np.inf)))
-    return oracle.group.largest(worst)
+    return oracle.session.group.largest(worst)
 
 
 def row_error(oracle: Oracle, factor: Array, tol: float) -> float:
@@ -109,11 +110,11 @@ def dual_rounding(oracle: Oracle, y: Array, factor: Array, negligible: float) ->
     facts, diagonal = oracle.facts, diagonal_of(factor)
     if facts.map_norm is not None:
         reach = facts.rhs_norm + facts.map_norm * max(float(diagonal.sum()), facts.scaled_rhs_norm or 1.0)
-        if (rough := _SUM_ROUNDING * oracle.dot(y, y) ** 0.5 * reach) <= negligible:
+        if (rough := _SUM_ROUNDING * oracle.data.vectors.dot(y, y) ** 0.5 * reach) <= negligible:
             return float(rough)
     sizes = natural_sizes(oracle, diagonal)
-    with oracle.data_pass(terms := np.zeros(1)):
-        for batch in oracle.row_batches():
+    with oracle.session.data_pass(terms := np.zeros(1)):
+        for batch in oracle.data.row_batches():
             terms += np.abs(y[batch.place]) @ (np.abs(batch.sides.rhs) + np.sqrt(batch.squares(sizes)))
     return _SUM_ROUNDING * float(terms[0])
 
@@ -127,8 +128,8 @@ def rests_on_faint_rows(oracle: Oracle, y: Array, tol: float) -> bool:
     least_norm, least_rhs = _FAINT * facts.largest_row, _FAINT * max(facts.rhs_norm, facts.largest_row)
     if facts.smallest_row > least_norm:
         return False
-    with oracle.data_pass(sums := np.zeros((2, 2))):
-        for batch in oracle.row_batches():
+    with oracle.session.data_pass(sums := np.zeros((2, 2))):
+        for batch in oracle.data.row_batches():
             norms, rhs, multipliers = (
                 np.sqrt(batch.frobenius_squares()),
                 np.abs(batch.sides.rhs),
@@ -146,8 +147,8 @@ def objective_unit(oracle: Oracle, factor: Array) -> float:
     The norms of C and b may come from different indices, and X may be huge along a direction that costs nothing.
     """
     diagonal, shares = diagonal_of(factor), np.zeros((2, oracle.n))
-    with oracle.data_pass(shares):
-        for batch in oracle.row_batches():
+    with oracle.session.data_pass(shares):
+        for batch in oracle.data.row_batches():
             squares = batch.sides.rhs**2
             batch.spread(
                 np.where(squares > _ROUNDING**2 * batch.squares(diagonal), batch.lengths() / squares, 0.0),

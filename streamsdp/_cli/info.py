@@ -32,20 +32,20 @@ def _forecast(problem: "Problem", memory: str | None, scratch: str | None) -> "F
     from streamsdp._limits import Clock
     from streamsdp._resources import Budget
     from streamsdp._solver.handover import first_choice
-    from streamsdp._solver.plan import candidates, forecast
+    from streamsdp._solver.plan import forecast, likely
     from streamsdp._solver.settings import Settings
     from streamsdp._solver.setup import make_group, set_up
     from streamsdp._store.mapped import is_memory
 
     settings, room = Settings(memory=memory, scratch=scratch), 0.0
-    method = next(candidates(problem, settings, 1))
-    if problem._container and not method.is_general:
+    method = next(likely(problem, settings, 1))
+    if problem._container:
         with contextlib.suppress(InputError, MemoryBudgetError):  # A problem that solve refuses is still described.
             problem._container.admit(Budget.of(memory), scratch)
             with set_up(problem, settings, make_group(None), Clock()) as setup:
-                method, factors = first_choice(setup), setup.oracle.factors
-                if factors and factors.held_bytes and not method.is_general:
-                    room = factors.ample_room(method.typical_rank, setup.plan(method).method_bytes)
+                method, factors = first_choice(setup), setup.certifier.factors
+                if factors.orders and not method.is_general:
+                    room = factors.ample_room(method.typical_rank)
     return forecast(problem, method, room, has_disk=not is_memory(scratch))
 
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from streamsdp._api import solve
-from streamsdp._certificate.certifier import relative_gap
+from streamsdp._certificate.inequality import relative_gap
 from streamsdp._cvxpy.check import is_negative, undercut, violation
 from streamsdp._cvxpy.forms import Form, chosen_form
 from streamsdp._cvxpy.program import Pair, Program

@@ -13,7 +13,7 @@ from streamsdp._linalg.blocks import row_products, steps
 from streamsdp._problem import Problem
 from streamsdp._progress import Meter
 from streamsdp._store.spool import Records
-from streamsdp._structure.stiff import MAX_TERMS
+from streamsdp._structure.balances import MAX_TERMS
 from streamsdp._types import Array, PathLike
 
 #: The entries of sum(X) for an X of order 3.

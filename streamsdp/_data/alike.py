@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from streamsdp._data.operands import Operands
 from streamsdp._kernels import constraints as rowwise
 from streamsdp._kernels import entries as kernel
-from streamsdp._operators.oracle import Operands
 from streamsdp._store.container import Container
 from streamsdp._store.stream import frozen
 from streamsdp._types import Array

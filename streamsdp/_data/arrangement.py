@@ -17,8 +17,8 @@ from streamsdp._data.cost_rows import CostRows
 from streamsdp._data.pieces import Piece, cut, piece_size
 from streamsdp._kernels.arranging import MAX_STAGES, assign_stages, copy_rows, gather_in_place, pack_rows, take_places
 from streamsdp._kernels.cost import Matrix
-from streamsdp._operators.oracle import Oracle
 from streamsdp._runtime.group import Group
+from streamsdp._runtime.session import Session
 from streamsdp._store.stream import ChunkStream, frozen
 from streamsdp._store.writer import CHUNK_ENTRIES, Writer
 from streamsdp._types import Array
@@ -139,29 +139,28 @@ def _bounds(group: Group, own: int) -> Array:
     return counts.cumsum().astype(np.int64)
 
 
-def _entry_bytes(oracle: Oracle) -> int:
-    return 4 + 8 * (oracle.stored.container["cost/values"].constant is None)
+def _entry_bytes(cost: CostRows) -> int:
+    return 4 + 8 * (cost.stream.container["cost/values"].constant is None)
 
 
-def _windows(oracle: Oracle) -> int:
+def _windows(cost: CostRows, session: Session) -> int:
     """The same on every process, since each is a pass."""
-    room = max(_WINDOW_PER_ROW * oracle.n, _LEAST_WINDOW)
-    return int(oracle.group.largest(-(-oracle.stored.cost.weight * _entry_bytes(oracle) // room))) or 1
+    room = max(_WINDOW_PER_ROW * cost.n, _LEAST_WINDOW)
+    return int(session.group.largest(-(-cost.weight * _entry_bytes(cost) // room))) or 1
 
 
-def _renumbered(oracle: Oracle, places: Array, turns: Array, size: int) -> CostRows:
+def _renumbered(cost: CostRows, session: Session, places: Array, turns: Array, size: int) -> CostRows:
     """A copy of this process's rows without the diagonal. Row i is at places[i], and moves at turns[i]."""
-    cost, session = oracle.stored.cost, oracle.session
-    constant, own = oracle.stored.container["cost/values"].constant, len(cost.rows)
+    constant, own = cost.stream.container["cost/values"].constant, len(cost.rows)
     offsets = np.zeros(own + 1, np.int64)
     offsets[places[cost.rows.start : cost.rows.stop] + 1] = np.diff(cost.offsets)
     offsets.cumsum(out=offsets)
-    held = int(min(_MAX_HELD, max(_HELD_SHARE * session.spare_bytes(_RANK), 0)))
+    held = int(min(_MAX_HELD, max(_HELD_SHARE * session.memory.spare(_RANK), 0)))
     # A copy that stays in memory is one chunk, so that no piece has to be put together from two.
-    chunk = int(offsets[-1]) + own + 1 if offsets[-1] * _entry_bytes(oracle) + offsets.nbytes <= held else CHUNK_ENTRIES
+    chunk = int(offsets[-1]) + own + 1 if offsets[-1] * _entry_bytes(cost) + offsets.nbytes <= held else CHUNK_ENTRIES
     with Writer(scratch=session.scratch, spill_bytes=held, chunk_entries=chunk) as writer:
         columns, values = writer.column("cost/columns", np.int32), writer.column("cost/values", np.float64, elide=True)
-        ends = offsets.searchsorted(np.linspace(0, offsets[-1], _windows(oracle) + 1)[1:-1])
+        ends = offsets.searchsorted(np.linspace(0, offsets[-1], _windows(cost, session) + 1)[1:-1])
         for start, stop in itertools.pairwise([0, *ends.tolist(), own]):
             count = int(offsets[stop] - offsets[start])
             out = (offsets[start : stop + 1], np.empty(count, np.int32), np.empty(count if constant is None else 1))
@@ -169,11 +168,11 @@ def _renumbered(oracle: Oracle, places: Array, turns: Array, size: int) -> CostR
             def copy(first: int, matrix: Matrix, start: int = start, out: Matrix = out) -> None:
                 copy_rows(first, matrix, places, turns, start, out)
 
-            locality.over_pieces(oracle, copy)
-            with oracle.group.together():
+            locality.over_pieces(cost, session, copy)
+            with session.group.together():
                 columns.append(out[1])
                 values.append(np.broadcast_to(out[2], count))
-        with oracle.group.together():
+        with session.group.together():
             writer.put("cost/offsets", offsets)
             writer.column("cost/diagonal", np.float64, elide=True).append(np.zeros(1))
             # What stayed in memory needs no second copy there.
@@ -181,9 +180,9 @@ def _renumbered(oracle: Oracle, places: Array, turns: Array, size: int) -> CostR
             return CostRows(stream, replace(session, group=Group()), rows=range(own))
 
 
-def _stages(oracle: Oracle) -> tuple[Array, Array]:
+def _stages(cost: CostRows, session: Session) -> tuple[Array, Array]:
     """The stage of every stored row, and the stored numbers of this process's halo."""
-    cost, group, n = oracle.stored.cost, oracle.group, oracle.n
+    group, n = session.group, cost.n
     own, needed, outward = (cost.rows.start, cost.rows.stop), np.zeros(n, bool), []
 
     def note(_: int, matrix: Matrix) -> None:
@@ -191,25 +190,25 @@ def _stages(oracle: Oracle) -> tuple[Array, Array]:
         needed[others.clip(0, n - 1)] = True
         outward.append(len(others))
 
-    locality.over_pieces(oracle, note)
-    affordable = oracle.facts.cost_entries // (group.size * _STAGE_ENTRIES)
+    locality.over_pieces(cost, session, note)
+    affordable = (len(cost.stream.container["cost/columns"]) + n) // (group.size * _STAGE_ENTRIES)
     count = min(max(_MIN_STAGES, round(2 * group.total(sum(outward)) / n), affordable), MAX_STAGES)
     stages = np.full(n, -1, np.int32)
     for rank, (first, stop) in enumerate(itertools.pairwise(_bounds(group, len(cost.rows)))):
         # Each process avoids the stages that those before it have chosen, and has a last stage to itself.
-        with oracle.data_pass(count=int(rank == 0)):
+        with session.data_pass(count=int(rank == 0)):
             for piece in cost.pieces(1, cost.limit) if rank == group.rank else ():
                 assign_stages(piece.first, cost.matrix(piece, cost.buffers[0]), own, count, count + rank, stages)
         group.broadcast(stages[first:stop], rank)
     return stages, np.flatnonzero(needed).astype(np.int32)
 
 
-def _shared(oracle: Oracle) -> Arrangement:
-    rows, group = oracle.stored.cost.rows, oracle.group
-    stage_of, halo = _stages(oracle)
+def _shared(cost: CostRows, session: Session) -> Arrangement:
+    rows, group = cost.rows, session.group
+    stage_of, halo = _stages(cost, session)
     own = np.arange(rows.start, rows.stop, dtype=np.int32)
     own, halo = (some[np.argsort(stage_of[some], kind="stable")] for some in (own, halo))
-    indices, places = np.concatenate([own, halo]), np.zeros(oracle.n, np.int32)
+    indices, places = np.concatenate([own, halo]), np.zeros(cost.n, np.int32)
     places[indices] = np.arange(len(indices), dtype=np.int32)
     bounds, numbers, stages = _bounds(group, len(own)), np.flatnonzero(np.bincount(stage_of)), []
     own_ends, halo_ends = (stage_of[some].searchsorted([*numbers, numbers[-1] + 1]).tolist() for some in (own, halo))
@@ -220,17 +219,17 @@ def _shared(oracle: Oracle) -> Arrangement:
         stages.append(Stage(range(first, stop), places[sent], asked, slice(len(own) + low, len(own) + high), wanted))
     sizes, turns = np.bincount(stage_of), np.empty_like(places)
     take_places(stage_of, sizes.cumsum() - sizes, turns)
-    return Arrangement(_renumbered(oracle, places, turns, len(indices)), group, frozen(indices), stages)
+    return Arrangement(_renumbered(cost, session, places, turns, len(indices)), group, frozen(indices), stages)
 
 
-def arrange(oracle: Oracle) -> Arrangement:
+def arrange(cost: CostRows, session: Session) -> Arrangement:
     """The sparse part of C off its diagonal."""
-    if oracle.group.size > 1:
-        return _shared(oracle)
-    affordable = oracle.session.spare_bytes(_RANK) >= locality.BYTES_PER_ROW * oracle.n
-    places = locality.better_places(oracle) if affordable and _windows(oracle) <= _MAX_WINDOWS else None
+    if session.group.size > 1:
+        return _shared(cost, session)
+    affordable = session.memory.spare(_RANK) >= locality.BYTES_PER_ROW * cost.n
+    places = locality.better_places(cost, session) if affordable and _windows(cost, session) <= _MAX_WINDOWS else None
     if places is None:
-        return Arrangement(oracle.stored.cost, oracle.group)
+        return Arrangement(cost, session.group)
     indices = np.empty_like(places)
-    indices[places] = np.arange(oracle.n, dtype=np.int32)
-    return Arrangement(_renumbered(oracle, places, places, oracle.n), oracle.group, frozen(indices))
+    indices[places] = np.arange(cost.n, dtype=np.int32)
+    return Arrangement(_renumbered(cost, session, places, places, cost.n), session.group, frozen(indices))

@@ -6,13 +6,14 @@ from dataclasses import replace
 import numpy as np
 
 from streamsdp._data.alike import Alike
+from streamsdp._data.data import Sides
 from streamsdp._data.inspection import finite, indices_below, not_negative, senses
-from streamsdp._data.pieces import PIECE_ENTRIES, Piece, cut, piece_size, require_ordered, share_of
+from streamsdp._data.operands import Operands
+from streamsdp._data.pieces import PIECE_ENTRIES, Piece, Pieces, cut, piece_size, require_ordered, share_of
 from streamsdp._kernels import constraints as rowwise
-from streamsdp._linalg.blocks import Blocks, aligned
-from streamsdp._operators.oracle import Operands, Sides
+from streamsdp._linalg.blocks import aligned
 from streamsdp._runtime.session import Session
-from streamsdp._runtime.vectors import Pieces, Vectors
+from streamsdp._runtime.vectors import Vectors
 from streamsdp._store.stream import Buffers, ChunkStream, Inspect, frozen
 from streamsdp._types import Array
 
@@ -23,11 +24,6 @@ _NO_INDICES = frozen(np.zeros(0, np.int32))
 _NO_ENTRIES = (frozen(np.zeros(2, np.int64)), _NO_INDICES, _NO_INDICES, frozen(np.zeros(1)))
 _NO_SIDES = (frozen(np.zeros(1)), frozen(np.zeros(1, np.int8)), frozen(np.zeros(1)))
 _NO_SPECIAL = (np.zeros(0, np.int64), 0, np.zeros((rowwise.WORK_ROWS, 0)))
-
-
-def owners_of(offsets: Array, entries: Array) -> Array:
-    """The constraints, counted within their run, that these of its entries belong to."""
-    return offsets.searchsorted(offsets[0] + entries, "right") - 1 if len(offsets) else entries
 
 
 class _Worker:
@@ -130,16 +126,19 @@ class ConstraintRows:
         return self._entries(offsets, piece.start, piece.end, buffers)
 
     def parts_of(self, piece: Piece) -> Iterator[EntryArrays]:
-        """A long constraint as several short ones whose sum it is."""
+        """The entries of a piece. A long constraint comes as several short ones whose sum it is."""
+        if not self.is_long(piece):
+            yield self.entries(piece)
+            return
         for start in range(piece.start, piece.end, self.limit):
             end = min(start + self.limit, piece.end)
             yield self._entries(frozen(np.array([start, end])), start, end, self._workers[0].buffers)
 
-    def all_entries(self) -> Iterator[tuple[slice, EntryArrays]]:
+    def all_parts(self) -> Iterator[tuple[slice, EntryArrays]]:
         """Run by run, with their place in an m-vector. A long constraint comes in several parts."""
         for piece in self.pieces:
             place = slice(piece.first - self.share.start, piece.stop - self.share.start)
-            for entries in self.parts_of(piece) if self.is_long(piece) else [self.entries(piece)]:
+            for entries in self.parts_of(piece):
                 yield place, entries
 
     def _run_part(self, entries: EntryArrays, mode: int, y: Array, blocks: tuple[Array, Array, Array, Array]) -> Array:
@@ -207,6 +206,6 @@ class ConstraintRows:
         for other in self._session.team.run(work, parts)[1:]:
             operands.sums += other.sums
             if scatters:
-                Blocks(self._session.team).combine(1.0, other.G, 1.0, operands.G)
+                self._session.blocks.combine(1.0, other.G, 1.0, operands.G)
             if operands.mode == rowwise.CURVATURE:
                 operands.H += other.H

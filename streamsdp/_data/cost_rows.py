@@ -7,7 +7,7 @@ import numpy as np
 
 from streamsdp._data.inspection import finite, indices_below
 from streamsdp._data.pieces import PIECE_ENTRIES, Piece, cut, piece_size, require_ordered, share_of
-from streamsdp._kernels.cost import cost_product
+from streamsdp._kernels.cost import Matrix, cost_product
 from streamsdp._runtime.session import Session
 from streamsdp._store.stream import Buffers, ChunkStream, frozen
 from streamsdp._types import Array
@@ -22,7 +22,7 @@ class CostRows:
     def __init__(self, stream: ChunkStream, session: Session, rows: range | None = None) -> None:
         self.stream, self._team = stream, session.team
         container = stream.container
-        n = container.attributes["n"]
+        self.n = n = container.attributes["n"]
         stored = container["cost/offsets"]
         self.rows = share_of(stored, n, session.group) if rows is None else rows
         self.offsets = frozen(stored.load(self.rows.start, self.rows.stop + 1))
@@ -45,14 +45,26 @@ class CostRows:
             self._plans[parts, limit] = list(cut(self.offsets, self.rows.start, size))
         return self._plans[parts, limit]
 
-    def entries(self, start: int, end: int, buffers: Buffers) -> tuple[Array, Array]:
+    def read(self, start: int, end: int, buffers: Buffers) -> tuple[Array, Array]:
         """The columns and values of a run of entries."""
         return self.stream.get("cost/columns", start, end, buffers), self.stream.get("cost/values", start, end, buffers)
 
-    def matrix(self, piece: Piece, buffers: Buffers) -> tuple[Array, Array, Array]:
+    def matrix(self, piece: Piece, buffers: Buffers) -> Matrix:
         """(offsets, columns, values), as the kernels take them."""
         offsets = self.offsets[piece.first - self.rows.start : piece.stop + 1 - self.rows.start]
-        return offsets, *self.entries(piece.start, piece.end, buffers)
+        return offsets, *self.read(piece.start, piece.end, buffers)
+
+    def matrices(self) -> Iterator[tuple[int, Matrix]]:
+        """Piece by piece, each with its first row."""
+        return ((piece.first, self.matrix(piece, self.buffers[0])) for piece in self.pieces(1, PIECE_ENTRIES))
+
+    def triplets(self) -> Iterator[tuple[Array, Array, Array]]:
+        """(rows, columns, values) of our rows: of each piece the diagonal, and then both triangles."""
+        diagonal = np.broadcast_to(self.diagonal, self.n)
+        for first, (offsets, columns, values) in self.matrices():
+            own = np.arange(first, first + len(offsets) - 1, dtype=np.int32)
+            yield own, own, diagonal[first : first + len(own)]
+            yield own.repeat(np.diff(offsets)), columns, np.broadcast_to(values, len(columns))
 
     def _share_out(self, width: int) -> tuple[int, list[Piece]]:
         """The threads that a product of this width can keep busy, and its pieces."""
@@ -102,7 +114,7 @@ class CostRows:
 
     def _discs(self) -> Iterator[tuple[slice, Array, Array, float]]:
         """Runs of our rows, with the centres and radii of Gershgorin's discs, and the squared norm."""
-        diagonal = np.broadcast_to(self.diagonal, self.stream.container.attributes["n"])
+        diagonal = np.broadcast_to(self.diagonal, self.n)
         for piece in self.pieces(1, PIECE_ENTRIES):
             offsets = self.offsets[piece.first - self.rows.start : piece.stop + 1 - self.rows.start] - piece.start
             sizes = np.abs(self.stream.get("cost/values", piece.start, piece.end, self.buffers[0]))

@@ -12,7 +12,7 @@ from streamsdp._data.cost_rows import CostRows
 from streamsdp._data.pieces import PIECE_ENTRIES
 from streamsdp._kernels.arranging import NEAR, VOTE_SLOTS, adopt_labels, take_places, tally_links, walk_clusters
 from streamsdp._kernels.cost import Matrix
-from streamsdp._operators.oracle import Oracle
+from streamsdp._runtime.session import Session
 from streamsdp._types import Array
 
 #: A factor of up to so many rows stays in the cache whatever their order.
@@ -27,12 +27,11 @@ _LABEL_PASSES, _LINKS, _PATCH = 2, 8, 512
 BYTES_PER_ROW = 32 + 8 * _LINKS
 
 
-def over_pieces(oracle: Oracle, visit: Callable[[int, Matrix], None]) -> None:
+def over_pieces(cost: CostRows, session: Session, visit: Callable[[int, Matrix], None]) -> None:
     """One pass over this process's rows of C, in order."""
-    cost = oracle.stored.cost
-    with oracle.data_pass():
-        for piece in cost.pieces(1, PIECE_ENTRIES):
-            visit(piece.first, cost.matrix(piece, cost.buffers[0]))
+    with session.data_pass():
+        for first, matrix in cost.matrices():
+            visit(first, matrix)
 
 
 def _sample(cost: CostRows) -> tuple[Array, Array]:
@@ -42,7 +41,7 @@ def _sample(cost: CostRows) -> tuple[Array, Array]:
         offsets = cost.offsets[first : first + _SAMPLE_ROWS + 1]
         offsets = np.minimum(offsets, offsets[0] + PIECE_ENTRIES // _SAMPLES)
         rows.append(np.arange(first, first + _SAMPLE_ROWS).repeat(np.diff(offsets)))
-        columns.append(cost.entries(int(offsets[0]), int(offsets[-1]), {})[0].clip(0, len(cost.rows) - 1))
+        columns.append(cost.read(int(offsets[0]), int(offsets[-1]), {})[0].clip(0, len(cost.rows) - 1))
     return np.concatenate(rows), np.concatenate(columns)
 
 
@@ -50,23 +49,23 @@ def _far_share(rows: Array, columns: Array) -> float:
     return np.count_nonzero(np.abs(rows - columns) > NEAR) / max(len(rows), 1)
 
 
-def _clusters(oracle: Oracle) -> Array:
+def _clusters(cost: CostRows, session: Session) -> Array:
     """The cluster of each row, numbered from 0."""
-    labels, votes = np.arange(oracle.n, dtype=np.int32), np.zeros(VOTE_SLOTS, np.int64)
+    labels, votes = np.arange(cost.n, dtype=np.int32), np.zeros(VOTE_SLOTS, np.int64)
     for _ in range(_LABEL_PASSES):
         votes[:] = 0
-        over_pieces(oracle, lambda first, matrix: adopt_labels(first, matrix, labels, votes))
-    used = np.zeros(oracle.n, bool)
+        over_pieces(cost, session, lambda first, matrix: adopt_labels(first, matrix, labels, votes))
+    used = np.zeros(cost.n, bool)
     used[labels] = True
     return np.asarray((used.cumsum(dtype=np.int32) - 1)[labels])
 
 
-def clustered_places(oracle: Oracle) -> Array:
+def clustered_places(cost: CostRows, session: Session) -> Array:
     """The new number of each row."""
-    clusters = _clusters(oracle)
+    clusters = _clusters(cost, session)
     sizes = np.bincount(clusters)
     links, order = np.zeros((len(sizes), 2, _LINKS), np.int32), np.empty(len(sizes), np.int32)
-    over_pieces(oracle, lambda first, matrix: tally_links(first, matrix, clusters, links))
+    over_pieces(cost, session, lambda first, matrix: tally_links(first, matrix, clusters, links))
     walk_clusters(links, _PATCH, np.zeros(len(sizes), bool), order)
     starts, places = np.empty_like(sizes), np.empty_like(clusters)
     starts[order] = sizes[order].cumsum() - sizes[order]
@@ -74,12 +73,12 @@ def clustered_places(oracle: Oracle) -> Array:
     return places
 
 
-def better_places(oracle: Oracle) -> Array | None:
+def better_places(cost: CostRows, session: Session) -> Array | None:
     """`clustered_places`, where the stored numbering is poor and that one is clearly better."""
-    if oracle.n <= _CACHED_ROWS:
+    if cost.n <= _CACHED_ROWS:
         return None
-    rows, columns = _sample(oracle.stored.cost)
+    rows, columns = _sample(cost)
     if (before := _far_share(rows, columns)) < _SCATTERED:
         return None
-    places = clustered_places(oracle)
+    places = clustered_places(cost, session)
     return places if _far_share(places[rows], places[columns]) <= _GAIN * before else None

@@ -77,8 +77,8 @@ class Terms:
         return inner
 
 
-def load_terms(stream: ChunkStream, session: Session, share: range) -> tuple[Terms, Terms]:
-    """The terms of C, all with the first process, and those of the constraints in `share`."""
+def load_terms(stream: ChunkStream, session: Session, share: range) -> tuple[Array, Array, Terms, Terms]:
+    """All owners and weights; the terms of C, all with the first process; and those of the constraints in `share`."""
     container = stream.container
     owners, weights = container["lowrank/owners"].load(), container["lowrank/weights"].load()
     if finite(weights) or ((owners < COST) | (owners >= container.attributes["m"])).any():
@@ -87,7 +87,5 @@ def load_terms(stream: ChunkStream, session: Session, share: range) -> tuple[Ter
     of_rows = (owners >= share.start) & (owners < share.stop)
     if len(ours := np.flatnonzero(of_cost | of_rows)):
         stream.admit("lowrank/vectors", int(ours[0]), int(ours[-1]) + 1, session.team, finite)
-    return (
-        Terms(stream, np.flatnonzero(of_cost), owners, weights),
-        Terms(stream, np.flatnonzero(of_rows), owners, weights),
-    )
+    cost_terms, row_terms = (Terms(stream, np.flatnonzero(which), owners, weights) for which in (of_cost, of_rows))
+    return owners, weights, cost_terms, row_terms

@@ -1,12 +1,13 @@
 """Cutting the data into pieces: the units that a thread reads and hands to a kernel."""
 
 import bisect
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from streamsdp._runtime.group import Group
+from streamsdp._runtime.vectors import Vectors
 from streamsdp._store.container import Container, StoredArray, damaged
 from streamsdp._types import Array
 
@@ -23,6 +24,24 @@ class Piece(NamedTuple):
     stop: int
     start: int
     end: int
+
+
+class Pieces:
+    """Pieces of the constraints. Whoever goes through them may use each one's part of any m-vector."""
+
+    def __init__(self, pieces: Sequence[Piece], vectors: Vectors) -> None:
+        self._pieces, self._vectors = pieces, vectors
+
+    def __len__(self) -> int:
+        return len(self._pieces)
+
+    def __getitem__(self, which: slice) -> "Pieces":
+        return Pieces(self._pieces[which], self._vectors)
+
+    def __iter__(self) -> Iterator[Piece]:
+        for piece in self._pieces:
+            yield piece
+            self._vectors.leave(piece.first, piece.stop)
 
 
 def piece_size(weight: int, parts: int, limit: int) -> int:

@@ -7,13 +7,34 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from streamsdp._data.data import Sides
+from streamsdp._data.functions import Functions
 from streamsdp._errors import InputError, check_number
 from streamsdp._ingest.arguments import real_array
-from streamsdp._operators.callables import CallableProblem, Functions
-from streamsdp._operators.oracle import Sides
+from streamsdp._operators.callables import CallableOracle
+from streamsdp._operators.oracle import Oracle
 from streamsdp._problem import Problem
 from streamsdp._runtime.session import Session
+from streamsdp._store.container import json_digest
 from streamsdp._types import Array
+
+
+class CallableProblem(Problem):
+    """A matrix-free problem. Its fingerprint comes from how the functions answer fixed probes."""
+
+    _oracle_blocks = 4
+
+    def __init__(self, functions: Functions, maximise: bool) -> None:
+        self._functions = functions
+        oracle = CallableOracle(functions, Session())
+        rng = np.random.default_rng(1)
+        U, y = rng.standard_normal((functions.n, 2)), rng.standard_normal(functions.m)
+        answers = (np.vdot(U, oracle.cost(U)), y @ oracle.measure(U, U), *oracle.data.dual_terms(y)[:2])
+        attributes = {"n": functions.n, "m": functions.m, "blocks": [functions.n], "maximise": maximise, "model": None}
+        super().__init__(attributes, json_digest([attributes, [f"{answer:.7e}" for answer in answers]]))
+
+    def _oracle(self, session: Session) -> Oracle:
+        return CallableOracle(self._functions, session)
 
 
 def _cost_function(cost: Any, n: int, sign: float) -> Callable[[Array], Array] | float:

@@ -4,7 +4,7 @@
 Blocks that are held as matrices lie in a flat array too, and there each entry of the data has a `position`.
 """
 
-from streamsdp._jit import inlined, kernel, numeric_kernel
+from streamsdp._jit import inlined, numeric_kernel
 from streamsdp._jit.intrinsics import at, index_at, load, store, total, zeros
 from streamsdp._types import Array
 
@@ -121,26 +121,3 @@ def add_transposes(matrices: Array) -> None:
                         both = load(M, i * size + j, 1) + load(M, j * size + i, 1)
                         store(M, i * size + j, both)
                         store(M, j * size + i, both)
-
-
-@inlined
-def _root(parents: Array, index: int) -> int:
-    while parents[index] != index:
-        parents[index] = parents[parents[index]]
-        index = parents[index]
-    return index
-
-
-@kernel
-def join(parents: Array, first: Array, second: Array) -> None:
-    """Merge the sets of each pair of indices. A set's root is its least index."""
-    last = parents.size - 1
-    for pair in range(first.size):
-        i, j = _root(parents, index_at(first, pair, last)), _root(parents, index_at(second, pair, last))
-        parents[max(i, j)] = min(i, j)
-
-
-@kernel
-def point_at_roots(parents: Array) -> None:
-    for index in range(parents.size):
-        parents[index] = parents[parents[index]]

@@ -67,24 +67,8 @@ class Graph(NamedTuple):
 
 
 def analysis_bytes(n: int, entries: int) -> int:
-    """The peak memory from the entries of one triangle to a `Structure`."""
+    """The peak memory from the entries of one triangle to a `Pattern`."""
     return 100 * n + 36 * entries
-
-
-class Components:
-    """The connected components of a graph whose edges come in batches."""
-
-    def __init__(self, n: int) -> None:
-        self._roots = np.arange(n)
-
-    def join(self, first: Array, second: Array) -> None:
-        ordering.unite(self._roots, first.astype(np.int64), second.astype(np.int64))
-
-    def lowest(self) -> Array:
-        """For each vertex, the lowest one of its component."""
-        while ((above := self._roots[self._roots]) != self._roots).any():
-            self._roots = above
-        return self._roots
 
 
 def _inverse(permutation: Array) -> Array:
@@ -97,7 +81,7 @@ def _starts(lengths: Array) -> Array:
     return np.append(0, np.cumsum(lengths, dtype=np.int64))
 
 
-class Structure:
+class Pattern:
     """Where the factors of all matrices with one graph have their entries."""
 
     def __init__(self, graph: Graph, order: Array) -> None:
@@ -140,12 +124,12 @@ class Factor:
     With `long`, its numbers have twice the digits. `labels` are the rows of a block that its indices stand for.
     """
 
-    def __init__(self, structure: Structure, long: bool = False, labels: Array | None = None) -> None:
-        self.structure, self.nbytes, n = structure, structure.factor_bytes(long), len(structure.order)
-        self._values = np.zeros(structure.entries + kernels.TILE_ROWS)
-        self._lows = np.zeros(structure.entries) if long else None
+    def __init__(self, pattern: Pattern, long: bool = False, labels: Array | None = None) -> None:
+        self.pattern, self.nbytes, n = pattern, pattern.factor_bytes(long), len(pattern.order)
+        self._values = np.zeros(pattern.entries + kernels.TILE_ROWS)
+        self._lows = np.zeros(pattern.entries) if long else None
         self._slop, self._signs, self._shifts = np.zeros((3, n))
-        self._labels = structure.order if labels is None else labels[structure.order].astype(np.int32)
+        self._labels = pattern.order if labels is None else labels[pattern.order].astype(np.int32)
         self._indices: Array | None = None
 
     def clear(self) -> None:
@@ -156,9 +140,9 @@ class Factor:
     def add(self, first: Array, second: Array, terms: Array, roundings: int = 0) -> bool:
         """Add each term to an entry and its mirror image. False if the graph has no such entry."""
         i, j = (frozen(np.ascontiguousarray(index, np.int32)) for index in (first, second))
-        terms, structure = frozen(np.ascontiguousarray(terms, np.float64)), self.structure
+        terms, pattern = frozen(np.ascontiguousarray(terms, np.float64)), self.pattern
         return kernels.add_entries(
-            structure.shape, structure.places, i, j, terms, roundings * ROUNDOFF, self._values, self._slop
+            pattern.shape, pattern.places, i, j, terms, roundings * ROUNDOFF, self._values, self._slop
         )
 
     def eliminate(self, shifts: Array, negatives: int = 0, around: Callable[[], Any] = contextlib.nullcontext) -> bool:
@@ -166,11 +150,11 @@ class Factor:
 
         `around` gives a context for each few hundredths of a second of the work.
         """
-        shape, self._shifts = self.structure.shape, shifts[self.structure.order].astype(np.float64)
+        shape, self._shifts = self.pattern.shape, shifts[self.pattern.order].astype(np.float64)
         table = np.full((kernels.TABLE_ROWS, len(shifts)), -1, np.int32)
         numbers = (self._values, self._lows, self._signs, self._shifts)
         tile = np.empty(kernels.TILE_ROWS * kernels.TILE_COLUMNS + 2 * np.diff(shape[1]).max())
-        for nodes in self.structure.stretches:
+        for nodes in self.pattern.stretches:
             with around():
                 negatives = kernels.eliminate(shape, *numbers, table, tile, nodes, negatives)
             if negatives < 0:
@@ -179,9 +163,9 @@ class Factor:
 
     def diagonal(self) -> Array:
         """By index: that of the matrix, and after `eliminate` that of L."""
-        firsts, row_starts, _, panel_starts, owners = self.structure.shape
+        firsts, row_starts, _, panel_starts, owners = self.pattern.shape
         steps = (np.arange(len(owners)) - firsts[owners]) * (np.diff(row_starts)[owners] + 1)
-        return np.asarray(self._values[panel_starts[owners] + steps])[self.structure.places]
+        return np.asarray(self._values[panel_starts[owners] + steps])[self.pattern.places]
 
     def error(self) -> Array:
         """A vector e such that the exact sum of all terms and shifts, plus diag(e), is at least L S L'.
@@ -191,10 +175,10 @@ class Factor:
         symmetric E is at most the diagonal matrix of (|E| w)_i / w_i, for any positive w.
         """
         counts, weights, sums = np.zeros((3, len(self._slop)))
-        kernels.row_sizes(self.structure.shape, self._values, counts, weights, sums)
+        kernels.row_sizes(self.pattern.shape, self._values, counts, weights, sums)
         roundoff = ROUNDOFF if self._lows is None else _LONG_ROUNDOFF
         bound = (counts + _EXTRA_OPERATIONS) * roundoff * (sums / weights + np.abs(self._shifts)) + self._slop
-        return np.asarray(_BOUND_SAFETY * bound + _UNDERFLOW)[self.structure.places]
+        return np.asarray(_BOUND_SAFETY * bound + _UNDERFLOW)[self.pattern.places]
 
     def solve(self, U: Array) -> None:
         """Apply the inverse of a positive definite matrix to a C-contiguous float64 block, in place.
@@ -203,5 +187,5 @@ class Factor:
         """
         assert U.flags.c_contiguous and U.dtype == np.float64 and len(U) >= len(self._labels)
         if self._indices is None:
-            self._indices = self._labels[self.structure.shape[2]]
-        kernels.solve(self.structure.shape, self._indices, self._values, U, 0, U.shape[1])
+            self._indices = self._labels[self.pattern.shape[2]]
+        kernels.solve(self.pattern.shape, self._indices, self._values, U, 0, U.shape[1])

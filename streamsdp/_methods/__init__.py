@@ -11,7 +11,7 @@ if TYPE_CHECKING:
 METHODS: "dict[str, str | type[Method]]" = {
     "sweep": "_methods.sweep.method:Sweep",
     "staircase": "_methods.staircase.method:Staircase",
-    "lagrangian": "_methods.lagrangian.method:Lagrangian",
+    "lagrangian": "_methods.lagrangian.long_rounds:LongRounds",
     "interior": "_methods.interior.method:Interior",
     "accelegrad": "_methods.subgradient.method:AcceleGrad",
     "adagrad": "_methods.subgradient.method:AdaGrad",

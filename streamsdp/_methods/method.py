@@ -11,6 +11,7 @@ import numpy as np
 from streamsdp._certificate.certifier import Certifier, Dual, Primal
 from streamsdp._operators.oracle import Oracle
 from streamsdp._problem import Problem
+from streamsdp._reduce.reduction import Reduction
 from streamsdp._types import Array
 
 #: A method whose X has this trace, in units of the data, has run away: no point that it finds there means anything.
@@ -53,13 +54,12 @@ class Context:
     """The problem and the settings, as a method sees them."""
 
     oracle: Oracle
+    reduction: Reduction
     certifier: Certifier
     seed: int
     #: The starting rank, if the user chose one.
     rank: int | None
     max_rank: int
-    #: Bytes for the method's own n x r arrays.
-    memory: float
     #: The cap that the user set, which also binds a method whose factor is no part of its state.
     user_max_rank: int | None = None
 
@@ -150,17 +150,18 @@ class Method(Workload, ABC):
 
     #: Whether it applies to every problem, so that `auto` looks no further.
     is_general = False
-    #: The method that may take over under `auto`, once this one stalls or `is_slow`.
-    successor: str | None = None
+    #: Set once it has failed for a reason that would stop any other method too.
+    is_final = False
 
     def __init__(self, context: Context) -> None:
-        self.context, self.oracle, self.blocks = context, context.oracle, context.oracle.blocks
+        self.context, self.oracle, self.session = context, context.oracle, context.oracle.session
+        self.blocks, self.certifier = self.session.blocks, context.certifier
         #: The share of the tolerance that a pair should meet before it is reported ready.
         self.tolerance_share = 1.0
 
     @classmethod
     def may_apply(cls, problem: Problem, processes: int) -> bool:
-        """A guess from the header alone, so that memory can be planned before the data are read."""
+        """A guess from the header alone, so that threads and the cache can be planned before the data are read."""
         return True
 
     @classmethod
@@ -173,7 +174,13 @@ class Method(Workload, ABC):
         """As a successor, it waits until its predecessor has spent so many multiply-adds."""
         return 0.0
 
+    @classmethod
+    def stage(cls) -> str:
+        """Its name in the table of hand-overs."""
+        return cls.name
+
     def is_slow(self) -> bool:
+        """Whether another method would probably be quicker from here."""
         return False
 
     @property
@@ -201,6 +208,10 @@ class Method(Workload, ABC):
         """Start from the point at which another method has left off."""
         self.iterations = iterations
         self.start(factor, y)
+
+    def inherit(self, other: "Method") -> None:
+        """Go on from another stage of the same method."""
+        self.resume(other.iterations, other.tolerance_share, other.state())
 
     def resume(self, iterations: int, tolerance_share: float, state: State) -> None:
         self.iterations, self.tolerance_share = iterations, tolerance_share

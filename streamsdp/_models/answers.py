@@ -21,7 +21,7 @@ def problem_from(container: Container) -> Problem:
 
 def forewarn(setup: Setup) -> None:
     model = MODELS.get(setup.problem.model or "")
-    if model and model.forewarn and (warning := model.forewarn(setup)) and setup.oracle.group.rank == 0:
+    if model and model.forewarn and (warning := model.forewarn(setup)) and setup.oracle.session.group.rank == 0:
         log.warning("%s", warning)
 
 
@@ -32,7 +32,7 @@ def with_answer(setup: Setup, result: Result) -> Result:
         return result
     answer = result.answer | (model.answer(setup, result) if model.answer else {})
     if model.reads is not None:
-        with setup.oracle.group.together():
+        with setup.oracle.session.group.together():
             arrays = problem._model_arrays(_LABELS)
         answer |= {name: Labels.from_arrays(arrays, name) for name in _LABELS if name in arrays}
         parameters = problem._attributes["parameters"]

@@ -21,7 +21,7 @@ _KEPT_POSITIONS = 8
 #: a number that is always allowed; so their memory is O(the data's, up to a constant).
 _MAX_ORDER, _FILL, _ANY_FILL = 2100, 16, 250_000
 #: For an element: C, two Z and one in float32, a product, the eigensolver's copies, and the kept positions.
-_BYTES = 112
+ELEMENT_BYTES = 112
 
 
 def stacked(vectors: Array, stack: Array) -> Array:
@@ -36,7 +36,7 @@ class Matrices:
     """
 
     def __init__(self, oracle: Oracle, stacks: dict[int, Array]) -> None:
-        self._oracle, self._entries, self.stacks = oracle, oracle.stored, stacks
+        self._oracle, self._data, self.stacks = oracle, oracle.stored, stacks
         self.size = sum(stack.size * stack.shape[1] for stack in stacks.values()) + 1
         self._row_starts, self._columns = np.full(oracle.n, self.size - 1, np.int32), np.zeros(oracle.n, np.int32)
         self._cuts, start = {}, 0
@@ -64,8 +64,8 @@ class Matrices:
         return frozen(self._row_starts.take(rows, mode="clip") + self._columns.take(columns, mode="clip"))
 
     def _placed_entries(self) -> Iterator[tuple[slice, EntryArrays, Array]]:
-        rows = self._entries.constraints
-        for run, (place, entries) in enumerate(rows.all_entries() if self.stacks else ()):
+        rows = self._data.constraints
+        for run, (place, entries) in enumerate(rows.all_parts() if self.stacks else ()):
             if run == len(self._kept) and rows.entry_count <= _KEPT_POSITIONS * self.size + PIECE_ENTRIES:
                 self._kept.append(self._positions(*entries[1:3]))
             yield place, entries, self._kept[run] if self._kept else self._positions(*entries[1:3])
@@ -90,26 +90,22 @@ class Matrices:
                 M += weights[place] * parts.swapaxes(1, 2) @ parts
 
     def _own_half_cost(self) -> Array:
-        cost, half = self._entries.cost, flat_zeros(self.size)
-        for piece in cost.pieces(1, PIECE_ENTRIES):
-            offsets, columns, values = cost.matrix(piece, cost.buffers[0])
-            rows = np.repeat(np.arange(piece.first, piece.stop), np.diff(offsets))
+        half = flat_zeros(self.size)
+        for rows, columns, values in self._data.cost.triplets():
             half[self._positions(rows, columns)] = 0.5 * values
-        own = np.arange(cost.rows.start, cost.rows.stop)
-        half[self._positions(own, own)] = 0.5 * np.broadcast_to(cost.diagonal, self._oracle.n)[own]
-        self._add_half_terms(self._entries.cost_terms, 1.0, half)
+        self._add_half_terms(self._data.cost_terms, 1.0, half)
         return half
 
     def combination(self, y: Array, cost: float) -> Array:
         """The flat array of cost C - A'y. It counts as no pass, since a product with it will."""
-        terms, matrices = self._entries.row_terms, flat_zeros(self.size)
-        with self._oracle.data_pass(matrices, count=0):
+        terms, matrices = self._data.row_terms, flat_zeros(self.size)
+        with self._oracle.session.data_pass(matrices, count=0):
             if cost:
                 if self._half_cost is None:
                     self._half_cost = self._own_half_cost()
                 np.multiply(self._half_cost, cost, out=matrices)
             self.scatter(y, -1.0, matrices)
-            self._add_half_terms(terms, -y[terms.owners - self._oracle.share.start], matrices)
+            self._add_half_terms(terms, -y[terms.owners - self._oracle.data.share.start], matrices)
         for M in self.views(matrices).values():
             add_transposes(M)
         matrices[-1] = 0
@@ -126,13 +122,13 @@ class Matrices:
 
     def measure(self, matrices: Array) -> Array:
         """A(matrices), in a pass."""
-        out, terms = np.zeros(len(self._oracle.share)), self._entries.row_terms
-        with self._oracle.data_pass():
+        out, terms = np.zeros(len(self._oracle.data.share)), self._data.row_terms
+        with self._oracle.session.data_pass():
             self.gather(matrices, out)
             for place, vectors in terms.batches():
                 for number, M in self.views(matrices).items():
                     forms = np.einsum("kti,kti->t", (parts := stacked(vectors, self.stacks[number])) @ M, parts)
-                    np.add.at(out, terms.owners[place] - self._oracle.share.start, terms.weights[place] * forms)
+                    np.add.at(out, terms.owners[place] - self._oracle.data.share.start, terms.weights[place] * forms)
         return out
 
 
@@ -141,7 +137,7 @@ def can_hold(oracle: Oracle, stacks: list[Array], memory: float) -> list[bool]:
     orders = np.array([stack.shape[1] for stack in stacks])
     elements = np.cumsum([stack.size * stack.shape[1] for stack in stacks])
     filled = elements <= _FILL * (oracle.facts.cost_entries + oracle.facts.constraint_entries) + _ANY_FILL
-    return ((orders <= _MAX_ORDER) & filled & (elements <= min(memory / _BYTES, 2**31 - 2))).tolist()
+    return ((orders <= _MAX_ORDER) & filled & (elements <= min(memory / ELEMENT_BYTES, 2**31 - 2))).tolist()
 
 
 def squared_entries(entries: EntryArrays) -> EntryArrays:

@@ -10,13 +10,13 @@ from functools import partial
 
 import numpy as np
 
-from streamsdp._data.arrangement import Stage
+from streamsdp._data.arrangement import Arrangement, Stage
 from streamsdp._data.pieces import PIECE_ENTRIES, Piece
 from streamsdp._kernels.cost import Matrix
 from streamsdp._kernels.gauss_seidel import WIDTH, Span, backward, count_earlier, forward
 from streamsdp._linalg.blocks import aligned
 from streamsdp._linalg.operator import Run
-from streamsdp._operators.oracle import Oracle
+from streamsdp._runtime.session import Session
 from streamsdp._types import Array
 
 #: Entries between two threads are left out of the preconditioner, and cost time. They are few only if each thread has
@@ -27,11 +27,11 @@ _ENTRIES_PER_THREAD, _PIECE = 16 * PIECE_ENTRIES, 4 * PIECE_ENTRIES
 class Preconditioned:
     """For the sparse part of C. Each process holds only its own rows of the vectors."""
 
-    def __init__(self, oracle: Oracle) -> None:
-        self._oracle, self._arranged = oracle, oracle.stored.arrangement()
+    def __init__(self, arranged: Arrangement, session: Session) -> None:
+        self._session, self._arranged = session, arranged
         self._earlier = np.zeros(self._arranged.own, np.int32)
         entries = self._arranged.cost.weight // len(self._arranged.stages)
-        parts = max(1, min(oracle.session.team.size, entries // _ENTRIES_PER_THREAD))
+        parts = max(1, min(session.team.size, entries // _ENTRIES_PER_THREAD))
         cut = (self._arranged.pieces(stage, parts, _PIECE) for stage in self._arranged.stages)
         #: For each stage, the lists of pieces that run at the same time.
         self._rounds = [[pieces[at : at + parts] for at in range(0, len(pieces), parts)] for pieces in cut]
@@ -41,27 +41,27 @@ class Preconditioned:
         self, visit: Callable[[Stage, Span, Matrix], float], shared: Array | None = None, direction: int = 1
     ) -> float:
         """One pass, up or down the rows. After each stage, processes exchange those rows of `shared`."""
-        oracle, arranged, total = self._oracle, self._arranged, np.zeros(1)
+        session, arranged, total = self._session, self._arranged, np.zeros(1)
 
         def work(stage: Stage, pieces: list[Piece], part: int) -> float:
             span = (pieces[part].first, pieces[0].first, pieces[-1].stop)
             return visit(stage, span, arranged.cost.matrix(pieces[part], arranged.cost.buffers[part]))
 
-        with oracle.data_pass(total):
+        with session.data_pass(total):
             for stage, rounds in zip(arranged.stages[::direction], self._rounds[::direction], strict=True):
-                with oracle.group.together():
+                with session.group.together():
                     for pieces in rounds[::direction]:
-                        total += sum(oracle.session.team.run(partial(work, stage, pieces), len(pieces)))
+                        total += sum(session.team.run(partial(work, stage, pieces), len(pieces)))
                 if shared is not None:
                     arranged.exchange(shared, [stage])
         return float(total[0])
 
     def run(self, diagonal: Array, rng: np.random.Generator) -> Run:
         """The diagonal must be positive."""
-        group, pivots = self._oracle.group, self._arranged.of_own(diagonal)
+        group, pivots = self._session.group, self._arranged.of_own(diagonal)
         start = aligned(self._arranged.own, WIDTH)
         (rng if group.size == 1 else rng.spawn(group.size)[group.rank]).standard_normal(out=start)
-        square = group.total(self._oracle.blocks.dot(start, start))
+        square = group.total(self._session.blocks.dot(start, start))
         start /= np.sqrt(pivots)[:, None]
         return Run(square, WIDTH, self._steps(pivots, start))
 

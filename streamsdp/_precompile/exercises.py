@@ -16,14 +16,13 @@ import streamsdp
 from streamsdp._data import arrangement, locality
 from streamsdp._kernels.arranging import pack_rows
 from streamsdp._linalg.blocks import aligned
-from streamsdp._linalg.cholesky import Factor, Graph, Structure
+from streamsdp._linalg.cholesky import Factor, Graph, Pattern
 from streamsdp._linalg.lanczos import DENSE_ORDER
 from streamsdp._methods import METHODS
 from streamsdp._methods.sweep.kernels import BALANCED, ORTHOGONAL, RIDGE, SPHERE, sweep_kernel
 from streamsdp._methods.sweep.method import padded_width
 from streamsdp._problem import Problem
 from streamsdp._runtime.session import Session
-from streamsdp._threads import Team
 from streamsdp._types import Array
 
 #: A tolerance at which the sweeps start in each precision.
@@ -99,9 +98,9 @@ def _functions() -> None:
 
 def _numberings() -> None:
     """Those that a large graph gets if its own is poor, and that MPI ranks get."""
-    oracle = streamsdp.maxcut(_ring(_VERTICES))._oracle(Session(Team()))
-    locality.clustered_places(oracle)
-    arrangement._shared(oracle).publish(block := aligned(_VERTICES, 8, np.float32))
+    cost = streamsdp.maxcut(_ring(_VERTICES))._oracle(session := Session()).stored.cost
+    locality.clustered_places(cost, session)
+    arrangement._shared(cost, session).publish(block := aligned(_VERTICES, 8, np.float32))
     pack_rows(words := block.view(np.int32), np.zeros(0, np.int32), words)
 
 
@@ -109,8 +108,8 @@ def _certificates() -> None:
     """The steps that only a large or a badly scaled problem takes."""
     graph = Graph.of(_VERTICES, [_ring(_VERTICES)])
     graph.spreads_beyond(_VERTICES)
-    Factor(Structure(graph, np.arange(_VERTICES, dtype=np.int32)), long=True).eliminate(np.ones(_VERTICES))
-    oracle = streamsdp.bisection(_ring(_VERTICES))._oracle(Session(Team()))
+    Factor(Pattern(graph, np.arange(_VERTICES, dtype=np.int32)), long=True).eliminate(np.ones(_VERTICES))
+    oracle = streamsdp.bisection(_ring(_VERTICES))._oracle(Session())
     oracle.slack(np.zeros(oracle.m)).congruent(np.ones(_VERTICES), 0.0) @ aligned(_VERTICES, 4)
 
 

@@ -58,7 +58,7 @@ def _operator(oracle: Oracle, n: int, product: Callable[[Array], Array]) -> Oper
         out[...] = scale * product(U) + shift * U + (keep * out if keep else 0)
         return float(np.vdot(U, out))
 
-    return Operator(n, apply, oracle.blocks, n)
+    return Operator(n, apply, oracle.session.blocks, n)
 
 
 def _outside(oracle: Oracle, Z: Operator, V: Array, filler: float) -> Operator:
@@ -89,7 +89,7 @@ def _least_singular_value(problem: Compressed, rng: np.random.Generator) -> floa
 
 def _map_norm(oracle: Oracle, known: float | None, rng: np.random.Generator) -> float | None:
     """The norm of A: from the eigenvalues of A A' where n x n matrices are small, else what the data prove."""
-    if oracle.n > DENSE_ORDER or oracle.group.size > 1 or oracle.m == 0:
+    if oracle.n > DENSE_ORDER or oracle.session.group.size > 1 or oracle.m == 0:
         return known
     identity = np.eye(oracle.n)
 
@@ -98,6 +98,14 @@ def _map_norm(oracle: Oracle, known: float | None, rng: np.random.Generator) -> 
 
     edge = least_eigenvalue(_operator(oracle, oracle.m, negated), math.inf, rng, _MAX_STEPS, resolution=0.0)
     return min(math.sqrt(-edge.lower), known or math.inf)
+
+
+def _feasible_factor(oracle: Oracle, factor: Array) -> Array | None:
+    """An exactly feasible point near `factor`, where the rows do nothing but fix the diagonal."""
+    fixed, squares = oracle.structure.fixed_diagonal, np.einsum("ij,ij->i", factor, factor)
+    if not (fixed and fixed.total == oracle.m and squares[fixed.alone].all()):
+        return None
+    return np.asarray(factor * np.sqrt(fixed.values / np.where(fixed.alone, squares, 1))[:, None])
 
 
 def error_bounds(
@@ -124,8 +132,7 @@ def error_bounds(
     if threshold <= 0:
         return replace(bounds, failure="the threshold T is not positive: raise the rank, or improve y")
 
-    fixed = oracle.fixed_diagonal
-    if upper is None and fixed and (feasible := fixed.feasible_factor(recovered.factor)) is not None:
+    if upper is None and (feasible := _feasible_factor(oracle, recovered.factor)) is not None:
         upper = oracle.evaluate(feasible).cost + oracle.offset
     if upper is None:
         return replace(bounds, failure="no feasible objective is known to bound the dual suboptimality: give one")
@@ -135,7 +142,7 @@ def error_bounds(
     coupling = float(np.linalg.norm(residuals[:rank]))
     if trace is None and (shift or coupling):
         return replace(bounds, failure="y is infeasible or V is inexact, and no bound on tr X* is known: give one")
-    epsilon = upper - oracle.dual_terms(y)[0] + shift * (trace or 0)
+    epsilon = upper - oracle.data.dual_terms(y)[0] + shift * (trace or 0)
     if epsilon < 0:
         return replace(bounds, failure="the given objective is better than the bound of y, so it is not feasible")
     # The part of tr X* outside V: threshold leak - 2 coupling sqrt(leak trace) <= epsilon.

@@ -4,8 +4,9 @@ import math
 
 import numpy as np
 
+from streamsdp._data.data import Sides
 from streamsdp._linalg.blocks import aligned, aligned_copy
-from streamsdp._operators.oracle import Oracle, Sides
+from streamsdp._operators.oracle import Oracle
 from streamsdp._store.mapped import fill
 from streamsdp._types import Array
 
@@ -30,10 +31,10 @@ class Compressed:
 
     def apply(self, S: Array) -> Array:
         self._S[:, : self.rank] = S
-        return self.oracle.measure(self.oracle.blocks.times(self.V, self._S, self._scratch), self._wide)
+        return self.oracle.measure(self.oracle.session.blocks.times(self.V, self._S, self._scratch), self._wide)
 
     def _compress(self, product: Array) -> Array:
-        small = self.oracle.blocks.gram(self.V, product)[:, : self.rank]
+        small = self.oracle.session.blocks.gram(self.V, product)[:, : self.rank]
         return np.asarray((small + small.T) / 2)
 
     def adjoint(self, w: Array) -> Array:
@@ -52,21 +53,21 @@ class Compressed:
 
     def to_violation(self, values: Array) -> Array:
         """In place, from A(X) to A(X) - b, less what the inequalities allow."""
-        with self.oracle.group.together():
-            for place, sides in self.oracle.side_batches():
+        with self.oracle.session.group.together():
+            for place, sides in self.oracle.data.side_batches():
                 self._excess(values, place, sides, values[place])
         return values
 
     def misfit(self, values: Array) -> float:
         """The length of that violation."""
         squares = 0.0
-        with self.oracle.group.together():
-            for place, sides in self.oracle.side_batches():
+        with self.oracle.session.group.together():
+            for place, sides in self.oracle.data.side_batches():
                 squares += float((excess := self._excess(values, place, sides, None)) @ excess)
-        return math.sqrt(self.oracle.group.total(squares))
+        return math.sqrt(self.oracle.session.group.total(squares))
 
     def length(self, vector: Array) -> float:
-        return math.sqrt(self.oracle.dot(vector, vector))
+        return math.sqrt(self.oracle.data.vectors.dot(vector, vector))
 
     def squared_norm(self, rng: np.random.Generator, steps: int) -> float:
         """|A_V|^2 from below, by power iteration."""
@@ -86,7 +87,7 @@ def min_feas(problem: Compressed, start: Array, norm: float, accuracy: float, ma
     """
     S = previous = start
     values = problem.apply(S)
-    earlier, vectors = problem.oracle.vectors.copy(values), problem.oracle.vectors
+    earlier, vectors = problem.oracle.data.vectors.copy(values), problem.oracle.data.vectors
     momentum, lipschitz = 1.0, 1.05 * norm
     violation = reviewed = problem.misfit(values)
     for step in range(1, max_steps + 1):
@@ -119,7 +120,7 @@ def min_obj(
 
     `start` must meet that limit, and so does the result. y gives the first multipliers.
     """
-    cost, length, vectors = problem.cost(), problem.length, problem.oracle.vectors
+    cost, length, vectors = problem.cost(), problem.length, problem.oracle.data.vectors
     S, w = start, vectors.scale(vectors.copy(y), -1.0)
     leading = vectors.copy(values := problem.apply(S))
     start_violation = problem.misfit(values)

@@ -80,7 +80,7 @@ class Recovery:
         values, axes = np.linalg.eigh(S)
         keep = np.flatnonzero(values > 1e-14 * values[-1])[::-1] if values[-1] > 0 else np.array([0])
         root = axes[:, keep] * np.sqrt(np.maximum(values[keep], 0))
-        return Recovered(pairs, S, oracle.blocks.times(problem.V, root))
+        return Recovered(pairs, S, oracle.session.blocks.times(problem.V, root))
 
     def factor(self, y: Array, effort: Effort, hint: Array | None = None) -> Array:
         """A factor for y. Where the user chose no rank, the rank grows for as long as that helps."""
@@ -89,7 +89,7 @@ class Recovery:
         factor = self.at_rank(y, self.rank, effort, hint).factor
         if not self._adaptive:
             return factor
-        linear, quadratic, _ = self._oracle.dual_terms(y)
+        linear, quadratic, _ = self._oracle.data.dual_terms(y)
         value = linear - quadratic + self._oracle.offset
         infeasibility, gap = self._errors(factor, value)
         # Too many columns leave MinFeasSDP free to pick a feasible point with a poor objective.

@@ -8,8 +8,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from streamsdp._linalg.blocks import Blocks, aligned
-from streamsdp._runtime.group import Group
-from streamsdp._threads import Team, split
+from streamsdp._runtime.session import Session
+from streamsdp._threads import split
 from streamsdp._types import Array
 
 #: Elements in one message: what is received stays in cache until it has been added.
@@ -22,9 +22,9 @@ class RowShare(Blocks):
     All methods are collective. For one process alone a part is the whole block, and nothing is copied.
     """
 
-    def __init__(self, team: Team, group: Group, n: int) -> None:
-        super().__init__(team)
-        self.group, self._n, self._bounds = group, n, split(n, group.size)
+    def __init__(self, session: Session, n: int) -> None:
+        super().__init__(session.team)
+        self.group, self._n, self._bounds = (group := session.group), n, split(n, group.size)
         self.rows = slice(*self._bounds[group.rank])
 
     def dot(self, first: Array, second: Array) -> float:

@@ -5,11 +5,9 @@ constraints, which release the vectors behind them, or through `runs`, as `combi
 """
 
 import weakref
-from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from streamsdp._data.pieces import Piece
 from streamsdp._errors import OutputError
 from streamsdp._kernels.vectors import combine
 from streamsdp._runtime.session import Session
@@ -66,26 +64,22 @@ class Vectors:
             vector[run] *= factor
         return vector
 
-    def leave(self, piece: Piece) -> None:
+    def dot(self, first: Array, second: Array) -> float:
+        """Over all processes."""
+        return self._session.group.total(sum(float(first[run] @ second[run]) for run in runs(first, second)))
+
+    def own(self, constraints: Array) -> tuple[Array, Array]:
+        """Which of these constraints are this process's, and their places in an m-vector."""
+        ours = (constraints >= self._share.start) & (constraints < self._share.stop)
+        return ours, constraints[ours] - self._share.start
+
+    def put(self, vector: Array, constraints: Array, values: Array) -> None:
+        """Set the elements of those of these constraints that are this process's."""
+        ours, places = self.own(constraints)
+        vector[places] = values[ours]
+
+    def leave(self, first: int, stop: int) -> None:
         """Release what belongs to these constraints in every mapped vector."""
         for known in self._mapped:
             if (vector := known()) is not None:
-                release(vector[piece.first - self._share.start : piece.stop - self._share.start])
-
-
-class Pieces:
-    """Pieces of the constraints. Whoever goes through them may use each one's part of any m-vector."""
-
-    def __init__(self, pieces: Sequence[Piece], vectors: Vectors) -> None:
-        self._pieces, self._vectors = pieces, vectors
-
-    def __len__(self) -> int:
-        return len(self._pieces)
-
-    def __getitem__(self, which: slice) -> "Pieces":
-        return Pieces(self._pieces[which], self._vectors)
-
-    def __iter__(self) -> Iterator[Piece]:
-        for piece in self._pieces:
-            yield piece
-            self._vectors.leave(piece)
+                release(vector[first - self._share.start : stop - self._share.start])

@@ -77,11 +77,11 @@ class Checkpoint:
         """The saved state, with this process's share of each m-vector, however many processes wrote it."""
         saved, self.saved = self.saved, None
         assert saved is not None
-        vectors = {name.removeprefix("vectors/"): oracle.vectors.new() for name in saved.names("vectors/")}
+        vectors = {name.removeprefix("vectors/"): oracle.data.vectors.new() for name in saved.names("vectors/")}
         with self._group.together():
             blocks = {name.removeprefix("blocks/"): saved[name].load() for name in saved.names("blocks/")}
             for name, vector in vectors.items():
-                fill(vector, saved[f"vectors/{name}"].chunks(oracle.share.start, oracle.share.stop))
+                fill(vector, saved[f"vectors/{name}"].chunks(oracle.data.share.start, oracle.data.share.stop))
         return State(saved.attributes["numbers"], blocks, vectors)
 
     def is_due(self) -> bool:

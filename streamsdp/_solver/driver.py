@@ -9,12 +9,12 @@ import numpy as np
 
 from streamsdp._certificate.trivial import trivial_bound
 from streamsdp._linalg.operator import BREAKDOWNS, NOT_A_BREAKDOWN, Stop
-from streamsdp._methods.method import Method, State, Status
+from streamsdp._methods.method import State, Status
 from streamsdp._progress import log
 from streamsdp._runtime.session import INTERRUPTED
 from streamsdp._solver.checker import Checker
 from streamsdp._solver.checkpoint import Checkpoint
-from streamsdp._solver.handover import Handover, first_method
+from streamsdp._solver.handover import Succession, first_choice
 from streamsdp._solver.incumbent import Incumbent, Iterate
 from streamsdp._solver.monitor import Callback, Monitor
 from streamsdp._solver.outcome import is_reportable, make_result
@@ -32,7 +32,7 @@ class Driver:
     def __init__(self, setup: Setup, checkpoint: Checkpoint | None = None, callback: Callback | None = None) -> None:
         self._setup, self._oracle, self._checkpoint = setup, setup.oracle, checkpoint
         self._clock, self._monitor = setup.oracle.session.clock, Monitor(setup.oracle, setup.problem.maximise, callback)
-        self._method, self._handover = first_method(setup), Handover(setup)
+        self._method, self._succession = setup.start(first_choice(setup)), Succession(setup)
         self._checker, self._incumbent = Checker(setup, self._method), Incumbent(setup.certifier)
         #: The last point that was checked in full, if the method has not moved since.
         self._final: Iterate | None = None
@@ -41,16 +41,16 @@ class Driver:
         """Advance y; form or recover X; stop once the certificate accepts the pair."""
         limit = 1 << 62 if self._setup.settings.max_iterations is None else self._setup.settings.max_iterations
         while self._method.iterations < limit:
-            self._clock.hold_back(0.1 + _LAST_CHECK_PASSES * self._clock.seconds / (self._oracle.passes + 1))
+            self._clock.hold_back(0.1 + _LAST_CHECK_PASSES * self._clock.seconds / (self._oracle.session.passes + 1))
             self._final = None
+            while self._hand_over(None):
+                pass
             report = self._method.advance(limit - self._method.iterations)
             self._monitor.note_estimate(self._method.iterations, self._checker.rank(self._method), report)
             ending = report.verdict
             if report.ready and not ending and self._checker.pays(self._method, first=not self._incumbent.best):
                 ending = self._check()
-            if successor := self._handover.successor(self._method, ending):
-                self._hand_over(successor)
-            elif ending:
+            if ending and not self._hand_over(ending):
                 return ending
             if self._monitor.wants_stop():
                 return Status.INTERRUPTED
@@ -75,31 +75,41 @@ class Driver:
         if self._checker.recovers or self._setup.plan(type(self._method)).keeps_best:
             self._incumbent.offer(iterate)
 
-    def _hand_over(self, successor: type[Method]) -> None:
-        log.info("%s is slow on this problem: going on with %s", self._method.name, successor.name)
-        with contextlib.suppress(*BREAKDOWNS):
-            self._keep(self._checker.check(self._method, last=True))
-        method = self._setup.start(successor)
-        method.take_over(self._method.iterations, *self._finite_point())
+    def _hand_over(self, verdict: Status | None) -> bool:
+        """Let another method go on, if one is due."""
+        if (successor := self._succession.successor(self._method, verdict)) is None:
+            return False
+        if successor.name == self._method.name:
+            (method := self._setup.start(successor)).inherit(self._method)
+        else:
+            log.info("%s is slow on this problem: going on with %s", self._method.name, successor.name)
+            with contextlib.suppress(*BREAKDOWNS):
+                self._keep(self._checker.check(self._method, last=True))
+            (method := self._setup.start(successor)).take_over(self._method.iterations, *self._finite_point())
         self._method = method
+        return True
 
     def begin(self, warm_start: Point | None) -> None:
         """Resume from the checkpoint if there is one; else start, warm or cold."""
         if self._checkpoint and self._checkpoint.saved:
             return self._restore(self._checkpoint.load(self._oracle))
-        with self._oracle.group.together():
+        with self._oracle.session.group.together():
             factor = warm_start.block("factor") if warm_start else self._setup.problem._start
         self._method.start(factor, warm_start.y(self._oracle) if warm_start else None)
 
     def run(self) -> Result:
         oracle, monitor = self._oracle, self._monitor
         log.info(
-            "solving by %s: n = %d, m = %d, %d threads", self._method.name, oracle.n, oracle.m, oracle.blocks.team.size
+            "solving by %s: n = %d, m = %d, %d threads",
+            self._method.name,
+            oracle.n,
+            oracle.m,
+            oracle.session.blocks.team.size,
         )
         try:
             ending = self._attempt(self._iterate)
         except BaseException:
-            if oracle.group.size == 1:  # Other processes may be anywhere, and saving takes them all.
+            if oracle.session.group.size == 1:  # Other processes may be anywhere, and saving takes them all.
                 self._save()
             raise
         assert ending
@@ -121,7 +131,7 @@ class Driver:
         except Stop as stop:
             return Status.INTERRUPTED if stop.reason == INTERRUPTED else Status.TIME_LIMIT
         except KeyboardInterrupt:
-            if self._oracle.group.size > 1:  # The other processes are somewhere else, and cannot be told.
+            if self._oracle.session.group.size > 1:  # The other processes are somewhere else, and cannot be told.
                 raise
             return Status.INTERRUPTED
         except BREAKDOWNS as error:
@@ -141,8 +151,8 @@ class Driver:
         with contextlib.suppress(*BREAKDOWNS):
             found, multipliers = self._method.candidate()
             factor = found if found is not None and math.isfinite(np.vdot(found, found)) else factor
-            y = multipliers if math.isfinite(self._oracle.dot(multipliers, multipliers)) else y
-        return factor, self._oracle.vectors.new() if y is None else y
+            y = multipliers if math.isfinite(self._oracle.data.vectors.dot(multipliers, multipliers)) else y
+        return factor, self._oracle.data.vectors.new() if y is None else y
 
     def _conclude(self, ending: Status) -> tuple[Status, Iterate]:
         """The best point there is, with figures that belong to it."""
@@ -164,12 +174,12 @@ class Driver:
 
         def try_zero() -> None:
             """C may be positive semidefinite though its discs do not show it."""
-            if (y := oracle.vectors.spare()) is not None:
+            if (y := oracle.data.vectors.spare()) is not None:
                 dual = certifier.dual(y, iterate.factor, iterate.primal, [self._setup.settings.seed, 7], aim=aim)
                 bounds.extend([(y, dual)] if dual and dual.assumed_trace is None else [])
 
         if all(dual.bound < aim for _, dual in bounds) and (
-            not oracle.entries or oracle.entries.cost.diagonal.min() >= 0
+            not oracle.facts.stored or oracle.stored.cost.diagonal.min() >= 0
         ):
             self._attempt(try_zero)
         y, dual = max(bounds, key=lambda each: each[1].bound, default=(iterate.y, None))
@@ -179,13 +189,13 @@ class Driver:
         if self._checkpoint:
             method, state = self._method, self._method.state()
             numbers = {"method": method.name, "iterations": method.iterations, "caution": method.tolerance_share}
-            numbers |= {"state": state.numbers, "passes": self._oracle.passes, "monitor": self._monitor.state()}
+            numbers |= {"state": state.numbers, "passes": self._oracle.session.passes, "monitor": self._monitor.state()}
             self._checkpoint.save(replace(state, numbers=numbers | self._checker.state()))
 
     def _restore(self, saved: State) -> None:
         numbers = saved.numbers
-        self._method = self._handover.resume(self._method, numbers, replace(saved, numbers=numbers["state"]))
-        self._oracle.count_passes(numbers["passes"])
+        self._method = self._succession.resume(self._method, numbers, replace(saved, numbers=numbers["state"]))
+        self._oracle.session.passes += numbers["passes"]
         self._checker.restore(numbers)
         self._monitor.restore(numbers["monitor"])
         log.info("resumed from the checkpoint at iteration %d", self._method.iterations)

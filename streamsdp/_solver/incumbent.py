@@ -27,7 +27,7 @@ class Incumbent:
 
     def note_bound(self, new: Iterate) -> None:
         if new.dual and new.dual.assumed_trace is None and not (self.bound and self.bound[1].bound >= new.dual.bound):
-            y = self.bound[0] if self.bound else self._certifier.oracle.vectors.spare()
+            y = self.bound[0] if self.bound else self._certifier.oracle.data.vectors.spare()
             self.bound = None if y is None else (fill(y, [new.y]), new.dual)
 
     def error(self, iterate: Iterate | None) -> float:
@@ -54,6 +54,6 @@ class Incumbent:
         """The method goes on to change its y, so that is copied, into the room of the old one."""
         best = self.merged_with(new)
         if best.y is new.y:
-            y = self._certifier.oracle.vectors.new() if self.best is None else self.best.y
+            y = self._certifier.oracle.data.vectors.new() if self.best is None else self.best.y
             best = replace(best, y=fill(y, [new.y]))
         self.best = best

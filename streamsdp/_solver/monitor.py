@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-from streamsdp._certificate.certifier import relative_gap
+from streamsdp._certificate.inequality import relative_gap
 from streamsdp._methods.method import Report
 from streamsdp._operators.oracle import Oracle
 from streamsdp._progress import log, status
@@ -42,7 +42,7 @@ class Monitor:
 
     def wants_stop(self) -> bool:
         """Whether the callback of any process has asked to stop, or has failed."""
-        return bool(self._oracle.group.agree(None, self._stop))
+        return bool(self._oracle.session.group.agree(None, self._stop))
 
     def raise_failure(self) -> None:
         if self._failure is not None:
@@ -63,7 +63,7 @@ class Monitor:
         )
         objective = None if objective is None else self._sign * objective
         gap = gap if gap is not None and gap < 1 else None  # No gap reaches 1, so such an estimate says nothing.
-        entry = Progress(iteration, self.seconds, self._oracle.passes, rank, objective, gap, infeasibility)
+        entry = Progress(iteration, self.seconds, self._oracle.session.passes, rank, objective, gap, infeasibility)
         if objective is not None:
             self.history.append(entry)
             if len(self.history) > _MAX_RECORDS:

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from streamsdp._certificate.certifier import Dual, relative_gap
+from streamsdp._certificate.certifier import Dual
+from streamsdp._certificate.inequality import relative_gap
 from streamsdp._certificate.rows import rests_on_faint_rows
 from streamsdp._methods.method import Status, Workload, useful_rank
 from streamsdp._progress import log
@@ -41,7 +42,7 @@ def make_result(
 ) -> Result:
     """Takes over the arrays of the pair. The `remark` is added to the message."""
     problem, oracle, dual = setup.problem, setup.oracle, pair.dual
-    oracle.verify_data()
+    oracle.data.verify()
     settled = status in (Status.INFEASIBLE, Status.UNBOUNDED)
     if not settled and setup.certifier.error(pair.primal, dual) <= setup.settings.tol:
         status = Status.OPTIMAL
@@ -54,13 +55,13 @@ def make_result(
     if settled or (dual and status != Status.OPTIMAL and not is_reportable(setup, dual, work)):
         dual = None
     if dual and dual.shrink != 1:
-        oracle.vectors.scale(pair.y, dual.shrink)
+        oracle.data.vectors.scale(pair.y, dual.shrink)
     message = work.stall_message if status == Status.STALLED else _MESSAGES[status]
     if dual and dual.assumed_trace is not None:
         message += f" {condition(dual.assumed_trace)}"
     if status in (Status.OPTIMAL, Status.INFEASIBLE) and rests_on_faint_rows(oracle, pair.y, setup.settings.tol):
         message += f" {_FAINT_ROWS}"
-        if oracle.group.rank == 0:
+        if oracle.session.group.rank == 0:
             log.warning("%s", _FAINT_ROWS)
     if remark:
         message += f" {remark}"
@@ -73,10 +74,10 @@ def make_result(
         infeasibility=pair.primal.infeasibility,
         factor=pair.factor,
         y=pair.y,
-        share=oracle.share,
+        share=oracle.data.share,
         method=work.name,
         iterations=work.iterations,
-        passes=oracle.passes,
+        passes=oracle.session.passes,
         seconds=monitor.seconds,
         tol=float(setup.settings.tol),
         assumed_trace=dual.assumed_trace if dual else None,
@@ -88,5 +89,5 @@ def make_result(
         history=history_arrays(monitor.history),
         slack_spectrum=dual.bracket.outline if dual else np.zeros((0, 2)),
         answer={"ray": work.ray} if status == Status.UNBOUNDED else {},
-        _group=oracle.group,
+        _group=oracle.session.group,
     )

@@ -37,11 +37,14 @@ class Plan:
     column_bytes: Callable[[int], float]
 
 
-def candidates(problem: Problem, settings: Settings, processes: int) -> Iterator[type[Method]]:
-    """The method that was named; or those that `auto` tries in turn, as far as the header tells."""
-    if settings.method != "auto":
-        return iter([method_named(settings.method)])
-    return (method for method in map(method_named, METHODS) if method.may_apply(problem, processes))
+def candidates(settings: Settings) -> Iterator[type[Method]]:
+    """The method that was named; or those that `auto` tries in turn."""
+    return map(method_named, METHODS if settings.method == "auto" else [settings.method])
+
+
+def likely(problem: Problem, settings: Settings, processes: int) -> Iterator[type[Method]]:
+    """Those of them that may apply, as far as the header tells."""
+    return (each for each in candidates(settings) if settings.method != "auto" or each.may_apply(problem, processes))
 
 
 def affordable(methods: Iterator[type[Method]], plan: Callable[[type[Workload]], Plan]) -> Iterator[type[Method]]:
@@ -165,7 +168,7 @@ def ample_bytes(problem: Problem, workload: type[Workload], rank: int, threads: 
 
 def forecast(problem: Problem, method: type[Method] | None = None, room: float = 0, has_disk: bool = True) -> Forecast:
     """For a method that needs this room for a factor. By default it is the likely one, as far as the header tells."""
-    method = method or next(candidates(problem, Settings(), 1))
+    method = method or next(likely(problem, Settings(), 1))
     cap = useful_rank(problem.n, problem.m)
     least, rank = min(_LEAST_RANK, cap), min(method.typical_rank, cap)
     minimum = Needs(problem, method, recovers=False, in_scratch=has_disk).total(least)

@@ -134,9 +134,9 @@ class Point:
 
     def y(self, oracle: Oracle) -> Array:
         """A copy of this process's share. All processes call this together."""
-        y = oracle.vectors.new()
-        with oracle.group.together():
-            self._read("y", oracle.share.start - self._first, y)
+        y = oracle.data.vectors.new()
+        with oracle.session.group.together():
+            self._read("y", oracle.data.share.start - self._first, y)
         return y
 
     def block(self, key: str) -> Array | None:

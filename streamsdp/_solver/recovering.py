@@ -22,9 +22,9 @@ def recover_point(setup: Setup, point: Point, bounds: bool, feasible: float | No
     oracle, certifier, settings = setup.oracle, setup.certifier, setup.settings
     assert settings.rank and settings.recover
     rank, seed, found = settings.rank, settings.seed, None
-    with oracle.group.together():
+    with oracle.session.group.together():
         hint = point.block("factor") if point.rank <= 2 * rank else None
-    oracle.project_signs(y := point.y(oracle))
+    oracle.data.project_signs(y := point.y(oracle))
     recovered = Recovery(certifier, settings.recover, settings.gamma, rank, rank, seed).at_rank(y, rank, THOROUGH, hint)
     if bounds:
         upper = feasible and (-feasible if setup.problem.maximise else feasible)

@@ -14,12 +14,14 @@ from streamsdp._certificate.certifier import Certifier
 from streamsdp._errors import InputError
 from streamsdp._limits import Clock
 from streamsdp._methods.method import Context, Method, Workload
+from streamsdp._operators.factors import Factors
 from streamsdp._operators.oracle import Oracle
 from streamsdp._problem import Problem
+from streamsdp._reduce.reduction import Reduction
 from streamsdp._resources import Budget, default_threads
 from streamsdp._runtime.group import Group, MpiGroup
 from streamsdp._runtime.session import Session
-from streamsdp._solver.plan import Means, Plan, affordable, candidates, make_plan
+from streamsdp._solver.plan import Means, Plan, affordable, likely, make_plan
 from streamsdp._solver.settings import Settings
 from streamsdp._store.mapped import is_memory
 from streamsdp._threads import Team, single_threaded_blas
@@ -32,6 +34,7 @@ class Setup:
     problem: Problem
     settings: Settings
     oracle: Oracle
+    reduction: Reduction
     certifier: Certifier
     #: How the budget is shared out for a workload. It raises MemoryBudgetError if that does not fit.
     plan: Callable[[type[Workload]], Plan]
@@ -40,22 +43,21 @@ class Setup:
         settings, plan = self.settings, self.plan(method)
         rank = settings.rank if method.has_factor and settings.recover is None else None
         return Context(
-            self.oracle, self.certifier, settings.seed, rank, plan.max_rank, plan.method_bytes, settings.max_rank
+            self.oracle, self.reduction, self.certifier, settings.seed, rank, plan.max_rank, settings.max_rank
         )
 
     def start(self, method: type[Method]) -> Method:
-        """An instance, with the oracle's share of the memory set to suit it."""
-        self.oracle.session.limit_scatter(self.plan(method).scatter_threads)
+        """An instance, with the memory shared out to suit it."""
+        self.oracle.session.scatter_threads = self.plan(method).scatter_threads
         self.prepare_for(method)
         return method(self.context(method))
 
     def prepare_for(self, workload: type[Workload]) -> None:
-        self.oracle.vectors.keep_in_scratch(self.plan(workload).in_scratch)
-        self.allow_factors(workload)
+        self.oracle.data.vectors.keep_in_scratch(self.plan(workload).in_scratch)
+        self.allot(workload)
 
-    def allow_factors(self, workload: type[Workload]) -> None:
-        plan = self.plan(workload)
-        self.oracle.session.spare_bytes = lambda rank: plan.method_bytes - plan.column_bytes(rank)
+    def allot(self, workload: type[Workload]) -> None:
+        self.oracle.session.memory.allot(self.plan(workload).method_bytes, self.plan(workload).column_bytes)
 
 
 def make_group(comm: Any) -> Group:
@@ -92,7 +94,7 @@ def set_up(
 
     means = Means(budget, threads, group.size, group.size, has_disk=not group.largest(is_memory(settings.scratch)))
     plan_for: Any = functools.cache(lambda kind: make_plan(problem, settings, kind, means))
-    plan = plan_for(workload or next(affordable(candidates(problem, settings, group.size), plan_for)))
+    plan = plan_for(workload or next(affordable(likely(problem, settings, group.size), plan_for)))
     with contextlib.closing(Team(plan.threads)) as team, single_threaded_blas(), np.errstate(all="ignore"):
         session = Session(team, group, plan.cache_bytes, plan.scatter_threads, clock, interrupt, settings.scratch)
         oracle = problem._oracle(session)
@@ -102,7 +104,8 @@ def set_up(
             # The test of an assumed trace holds about as many whole blocks as one process does in a step.
             means = means._replace(row_shares=1)
             plan_for.cache_clear()
-        setup = Setup(problem, settings, oracle, Certifier(oracle, settings.tol, settings.trace_bound), plan_for)
+        certifier = Certifier(oracle, Factors(oracle), settings.tol, settings.trace_bound)
+        setup = Setup(problem, settings, oracle, Reduction(oracle), certifier, plan_for)
         if workload:
             setup.prepare_for(workload)
         yield setup

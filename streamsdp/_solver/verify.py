@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from streamsdp._certificate.certifier import Certifier, Dual, relative_gap
+from streamsdp._certificate.certifier import Certifier, Dual
+from streamsdp._certificate.inequality import relative_gap
 from streamsdp._certificate.rays import RAY_TOLERANCE, RECHECK_LATITUDE, proves_infeasible, proves_unbounded
 from streamsdp._errors import worded
 from streamsdp._linalg.lanczos import finds_eigenvalue_below
@@ -112,7 +113,7 @@ class _Check:
         oracle, y = self._oracle, self._y
         if proves_infeasible(oracle, y, self._seed, RECHECK_LATITUDE):
             return
-        linear, quadratic, signs_right = oracle.dual_terms(y)
+        linear, quadratic, signs_right = oracle.data.dual_terms(y)
         if oracle.n > DENSE_ORDER and signs_right and not quadratic and 0 < linear < math.inf:
             M, rng, trace = oracle.slack(y, 0.0), np.random.default_rng(self._seed), oracle.facts.trace_bound
             size = float(np.abs(M @ rng.standard_normal((oracle.n, 1))).max())
@@ -142,7 +143,10 @@ class _Check:
         has_factor, lack = self._room()
         dual = self._dual(certifier, aim) if has_factor else None
         if unconditional and dual and dual.assumed_trace is not None and dual.escape is None:
-            dual = self._dual(Certifier(self._oracle, certifier.tol, self._oracle.facts.trace_bound or _ANY_TRACE), aim)
+            dual = self._dual(
+                Certifier(self._oracle, certifier.factors, certifier.tol, self._oracle.facts.trace_bound or _ANY_TRACE),
+                aim,
+            )
         shortfalls = []
         if dual and dual.escape is not None:
             if promised is not None:
@@ -170,20 +174,22 @@ class _Check:
     def _room(self) -> tuple[bool, str | None]:
         """Whether to look for the bound at all; and what is lacking, if only a factor proves it and room is short."""
         oracle, rank, settings = self._oracle, self._factor.shape[1], self._setup.settings
-        if not (oracle.factors and oracle.fixed_blocks) or self._claims.get("assumed_trace") is not None:
+        if not oracle.structure.fixed_blocks or self._claims.get("assumed_trace") is not None:
             return True, None
-        room = oracle.session.spare_bytes(rank)
-        fits = oracle.factors.fits(Part.SLACK, rank, room)
-        if room >= (ample := oracle.factors.ample_room(rank, room)):
+        factors = self._setup.certifier.factors
+        fits = factors.pattern(Part.SLACK, rank) is not None
+        if (ample := factors.ample_room(rank)) <= oracle.session.memory.spare(rank):
             return True, None
         threads = settings.threads or default_threads()
         ample += ample_bytes(self._setup.problem, Verifying, rank, threads) + 8 * threads * self._factor.size
         enough = format_size(Budget.of(settings.memory).reserved + ample + _LEEWAY)
-        return fits or not len(oracle.fixed_blocks.free), f"needs room for a sparse factor: --memory {enough} is enough"
+        return fits or not len(
+            oracle.structure.fixed_blocks.free
+        ), f"needs room for a sparse factor: --memory {enough} is enough"
 
     def _need(self, dual: Dual | None, aim: float, lack: str | None) -> str | None:
         """What a bound that fell short of `aim` needs, if y may yet prove it."""
-        linear, quadratic, signs_right = self._oracle.dual_terms(self._y)
+        linear, quadratic, signs_right = self._oracle.data.dual_terms(self._y)
         value = linear - quadratic + self._oracle.offset
         if not (signs_right and aim <= value < math.inf) or (dual and dual.bound >= aim):
             return None
@@ -205,7 +211,7 @@ def verify_point(setup: Setup, point: Point) -> Verification:
         check.unbounded(point.block("ray"))
     else:
         dual = check.bound(claimed == Status.OPTIMAL)
-    oracle.verify_data()
+    oracle.data.verify()
     status = Status.OPTIMAL if setup.certifier.error(primal, dual) <= tol else claimed
     message = "Every claim of the result holds."
     if check.faults:
@@ -226,7 +232,7 @@ def verify_point(setup: Setup, point: Point) -> Verification:
         rank=factor.shape[1],
         n=oracle.n,
         m=oracle.m,
-        passes=oracle.passes,
+        passes=oracle.session.passes,
         tol=tol,
         assumed_trace=dual.assumed_trace if dual else None,
         message=message,

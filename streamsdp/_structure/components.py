@@ -6,44 +6,37 @@ name only on the diagonal.
 
 import numpy as np
 
-from streamsdp._data.pieces import PIECE_ENTRIES
-from streamsdp._kernels.ragged import join, point_at_roots
-from streamsdp._operators.oracle import Oracle
-from streamsdp._store.stream import frozen
+from streamsdp._data.stored import StoredData
+from streamsdp._linalg.components import Components
+from streamsdp._runtime.group import Group
 from streamsdp._types import Array
 
 
-def _link(parents: Array, first: Array, second: Array) -> None:
-    join(parents, *(frozen(np.asarray(indices, np.int32)) for indices in (first, second)))
-
-
-def _link_entries(oracle: Oracle, parents: Array) -> None:
-    entries = oracle.stored
-    for _, (_, rows, columns, _) in entries.constraints.all_entries():
-        _link(parents, rows, columns)
-    for piece in entries.cost.pieces(1, PIECE_ENTRIES):
-        offsets, columns, _ = entries.cost.matrix(piece, entries.cost.buffers[0])
-        _link(parents, np.repeat(np.arange(piece.first, piece.stop, dtype=np.int32), np.diff(offsets)), columns)
-    for terms in (entries.cost_terms, entries.row_terms):
-        for _, vectors in terms.batches():
-            owners, indices = np.nonzero(vectors)
-            linked = owners[1:] == owners[:-1]
-            _link(parents, indices[:-1][linked], indices[1:][linked])
-
-
-def find_components(oracle: Oracle) -> list[Array]:
-    """For each size that blocks have, rising: their indices, with a row for each block."""
-    parents = np.arange(oracle.n)
-    with oracle.data_pass():
-        _link_entries(oracle, parents)
-    point_at_roots(parents)
-    while oracle.group.size > 1:
-        oracle.group.least(least := parents.astype(np.float64))
-        if not oracle.group.largest(float((least != parents).any())):
+def stacks_of(components: Components, group: Group) -> list[Array]:
+    """Over the links of all processes. For each size that components have, rising: their indices, a row for each."""
+    roots = components.lowest()
+    while group.size > 1:
+        group.least(least := roots.astype(np.float64))
+        if not group.largest(float((least != roots).any())):
             break
-        _link(parents, np.arange(oracle.n), least)
-        point_at_roots(parents)
-    sizes = np.bincount(parents)[parents]
-    order = np.lexsort((parents, sizes))
+        components.join(np.arange(len(roots)), least)
+        roots = components.lowest()
+    sizes = np.bincount(roots)[roots]
+    order = np.lexsort((roots, sizes))
     distinct, starts = np.unique(sizes[order], return_index=True)
     return [part.reshape(-1, size) for part, size in zip(np.split(order, starts[1:]), distinct, strict=True)]
+
+
+def find_components(data: StoredData) -> list[Array]:
+    components = Components(data.n)
+    with data.session.data_pass():
+        for _, (_, rows, columns, _) in data.constraints.all_parts():
+            components.join(rows, columns)
+        for rows, columns, _ in data.cost.triplets():
+            components.join(rows, columns)
+        for terms in (data.cost_terms, data.row_terms):
+            for _, vectors in terms.batches():
+                owners, indices = np.nonzero(vectors)
+                linked = owners[1:] == owners[:-1]
+                components.join(indices[:-1][linked], indices[1:][linked])
+    return stacks_of(components, data.session.group)

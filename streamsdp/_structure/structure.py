@@ -1,43 +1,23 @@
-"""Forms of problem that a row-wise method can use. They are found from the data, whatever wrote them."""
+"""All that is known of a problem before it is solved. A form that a method needs is a predicate on it.
 
-from collections.abc import Iterator
+The forms are found from the data, so an SDPA file of a known form is solved as fast as the built-in model.
+"""
+
+import functools
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from streamsdp._data.constraint_rows import ConstraintRows
-from streamsdp._runtime.group import Group
-from streamsdp._store.container import Container
+from streamsdp._data.data import Data
+from streamsdp._data.stored import StoredData
 from streamsdp._store.problem_writer import COST
-from streamsdp._store.spool import Records
-from streamsdp._structure.stiff import MAX_TERMS
+from streamsdp._structure.balances import Balances, Stiff
+from streamsdp._structure.components import find_components
+from streamsdp._structure.fixed_rows import Frames, Spheres
+from streamsdp._structure.rows import Rows, classify
+from streamsdp._structure.survey import Facts, survey
 from streamsdp._types import Array
-
-
-class Balances(NamedTuple):
-    """The rows weight <v v', X> = 0 or <= b, which say that |R'v| is at most a limit."""
-
-    constraints: Array
-    weights: Array
-    vectors: Array
-    limits: Array
-
-
-class FixedDiagonal(NamedTuple):
-    """Constraint constraints[i] reads coefficients[i] X[i, i] = b, and the only other ones are `balances`."""
-
-    constraints: Array
-    coefficients: Array
-    #: The value of each X[i, i].
-    values: Array
-    balances: Balances
-
-    def feasible_factor(self, factor: Array) -> Array | None:
-        """An exactly feasible point near `factor`."""
-        squares = np.einsum("ij,ij->i", factor, factor)
-        return (
-            None if len(self.balances.limits) or not squares.all() else factor * np.sqrt(self.values / squares)[:, None]
-        )
 
 
 class Orthogonality(NamedTuple):
@@ -58,78 +38,113 @@ class PenalisedEntries(NamedTuple):
     softness: float
 
 
-def entries_of(rows: ConstraintRows) -> Iterator[Records]:
-    """(constraints, rows, columns, values, right-hand sides) of all sparse entries."""
-    for piece in rows.pieces:
-        for offsets, i, j, values in rows.parts_of(piece) if rows.is_long(piece) else [rows.entries(piece)]:
-            owners = np.arange(piece.stop - piece.first)
-            owners = np.repeat(owners, np.diff(offsets)) if len(offsets) else owners
-            rhs = np.broadcast_to(rows.sides(piece).rhs, piece.stop - piece.first)[owners]
-            if len(owners):
-                yield owners + piece.first, i, j, np.broadcast_to(values, len(i)), rhs
+class FixedBlocks(NamedTuple):
+    """The form of synchronisation: the rows fix blocks of one order, and have no entry at the indices `free`."""
+
+    frames: Frames
+    free: Array
+    #: Of all blocks together.
+    trace: float
+
+    def indicator(self) -> Array:
+        """1 at each index in a block, and 0 at the free ones."""
+        ones = np.ones(self.frames.members.size + len(self.free))
+        ones[self.free] = 0
+        return ones
 
 
-def _balances(container: Container) -> Balances | None:
-    owners, weights = container["lowrank/owners"].load(), container["lowrank/weights"].load()
-    rhs, sense = ([container[f"constraints/{name}"].load(k, k + 1)[0] for k in owners] for name in ("rhs", "sense"))
-    squares, upper = np.array(rhs) / weights, np.array(sense) * weights
-    if len(set(owners)) < len(owners) or not ((upper < 0) & (squares >= 0) | (upper == 0) & (squares == 0)).all():
-        return None
-    vectors = container["lowrank/vectors"].load()
-    return Balances(owners, weights, vectors, np.sqrt(squares)) if vectors.any(axis=1).all() else None
+@dataclass(frozen=True)
+class Structure:
+    data: Data
+    facts: Facts
+    #: None for functions, and where each row is one entry off the diagonal: there is nothing to tell apart.
+    rows: Rows | None = None
 
+    @classmethod
+    def of(cls, data: StoredData) -> "Structure":
+        facts = survey(data)
+        found = cls(data, facts, None if facts.entrywise and data.m else classify(data, facts))
+        if (fixed := found.fixed_diagonal) and data.constraints.unit and data.m == data.n:
+            # Rows on distinct entries are orthogonal.
+            return replace(found, facts=replace(facts, map_norm=float(np.abs(fixed.coefficients).max())))
+        return found
 
-def fixed_diagonal(container: Container, rows: ConstraintRows, group: Group) -> FixedDiagonal | None:
-    """For hard constraints whose sparse entries all lie on the diagonal."""
-    n, terms = container.attributes["n"], len(container["lowrank/owners"])
-    if (len(container["constraints/rows"]), container.attributes["m"]) != (n, n + terms) or terms > MAX_TERMS:
-        return None
-    if COST in container["lowrank/owners"].load() or (balances := _balances(container)) is None:
-        return None
-    found = np.zeros((3, n))
-    with group.together():
-        for owners, indices, _, coefficients, rhs in entries_of(rows):
-            found[0, indices], found[1, indices], found[2, indices] = owners, coefficients, rhs / coefficients
-    group.add(found)  # If two processes have rows for one index, another index has none, and keeps the value 0.
-    if not 0 < found[2].min() <= found[2].max() < np.inf:
-        return None
-    fixed = FixedDiagonal(found[0].astype(np.int32), found[1].copy(), found[2].copy(), balances)
-    others = container["constraints/sense"].load() != 0
-    others[balances.constraints] = True
-    return fixed if np.bincount(fixed.constraints).max() == 1 and not others[fixed.constraints].any() else None
+    @property
+    def stored(self) -> StoredData:
+        assert isinstance(self.data, StoredData)
+        return self.data
 
+    @property
+    def stiff(self) -> Stiff | None:
+        return self.rows and self.rows.stiff
 
-def orthogonality(container: Container, rows: ConstraintRows) -> Orthogonality | None:
-    """For hard equalities."""
-    n, shift = container.attributes["n"], container["cost/diagonal"].constant
-    if len(container["lowrank/owners"]) != 1 or len(container["cost/columns"]) or shift is None:
-        return None
-    (owner,), (weight,), (vector,) = (container[f"lowrank/{name}"].load() for name in ("owners", "weights", "vectors"))
-    if owner != COST or weight >= 0 or not vector.all() or rows.entry_count != n + len(rows.share) - 1:
-        return None
-    traces, last, on_diagonal = set(), -1, 0
-    for owners, i, j, values, rhs in entries_of(rows):
-        own, edges = i == j, owners[i != j]
-        if rhs[~own].any() or not values.all() or (np.diff(edges, prepend=last) <= 0).any():
+    @functools.cached_property
+    def components(self) -> list[Array]:
+        """The blocks that X really has, in stacks of one size. The first use takes a pass."""
+        return find_components(self.stored) if self.facts.stored else [np.arange(self.data.n)[None]]
+
+    def pass_work(self, width: int) -> float:
+        """A model of what an iteration costs for each pass, in multiply-adds. The constant is Python's share."""
+        return (self.facts.cost_entries + 2 * self.facts.constraint_entries + 40 * self.data.n) * width + 3e5
+
+    @property
+    def balances(self) -> Balances:
+        assert self.rows
+        return self.rows.balances
+
+    @functools.cached_property
+    def fixed_diagonal(self) -> Spheres | None:
+        """The form of Max-Cut: X[i, i] is fixed unless i is idle, and all other rows are balances or repeats."""
+        if (
+            not (rows := self.rows)
+            or not rows.counts.sphere
+            or rows.counts.frame + rows.counts.zero + rows.counts.other
+        ):
             return None
-        last, on_diagonal = edges.max(initial=last), on_diagonal + int(own.sum())
-        traces |= {(int(owners[own][at]), values[own][at], rhs[own][at]) for at in _extremes(owners[own], values[own])}
-    if len(traces) != 1 or on_diagonal != n:
-        return None
-    ((constraint, coefficient, rhs),) = traces
-    found = Orthogonality(
-        vector * np.sqrt(-weight), float(shift), constraint, float(coefficient), float(rhs / coefficient)
-    )
-    return found if found.trace > 0 else None
+        fits = (rows.spheres.alone | rows.idle).all() and len(self.stored.term_owners) == rows.counts.balance
+        return rows.spheres if fits else None
 
+    @functools.cached_property
+    def frames(self) -> FixedBlocks | None:
+        """The spheres as frames of one order, which may be 1, if the only other rows are balances and repeats."""
+        if not (rows := self.rows) or not rows.counts.sphere or rows.counts.zero + rows.counts.other:
+            return None
+        constraints, coefficients, values, alone, total = rows.spheres
+        members = np.flatnonzero(alone)[:, None]
+        frames = rows.frames or Frames(members, values[members], constraints[members], coefficients[members])
+        return (
+            FixedBlocks(frames, np.flatnonzero(~alone), float(values.sum())) if frames.members.size == total else None
+        )
 
-def _extremes(*arrays: Array) -> list[int]:
-    return [int(pick(array)) for array in arrays for pick in (np.argmin, np.argmax) if len(array)]
+    @functools.cached_property
+    def fixed_blocks(self) -> FixedBlocks | None:
+        """The form of a pose graph, in one process. A C that couples nothing leaves nothing to synchronise."""
+        if not self.rows or self.fixed_diagonal or self.data.session.group.size > 1 or not self.stored.couplings:
+            return None
+        plain = not (len(self.stored.term_owners) or len(self.rows.slacks.indices) or self.facts.has_inequalities)
+        return self.frames if plain else None
 
+    @functools.cached_property
+    def orthogonality(self) -> Orthogonality | None:
+        if not (rows := self.rows) or rows.counts.sphere != 1 or rows.counts.zero != self.data.m - 1:
+            return None
+        data, (constraints, coefficients, values, _, _) = self.stored, rows.spheres
+        if data.couplings or len(data.cost.diagonal) > 1 or data.term_owners.tolist() != [COST] or np.ptp(values):
+            return None
+        vector = data.term_vector(0) * np.sqrt(max(-data.term_weights[0], 0.0))
+        numbers = float(data.cost.diagonal[0]), int(constraints[0]), float(coefficients[0]), float(values[0])
+        return Orthogonality(vector, *numbers) if vector.all() else None
 
-def penalised_entries(container: Container) -> PenalisedEntries | None:
-    """For equalities on single entries off the diagonal, and a positive definite C."""
-    coefficient, softness = (container[f"constraints/{name}"].constant for name in ("values", "softness"))
-    if len(container["cost/columns"]) or not coefficient or not softness:
-        return None
-    return PenalisedEntries(float(coefficient), float(softness))
+    @functools.cached_property
+    def penalised_entries(self) -> PenalisedEntries | None:
+        if not (self.facts.entrywise and self.facts.cost_floor) or self.facts.has_inequalities or self.stored.couplings:
+            return None
+        coefficient, softness = map(self.stored.constant, ("values", "softness"))
+        return PenalisedEntries(float(coefficient), float(softness)) if coefficient and softness else None
+
+    @functools.cached_property
+    def cost_scales(self) -> Array | None:
+        """Where C is diagonal, positive and uneven: the diagonal of the S with S C S = facts.cost_floor I."""
+        if not (self.facts.stored and self.facts.cost_floor) or self.stored.couplings or len(self.stored.term_owners):
+            return None
+        return np.sqrt(self.facts.cost_floor / diagonal) if len(diagonal := self.stored.cost.diagonal) > 1 else None

@@ -79,7 +79,7 @@ def test_only_the_rotations_are_shifted():
     least = np.linalg.eigvalsh(schur)[0]
     assert result.bound <= np.trace(half + half.T) + 90 * least
     with oracle_of(problem) as oracle:
-        prover, D = Prover.of(oracle, result.y, result.factor, 1e-9), oracle.fixed_blocks.indicator()
+        prover, D = Prover.of(oracle, result.y, result.factor, 1e-9), oracle.structure.fixed_blocks.indicator()
         assert prover.holds(least - 1e-10, D) and not prover.holds(least + 1e-10, D)
 
 

@@ -123,7 +123,7 @@ def test_magnitudes_of_rows_match_numpy(chunk):
         squares[owner] += (weight * vector**2 @ sizes) ** 2
         total += weights[owner] * (weight * np.outer(vector, vector)) ** 2
     spread = np.zeros((2, 6))
-    for batch in oracle.row_batches():
+    for batch in oracle.data.row_batches():
         np.testing.assert_allclose(batch.measure(R), np.tensordot(dense.whole()[1], R @ R.T)[batch.place], atol=1e-12)
         np.testing.assert_allclose(batch.squares(sizes), squares[batch.place], atol=1e-12)
         batch.spread(weights[batch.place], sizes, spread)

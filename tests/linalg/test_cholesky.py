@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
-from streamsdp._linalg.cholesky import Components, Factor, Graph, Structure
+from streamsdp._linalg.cholesky import Components, Factor, Graph, Pattern
 
 
 def random_matrix(n, degree, rng):
@@ -21,7 +21,7 @@ def random_matrix(n, degree, rng):
 def filled(matrix, long=False):
     i, j = np.nonzero(np.tril(matrix))
     graph = Graph.of(len(matrix), [(i, j), (j, i)])
-    factor = Factor(Structure(graph, graph.elimination_order(np.inf, np.inf)), long)
+    factor = Factor(Pattern(graph, graph.elimination_order(np.inf, np.inf)), long)
     assert factor.add(i, j, matrix[i, j])
     return factor
 
@@ -40,7 +40,7 @@ def test_solves_as_numpy_does(n, degree, width, hub, long):
         matrix[0] = matrix[:, 0] = rng.standard_normal(n)
     shifts = np.abs(matrix).sum(axis=1) + 1
     factor, block = filled(matrix, long), rng.standard_normal((n, width))
-    assert sorted(factor.structure.order) == list(range(n)) and factor.eliminate(shifts)
+    assert sorted(factor.pattern.order) == list(range(n)) and factor.eliminate(shifts)
     expected = np.linalg.solve(matrix + np.diag(shifts), block)
     factor.solve(block)
     assert np.allclose(block, expected, atol=1e-12)
@@ -65,8 +65,8 @@ def test_the_error_bound_covers_the_exact_residual(long):
     factor, exact = filled(matrix, long), np.vectorize(Fraction, otypes=[object])
     shifts = scales**2 / 3
     assert factor.eliminate(shifts)
-    (firsts, row_starts, rows, panel_starts, _), order = factor.structure.shape, factor.structure.order
-    values = exact(factor._values[: factor.structure.entries]) + (exact(factor._lows) if long else 0)
+    (firsts, row_starts, rows, panel_starts, _), order = factor.pattern.shape, factor.pattern.order
+    values = exact(factor._values[: factor.pattern.entries]) + (exact(factor._lows) if long else 0)
     L = exact(np.zeros((24, 24)))
     for node in range(len(firsts) - 1):
         own = rows[row_starts[node] : row_starts[node + 1]]
@@ -87,7 +87,7 @@ def test_an_entry_outside_the_graph_is_refused():
 def test_fill_is_like_that_of_superlu_and_is_foreseen():
     mesh = grid(70)
     graph = Graph.of(4900, [mesh.coords])
-    entries = Structure(graph, graph.elimination_order(np.inf, np.inf)).entries
+    entries = Pattern(graph, graph.elimination_order(np.inf, np.inf)).entries
     theirs = splu(sparse.csc_matrix(5 * sparse.eye_array(4900) - mesh), "MMD_AT_PLUS_A", 0.0).L.nnz
     assert entries < 1.4 * theirs
     assert graph.elimination_order(entries, np.inf) is not None

@@ -8,10 +8,10 @@ from stored import cost
 
 import streamsdp
 from streamsdp._data import arrangement, locality
-from streamsdp._operators import preconditioned
 from streamsdp._kernels import arranging
 from streamsdp._linalg.blocks import aligned
 from streamsdp._linalg.lanczos import finds_eigenvalue_below, least_eigenvalue
+from streamsdp._operators import preconditioned
 from streamsdp._runtime.session import Session
 from streamsdp._threads import Team
 

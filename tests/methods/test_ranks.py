@@ -19,7 +19,7 @@ from stored import cost
 from streamsdp._linalg.blocks import aligned
 from streamsdp._linalg.lanczos import least_eigenvalue
 from streamsdp._methods.sweep.kernels import SPHERE
-from streamsdp._methods.sweep.sweeper import Sweeper, Terms
+from streamsdp._methods.sweep.sweeper import Sweeper, RowData
 from streamsdp._runtime.group import MpiGroup
 from streamsdp._runtime.session import Session
 
@@ -27,13 +27,13 @@ comm, n = MPI.COMM_WORLD, 720
 for degree in (200, 4):  # In the first graph, most rows find no stage that their neighbours leave free.
     problem = streamsdp.maxcut(random_graph(0, n, degree, signed=True))
     oracle, C = problem._oracle(Session(group=MpiGroup(comm))), cost(problem)
-    arranged, off = oracle.stored.arrangement(), C - np.diag(np.diag(C))
+    arranged, off = oracle.stored.arrangement, C - np.diag(np.diag(C))
     sweeper = Sweeper(oracle, arranged, SPHERE)
     expected = np.random.default_rng(0).standard_normal((n, 32))
     expected /= np.linalg.norm(expected, axis=1)[:, None]
     R = aligned(n, 32, np.float32)
     R[: arranged.size] = expected[arranged.indices]
-    sweeper.sweep(R, Terms(np.ones(1), np.zeros((0, 0)), aligned(0, 32, np.float32)), (1.0, 1.0), 2)
+    sweeper.sweep(R, RowData(np.ones(1), np.zeros((0, 0)), aligned(0, 32, np.float32)), (1.0, 1.0), 2)
     arranged.publish(R)
     stages = [[arranged.indices[piece.first + plan.order] for piece, plan in plans] for plans in sweeper._plans]
     order = [row for stage in zip(*comm.allgather(stages)) for runs in stage for run in runs for row in run]
@@ -45,7 +45,7 @@ for degree in (200, 4):  # In the first graph, most rows find no stage that thei
 assert arranged.size < n
 
 y = streamsdp.solve(problem, max_iterations=20).y
-least, Z = np.linalg.eigvalsh(C - np.diag(y))[0], oracle.slack(y[oracle.share.start : oracle.share.stop])
+least, Z = np.linalg.eigvalsh(C - np.diag(y))[0], oracle.slack(y[oracle.data.share.start : oracle.data.share.stop])
 assert 1.001 * least <= least_eigenvalue(Z, 1.001 * least, np.random.default_rng(0), 9999).lower <= least
 assert least_eigenvalue(Z, 0.999 * least, np.random.default_rng(0), 9999).lower <= least
 

@@ -9,7 +9,7 @@ from streamsdp._errors import StoreError
 from streamsdp._linalg.blocks import aligned
 from streamsdp._methods.sweep import sweeper
 from streamsdp._methods.sweep.kernels import SPHERE
-from streamsdp._methods.sweep.sweeper import Sweeper, Terms
+from streamsdp._methods.sweep.sweeper import RowData, Sweeper
 from streamsdp._problem import StoredProblem
 from streamsdp._runtime.session import Session
 from streamsdp._store.problem_writer import ProblemWriter
@@ -35,7 +35,7 @@ def sweeper_of(graph, squares, threads, chunk, store=None):
 
 
 def radii(squares):
-    return Terms(np.sqrt(squares), np.zeros((0, 0)), aligned(0, 8))
+    return RowData(np.sqrt(squares), np.zeros((0, 0)), aligned(0, 8))
 
 
 @pytest.mark.parametrize(

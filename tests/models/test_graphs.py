@@ -65,7 +65,7 @@ def test_a_monotone_order_along_a_long_path_takes_few_passes():
     result = dataclasses.replace(streamsdp.solve(streamsdp.theta(path[:3, :3])), factor=np.arange(1.0, n + 1)[:, None])
     with set_up(problem, Settings(), Group(), Clock()) as setup:
         assert_maximal_stable(path, with_answer(setup, result).answer)
-        assert setup.oracle.passes < 60
+        assert setup.oracle.session.passes < 60
 
 
 def assert_balanced(adjacency, answer):

@@ -147,7 +147,7 @@ def test_constraints_that_are_all_alike(width, on_diagonal, softness, threads, m
     assert sums.step == pytest.approx((u - y) ** 2 @ norms / 0.7)
     assert sums.slackness == pytest.approx(u @ (dense.b - values - softness * u))
     assert sums.scaled_violation == pytest.approx(0 if softness else (dense.b - values) ** 2 @ (1 / norms))
-    np.testing.assert_allclose(np.concatenate([batch.measure(R) for batch in oracle.row_batches()]), values)
+    np.testing.assert_allclose(np.concatenate([batch.measure(R) for batch in oracle.data.row_batches()]), values)
     with oracle.homogeneous():
         assert oracle.evaluate(R).violation == pytest.approx(values @ values)
 

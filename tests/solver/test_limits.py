@@ -82,7 +82,7 @@ def test_rounding_hurries_once_the_time_is_up(model, monkeypatch):
     def counted(setup, result):
         monkeypatch.setattr(setup.oracle.session.clock, "expired", lambda: bool(passes))
         rounded = with_answer(setup, result)
-        passes.append(setup.oracle.passes - result.passes)
+        passes.append(setup.oracle.session.passes - result.passes)
         return rounded
 
     monkeypatch.setattr(_api, "with_answer", counted)

@@ -100,7 +100,7 @@ for name in ("completion.zarr", "bisection.zarr", "mixed.zarr", "edge.zarr"):
     problem, inners = streamsdp.open({str(stores)!r} + "/" + name), []
     for group in (Group(), MpiGroup(comm)):
         oracle, rng = problem._oracle(Session(group=group)), np.random.default_rng(0)
-        R, y = rng.standard_normal((problem.n, 4)), -rng.random(problem.m)[oracle.share.start : oracle.share.stop]
+        R, y = rng.standard_normal((problem.n, 4)), -rng.random(problem.m)[oracle.data.share.start : oracle.data.share.stop]
         inners.append(inner := Inner(oracle, R, y, 2.0, 1.0, 3, None))
         for _ in range(4):
             inner.lbfgs_step()

@@ -168,7 +168,7 @@ def test_data_that_changes_during_a_run_is_harmless_and_noticed(tmp_path):
     R = np.ones((problem.n, 8))
     oracle.gradient(R, np.ones(problem.m), 1.0, 1.0, R.copy())
     with pytest.raises(streamsdp.StoreError, match="fails its checksum"):
-        oracle.verify_data()
+        oracle.data.verify()
 
 
 @pytest.mark.parametrize("name", ["store.zarr", "store.h5", "result.npz"])

@@ -5,39 +5,26 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sparse
-from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import lsqr
 
+from streamsdp._data.stored import StoredData
 from streamsdp._linalg.blocks import aligned_copy
 from streamsdp._methods.interior.kernels import schur_complement
-from streamsdp._store.container import Container
-from streamsdp._store.spool import Records
+from streamsdp._store.problem_writer import COST
+from streamsdp._structure.structure import Structure
 from streamsdp._types import Array
 
 
-def _triplets(container: Container) -> Records:
+def _triplets(data: StoredData) -> Iterator[tuple[Any, ...]]:
     """(owner, row, column, value) of both triangles of all matrices; the owner of C is -1."""
-    n, m = container.attributes["n"], container.attributes["m"]
-    cost = {name: container[f"cost/{name}"].load() for name in ("diagonal", "offsets", "columns", "values")}
-    rows, columns, values = (container[f"constraints/{name}"].load() for name in ("rows", "columns", "values"))
-    lengths = np.diff(container["constraints/offsets"].load()) if "constraints/offsets" in container else 1
-    owners, indices = np.repeat(np.arange(m), lengths), np.arange(n)
-    parts: list[tuple[Any, ...]] = [
-        (-1, indices, indices, cost["diagonal"]),
-        (-1, np.repeat(indices, np.diff(cost["offsets"])), cost["columns"], cost["values"]),
-        (owners, rows, columns, values / 2),
-        (owners, columns, rows, values / 2),
-    ]
-    for owner, weight, vector in zip(
-        *(container[f"lowrank/{name}"].load() for name in ("owners", "weights", "vectors")), strict=True
-    ):
-        used = np.flatnonzero(vector)
+    yield from ((COST, *map(np.array, some)) for some in data.cost.triplets())
+    for owners, rows, columns, values in data.entries():
+        yield owners, rows.copy(), columns.copy(), values / 2
+        yield owners, columns.copy(), rows.copy(), values / 2
+    for position, (owner, weight) in enumerate(zip(data.term_owners, data.term_weights, strict=True)):
+        used = np.flatnonzero(vector := data.term_vector(position))
         left, right = np.repeat(used, len(used)), np.tile(used, len(used))
-        parts.append((owner, left, right, weight * vector[left] * vector[right]))
-    owner, row, column, value = (
-        np.concatenate(arrays) for arrays in zip(*(np.broadcast_arrays(*part) for part in parts), strict=True)
-    )
-    return owner, row, column, value
+        yield owner, left, right, weight * vector[left] * vector[right]
 
 
 class Explicit:
@@ -47,33 +34,26 @@ class Explicit:
     slack, as a block of size 1. Blocks of one size lie together, so that NumPy treats them as one stack.
     """
 
-    def __init__(self, container: Container) -> None:
-        self.n, m = container.attributes["n"], container.attributes["m"]
-        self.b, sense, self.softness = (
-            container[f"constraints/{name}"].load() for name in ("rhs", "sense", "softness")
+    def __init__(self, structure: Structure, dropped: Array) -> None:
+        """The `dropped` equalities are left empty."""
+        data, (scalars, *stacks) = structure.stored, structure.components
+        self.n, (self.b, self._sense, self.softness) = data.n, map(np.array, data.sides())
+        self._loose, self.dropped = (loose := np.flatnonzero(self._sense)), dropped
+        self.order, slacks, self.b[dropped] = self.n + len(loose), self.n + np.arange(len(loose)), 0
+        parts = [*_triplets(data), (loose, slacks, slacks, -1.0 * self._sense[loose])]
+        owner, row, column, value = map(
+            np.concatenate, zip(*(np.broadcast_arrays(*part) for part in parts), strict=True)
         )
-        self._sense, loose = sense, np.flatnonzero(sense)
-        slacks = self.n + np.arange(len(loose))
-        extra = (loose, slacks, slacks, -sense[loose].astype(np.float64))
-        owner, row, column, value = (np.concatenate(pair) for pair in zip(_triplets(container), extra, strict=True))
-        self._loose = loose
-        self.order = order = self.n + len(loose)
-        graph = sparse.coo_array((np.ones(len(row)), (row, column)), (order, order))
-        _, labels = connected_components(graph, directed=False)
-        counts = np.bincount(labels)
-        block_of = np.argsort(np.argsort(counts, kind="stable"))[labels]
-        self.sizes = np.sort(counts)
+        stacks[:0] = [scalars, slacks[:, None]][:: 1 if scalars.shape[1] == 1 else -1]
         #: The indices of X, block after block.
-        self.members = np.argsort(block_of, kind="stable")
+        self.members = np.concatenate([stack.ravel() for stack in stacks])
+        self.sizes = np.concatenate([np.full(*stack.shape) for stack in stacks])
+        block_of = np.arange(len(self.sizes)).repeat(self.sizes)[np.argsort(self.members)]
         local = np.argsort(self.members) - (np.cumsum(self.sizes) - self.sizes)[block_of]
         self.starts = np.concatenate([[0], np.cumsum(self.sizes**2)])
         self.length = int(self.starts[-1])
-        self._entries = (
-            owner + 1,
-            self.starts[block_of[row]] + local[row] * counts[labels[row]] + local[column],
-            value,
-        )
-        self._shape = (m + 1, self.length)
+        places = self.starts[block_of[row]] + local[row] * self.sizes[block_of[row]] + local[column]
+        self._entries, self._shape = (owner + 1, places, value * ~np.isin(owner, dropped)), (data.m + 1, self.length)
 
     def assemble(self) -> None:
         """Build C and A. It is left to the caller, who may find the blocks too large."""

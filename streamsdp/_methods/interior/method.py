@@ -16,6 +16,7 @@ from streamsdp._certificate.certifier import Dual, Primal
 from streamsdp._certificate.rays import infeasibility_proof
 from streamsdp._linalg.blocks import aligned_copy
 from streamsdp._methods.method import RUNAWAY, Context, Method, Report, Sizes, State, Status
+from streamsdp._methods.shared.patience import Patience
 from streamsdp._methods.shared.rays import ray_near
 from streamsdp._operators.oracle import Oracle
 from streamsdp._types import Array
@@ -50,21 +51,21 @@ def _explicit_form(context: Context) -> "Explicit | None":
 def _write_out(context: Context) -> "Explicit | None":
     """None unless the problem is within the limits, the memory budget and the rank cap."""
     oracle = context.oracle
-    if oracle.entries is None or oracle.group.size > 1 or context.rank_is_capped:
+    if not oracle.facts.stored or oracle.session.group.size > 1 or context.rank_is_capped:
         return None
     entries = oracle.facts.cost_entries + oracle.facts.constraint_entries
     if oracle.m > MAX_CONSTRAINTS or entries > MAX_ENTRIES:
         return None
-    vectors = oracle.entries.container["lowrank/vectors"].chunks()
+    vectors = oracle.stored.container["lowrank/vectors"].chunks()
     entries += sum(int((np.count_nonzero(chunk, axis=1) ** 2).sum()) for chunk in vectors)
     need = 100e6 + 250 * entries + 16 * oracle.m**2  # The first term is SciPy, loaded here.
-    if entries > MAX_ENTRIES or need > context.memory:
+    if entries > MAX_ENTRIES or need > oracle.session.memory.free:
         return None
     from streamsdp._methods.interior.explicit import Explicit
 
-    form = Explicit(oracle.entries.container)
+    form = Explicit(oracle.structure, context.reduction.repeated_equalities())
     elements = form.length + form.order * int(form.sizes[-1]) // 8
-    return form if form.length <= MAX_ELEMENTS and need + 200 * elements <= context.memory else None
+    return form if form.length <= MAX_ELEMENTS and need + 200 * elements <= oracle.session.memory.free else None
 
 
 def _transposed(stack: Array) -> Array:
@@ -91,7 +92,7 @@ class Interior(Method):
 
     @classmethod
     def expected_work(cls, context: Context) -> float:
-        """Dense multiply-adds count a tenth, as they run ten times as fast."""
+        """In multiply-adds on streamed data, each of which takes as long as ten of BLAS."""
         form = _explicit_form(context)
         assert form
         return _TYPICAL_STEPS * (len(form.b) ** 3 / 6 + 25 * float((form.sizes**3.0).sum())) / 10
@@ -103,8 +104,7 @@ class Interior(Method):
         form.assemble()
         self._form, self._cost = form, 1.0
         self._X = self._Z = self._y = np.zeros(0)
-        #: The iteration and the error of the last real progress.
-        self._best = (0, math.inf)
+        self._patience = Patience(_PROGRESS, ("at", "error"))
         self._rank = min(int(form.sizes[-1]), context.max_rank)
         self._units = form.units()
         self._scales = scales = form.outer(np.sqrt(self._units))
@@ -124,7 +124,7 @@ class Interior(Method):
         self._X = _START * math.sqrt(form.order) * self._size * form.identity() * self._scales
         self._Z = _START * self._cost_size * form.identity() / self._scales
         self._y = np.zeros(len(form.b))
-        self._best = (self.iterations, math.inf)
+        self._patience.restart(self.iterations)
 
     def _reach(self, inverse_root: Array, direction: Array) -> float:
         """How far a positive definite matrix, given by the inverse of its Cholesky factor, may move."""
@@ -185,13 +185,13 @@ class Interior(Method):
         self._X, self._y, self._Z = X + primal * dX, y + dual * dy, Z + dual * dZ
 
     def advance(self, limit: int) -> Report:
-        with self.oracle.data_pass():
+        with self.session.data_pass():
             try:
                 self._step()
             except np.linalg.LinAlgError:
                 return Report(verdict=self._ending())
         self.iterations += 1
-        form, certifier, X, y = self._form, self.context.certifier, self._X, self._y
+        form, certifier, X, y = self._form, self.certifier, self._X, self._y
         penalty = 0.5 * float(form.softness @ y**2)
         objective, value = (
             float(form.C @ X) + penalty + self.oracle.offset,
@@ -205,14 +205,13 @@ class Interior(Method):
         # Progress is judged in the method's own units, in which no row hides behind another.
         own_gap = abs(objective - value) / (self._cost_size * self._size + abs(objective) + abs(value))
         error = max(error, own_gap * self._cost, float(np.abs(residuals / self._row_norms).max(initial=0)) / self._size)
-        if error < _PROGRESS * self._best[1]:
-            self._best = (self.iterations, error)
+        self._patience.note(self.iterations, error)
         report.verdict = self._verdict(objective - self.oracle.offset, value - self.oracle.offset)
         return report
 
     def _verdict(self, objective: float, value: float) -> Status | None:
         """Where there is no solution, one side of the path runs off along the ray that proves it."""
-        certifier = self.context.certifier
+        certifier = self.certifier
         huge, seed = _HUGE * self._cost_size * self._size, [self.context.seed, 8, self.iterations]
         if (
             value > huge
@@ -227,11 +226,11 @@ class Interior(Method):
             self._adopt_ray(self._exact_factor())
         if self._form.identity() @ self._X > RUNAWAY * self._size:
             return Status.STALLED
-        patience = _PATIENCE * (1 + 4 * (self._best[1] > _FAR))
-        return self._ending() if self.iterations > self._best[0] + patience else None
+        patience = _PATIENCE * (1 + 4 * (self._patience.error > _FAR))
+        return self._ending() if self.iterations > self._patience.at + patience else None
 
     def _ending(self) -> Status:
-        converged = self._best[1] <= self.context.certifier.tol
+        converged = self._patience.error <= self.certifier.tol
         return Status.RANK_LIMIT if converged and self._rank == self.context.user_max_rank else Status.STALLED
 
     def _adopt_ray(self, guess: Array) -> None:
@@ -246,12 +245,12 @@ class Interior(Method):
 
     def _signed_y(self) -> Array:
         y = self._y.copy()
-        self.oracle.project_signs(y)
+        self.oracle.data.project_signs(y)
         return y
 
     def candidate(self) -> tuple[Array, Array]:
         """X has full rank inside the cone. Drop as many small eigenvalues as the tolerance allows."""
-        certifier, factor = self.context.certifier, self._exact_factor()
+        certifier, factor = self.certifier, self._exact_factor()
         whole = certifier.estimate(factor)
         for trimmed in self._form.factors(self._X, self._units, _CUTOFFS):
             primal = certifier.primal(trimmed)
@@ -274,7 +273,7 @@ class Interior(Method):
         return None
 
     def state(self) -> State:
-        numbers = {"cost": self._cost, "best": [self._best[0], min(self._best[1], 1e300)]}
+        numbers = {"cost": self._cost, "best": [self._patience.at, self._patience.error]}
         blocks = {"X": self._X, "Z": self._Z, "factor": self._exact_factor()}
         return State(numbers, blocks | ({} if self.ray is None else {"ray": self.ray}), {"y": self._y})
 
@@ -289,4 +288,5 @@ class Interior(Method):
             state.vectors["y"],
             state.blocks.get("ray"),
         )
-        self._cost, self._best = state.numbers["cost"], tuple(state.numbers["best"])
+        self._cost, (self._patience.at, self._patience.error) = state.numbers["cost"], state.numbers["best"]
+        self._y[self._form.dropped] = 0

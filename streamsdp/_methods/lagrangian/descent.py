@@ -6,7 +6,7 @@ from typing import NamedTuple
 from streamsdp._linalg.lbfgs import Preconditioner
 from streamsdp._methods.lagrangian.preconditioners import Curvatures
 from streamsdp._methods.lagrangian.spectrum import Spectrum
-from streamsdp._methods.lagrangian.subproblem import Point, Subproblem
+from streamsdp._methods.lagrangian.subproblem import Evaluation, Subproblem
 from streamsdp._methods.shared.trust import Ending, Step, truncated_cg
 from streamsdp._types import Array
 
@@ -17,8 +17,6 @@ _STEPS, _MAX_STEPS = 4, 12
 _SOLVED, _ENOUGH = 0.02, 0.1
 #: Conjugate gradients cut the residual to this over their limit of products, but no further than the second number.
 _FORCING, _SHARPEST = 0.2, 1e-3
-#: A step is accepted if it gains this share of what the model predicts. Else it is shortened, at most so often.
-_ACCEPTED, _BACKTRACKS = 0.1, 20
 #: A step changes each row by about its share of the step's curvature. An inactive inequality counts as active in the
 #: model if it is within so many times that of its bound; else steps would be cut short by rows that they never saw.
 _NEAR = 10.0
@@ -28,7 +26,7 @@ _WHOLE_COST, _CLOSE = 1.7, 0.9
 
 
 class Trial(NamedTuple):
-    point: Point
+    point: Evaluation
     decrease: float
     step: Step
     radius: float
@@ -60,19 +58,17 @@ class Descent:
             precondition,
             point.gradient,
             self.radius,
-            subproblem.oracle.blocks,
+            subproblem.oracle.session.blocks,
             forcing=max(_SHARPEST, _FORCING / limit),
             max_products=limit,
         )
         self._expect(max(step.curvature, -step.slope))
-        share = 1.0
-        for _ in range(_BACKTRACKS if step.slope < 0 else 0):
-            new = subproblem.moved(point, step.direction, share)
-            change = subproblem.change(point, new)
-            if change < _ACCEPTED * step.change(share):
-                return Trial(new, -change, step, step.next_radius(share, change))
-            share *= 0.5 if _ACCEPTED * change < -step.change(share) else 0.25
-        return Trial(point, 0.0, step, 0.0)
+
+        def move(share: float) -> tuple[Evaluation, float]:
+            return (new := subproblem.moved(point, step.direction, share)), subproblem.change(point, new)
+
+        new, share, gain = step.taken(move)
+        return Trial(new or point, gain, step, step.next_radius(share, -gain) if new else 0.0)
 
     def step(self, limit: int, whole: bool, spectra: list[Spectrum] | None) -> None:
         """With at most `limit` products; if `whole`, preconditioned by the whole of Z where that is possible."""

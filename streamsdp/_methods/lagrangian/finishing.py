@@ -40,11 +40,11 @@ def on_the_lagrangian(descent: Descent) -> Array | None:
     """
     subproblem, point = descent.subproblem, descent.point
     normal = subproblem.layout.zeros()
-    with subproblem.oracle.data_pass(normal):
+    with subproblem.oracle.session.data_pass(normal):
         subproblem.maps.add_adjoint(point.u, 2.0, point.x, normal)
     subproblem.project(point, normal)
     descent.curvatures.diagonal(point)(direction := normal.copy())
-    if not (slope := subproblem.oracle.blocks.dot(direction, normal)) > 0:
+    if not (slope := subproblem.oracle.session.blocks.dot(direction, normal)) > 0:
         return None
     moved = subproblem.moved(point, direction, point.sums.slackness / slope)
     return moved.x if moved.sums.scaled_violation <= _MORE_VIOLATION * point.sums.scaled_violation else None

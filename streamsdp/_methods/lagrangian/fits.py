@@ -32,7 +32,7 @@ def fit_identity(oracle: Oracle, matrices: Matrices, weights: Array, rhs: Array)
     order, search, previous = float(residual @ residual), np.zeros(len(rhs)), 1.0
     for _ in range(_MAX_STEPS):
         gradient = matrices.measure(residual)
-        size, left = oracle.dot(weights * gradient, gradient), float(residual @ residual)
+        size, left = oracle.data.vectors.dot(weights * gradient, gradient), float(residual @ residual)
         if left <= _EXACT**2 * order or not size > _STATIONARY**2 * left:
             break
         search, previous = weights * gradient + size / previous * search, size
@@ -44,7 +44,7 @@ def fit_identity(oracle: Oracle, matrices: Matrices, weights: Array, rhs: Array)
     if not np.isfinite(residual).all():
         return None
     least = 1 - (0 if exact else max(np.linalg.eigvalsh(M).max() for M in matrices.views(residual).values()))
-    trace = oracle.dot(y, rhs)
+    trace = oracle.data.vectors.dot(y, rhs)
     return TraceRow(y / least, float(trace / least), bool(exact)) if least > _DEFINITE and trace > 0 else None
 
 
@@ -59,7 +59,7 @@ def fit_cost(oracle: Oracle, matrices: Matrices, weights: Array, lower: Array, u
         gradient = matrices.measure(Z)
         search = np.clip(y + weights * gradient, lower, upper) - y
         product = matrices.combination(search, 0.0)
-        step = min(1.0, oracle.dot(search, gradient) / (product @ product or math.inf))
+        step = min(1.0, oracle.data.vectors.dot(search, gradient) / (product @ product or math.inf))
         if not step > 0:
             break
         y += step * search

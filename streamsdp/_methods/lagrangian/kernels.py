@@ -1,4 +1,4 @@
-"""The short rounds' arithmetic on m-vectors and on the rows of a factor that has a `Layout`."""
+"""The short rounds' arithmetic on m-vectors."""
 
 import math
 
@@ -54,23 +54,3 @@ def next_multipliers(
         size += math.fabs(new) * (math.fabs(at(values, k)) + math.fabs(at(rhs, k)))
     for position, total in enumerate((value, steps, violation, scaled, penalty, slackness, paid, product, size)):
         sums[position] += total
-
-
-@numeric_kernel
-def add_row_products(places: Array, labels: Array, weights: Array, U: Array, V: Array, out: Array) -> None:
-    """out[labels[i]] += weights[i] <U_i, V_i>, over the rows at `places`."""
-    for i in range(labels.size):
-        start, inner = places[i, 0], 0.0
-        for column in range(start, start + places[i, 1]):
-            inner += at(U, column) * at(V, column)
-        out[labels[i]] += weights[i] * inner
-
-
-@numeric_kernel
-def add_rows(places: Array, labels: Array, weights: Array, multiples: Array, U: Array, out: Array) -> None:
-    """out_i += multiples[labels[i]] weights[i] U_i. `out` may be U."""
-    for i in range(labels.size):
-        start, factor = places[i, 0], multiples[labels[i]] * weights[i]
-        source, target = U[start : start + places[i, 1]], out[start : start + places[i, 1]]
-        for column in range(source.size):
-            target[column] += factor * source[column]

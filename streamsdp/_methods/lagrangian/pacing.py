@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from streamsdp._methods.lagrangian.reduced import Reduced
-from streamsdp._methods.lagrangian.steering import MIN_PRODUCTS, Errors, Parameters
+from streamsdp._methods.lagrangian.rounds import MIN_PRODUCTS, Errors, Parameters
+from streamsdp._methods.shared.patience import Patience
 from streamsdp._types import Array
 
 #: The penalty aims at a relative residual that is so many times the relative gradient, and at a dual error that is so
@@ -24,7 +25,7 @@ _STALL, _MORE, _FEWER, _MAX_PRODUCTS = 8, 1.3, 1.1, 1000
 _RESTART = 1.1
 
 
-class Outcome(NamedTuple):
+class RoundOutcome(NamedTuple):
     """What a round has found, in the units of the equilibrated problem."""
 
     errors: Errors
@@ -41,28 +42,28 @@ class Outcome(NamedTuple):
 
 
 class Pacing:
-    def __init__(self, problem: Reduced, parameters: Parameters) -> None:
-        self._problem, self._parameters = problem, parameters
+    def __init__(self, problem: Reduced, parameters: Parameters, patience: Patience) -> None:
+        self._problem, self._parameters, self._patience = problem, parameters, patience
         #: The multipliers of the last update, before the momentum was added.
         self.plain: Array | None = None
         self._momentum = self._waits = 0
 
-    def _set_effort(self, outcome: Outcome) -> None:
+    def _set_effort(self, outcome: RoundOutcome) -> None:
         parameters = self._parameters
         # An exact round never raises the residual.
         hard = outcome.exhausted or (outcome.residual > parameters.last_residual and not self._momentum)
-        if hard and parameters.rounds - parameters.best_round >= _STALL:
+        if hard and parameters.rounds - self._patience.at >= _STALL:
             parameters.products = min(_MAX_PRODUCTS, int(_MORE * parameters.products) + 1)
         else:
             parameters.products = max(MIN_PRODUCTS, int(parameters.products / _FEWER))
 
-    def _must_wait(self, outcome: Outcome) -> bool:
+    def _must_wait(self, outcome: RoundOutcome) -> bool:
         self._waits = (self._waits + 1) % _MAX_WAIT if max(outcome.decrease, outcome.growth) > outcome.gain > 0 else 0
         if self._waits == _MAX_WAIT // 2 and outcome.decrease > outcome.growth:
             self._parameters.sigma /= _PENALTY_STEP
         return self._waits > 0
 
-    def _set_penalty(self, outcome: Outcome) -> None:
+    def _set_penalty(self, outcome: RoundOutcome) -> None:
         errors = outcome.errors
         ratio = math.sqrt(
             outcome.imbalance / _RESIDUAL_OVER_GRADIENT * _DUAL_OVER_PRIMAL * errors.primal / (errors.dual or 1e-300)
@@ -78,14 +79,14 @@ class Pacing:
         problem, earlier, self.plain = self._problem, self.plain, new
         if earlier is not None and residual < _RESTART * self._parameters.last_residual:
             step = np.divide(new - old, problem.weights, out=np.zeros(len(new)), where=problem.weights > 0)
-            if problem.oracle.dot(step, new - earlier) > 0:
+            if problem.oracle.data.vectors.dot(step, new - earlier) > 0:
                 self._momentum += 1
                 share = self._momentum / (self._momentum + 3)
                 return problem.clipped(new + share * (new - earlier), self._parameters.cost)
         self._momentum = 0
         return new
 
-    def next_multipliers(self, old: Array, new: Array, outcome: Outcome) -> Array:
+    def next_multipliers(self, old: Array, new: Array, outcome: RoundOutcome) -> Array:
         """The y of the next round, given this round's and its update. It also sets the parameters."""
         self._set_effort(outcome)
         if self._must_wait(outcome):

@@ -6,7 +6,7 @@ import numpy as np
 
 from streamsdp._linalg.lbfgs import Preconditioner
 from streamsdp._methods.lagrangian.spectrum import Spectrum
-from streamsdp._methods.lagrangian.subproblem import Point, Subproblem
+from streamsdp._methods.lagrangian.subproblem import Evaluation, Subproblem
 from streamsdp._methods.shared.inner import around_stiff
 from streamsdp._operators.factors import Part
 from streamsdp._types import Array
@@ -20,9 +20,9 @@ _ROWS_SHARE = 0.01
 _SHIFTS, _HUGE = 4, 1e100
 
 
-def _on_manifold(subproblem: Subproblem, point: Point, apply: Preconditioner) -> Preconditioner:
+def _on_manifold(subproblem: Subproblem, point: Evaluation, apply: Preconditioner) -> Preconditioner:
     oracle = subproblem.oracle
-    if oracle.stiff and subproblem.problem.stacks[0].shape == (1, oracle.n):
+    if oracle.structure.stiff and subproblem.problem.stacks[0].shape == (1, oracle.n):
         flat = apply
         rows = around_stiff(oracle, point.u, subproblem.cost, lambda block: flat(block.reshape(-1)))
 
@@ -42,7 +42,7 @@ class Curvatures:
     It then evens out both the scales of the indices and the singular values of the factor.
     """
 
-    def __init__(self, subproblem: Subproblem, point: Point, doubt: float) -> None:
+    def __init__(self, subproblem: Subproblem, point: Evaluation, doubt: float) -> None:
         self._subproblem, layout = subproblem, subproblem.layout
         self._gauss_newton, slack = subproblem.maps.diagonals(point.Z, point.curvatures, point.x)
         self._noise = doubt
@@ -61,13 +61,13 @@ class Curvatures:
             view += (slack[stack] + ((floor + least) or 1.0) / sizes[stack])[..., None]
             np.reciprocal(view, out=view)
 
-    def diagonal(self, point: Point) -> Preconditioner:
+    def diagonal(self, point: Evaluation) -> Preconditioner:
         def apply(v: Array) -> None:
             v *= self._inverse
 
         return _on_manifold(self._subproblem, point, apply)
 
-    def with_whole_slack(self, point: Point, spectra: list[Spectrum] | None) -> Preconditioner | None:
+    def with_whole_slack(self, point: Evaluation, spectra: list[Spectrum] | None) -> Preconditioner | None:
         """Z exactly, and a small share of the Gauss-Newton diagonal; None if Z has no spectra and no small factor.
 
         Where there are few rows, or they are exact, that matrix has low rank, and conjugate gradients cope with it.
@@ -76,10 +76,10 @@ class Curvatures:
             self._whole = [self._spectral(spectra) if spectra else self._factored(point)]
         return self._whole[0] and _on_manifold(self._subproblem, point, self._whole[0])
 
-    def _factored(self, point: Point) -> Preconditioner | None:
+    def _factored(self, point: Evaluation) -> Preconditioner | None:
         subproblem, layout = self._subproblem, self._subproblem.layout
-        factors, sizes = subproblem.oracle.factors, subproblem.problem.sizes
-        if not factors or not subproblem.cost or subproblem.problem.all_held or self._noise == math.inf:
+        factors, sizes = subproblem.problem.factors, subproblem.problem.sizes
+        if not subproblem.cost or subproblem.problem.all_held or self._noise == math.inf:
             return None
         if (factor := factors.new(Part.SPARSE_SLACK, max(layout.widths))) is None:
             return None
@@ -87,11 +87,8 @@ class Curvatures:
         y, rows = subproblem.multipliers(point), np.where(sizes > 0, 0.0, _HUGE)
         for stack, view in zip(layout.stacks, layout.views(self._gauss_newton), strict=True):
             rows[stack] = _ROWS_SHARE / 2 * view.mean(axis=2)
-        for attempt in range(_SHIFTS):
-            factors.fill(factor, Part.SPARSE_SLACK, y)
-            if factors.eliminate(factor, rows + _OVER_NOISE**attempt * 2 * self._noise / np.where(sizes > 0, sizes, 1)):
-                break
-        else:
+        shifts = (rows + _OVER_NOISE**turn * 2 * self._noise / np.where(sizes > 0, sizes, 1) for turn in range(_SHIFTS))
+        if factors.shifted(factor, lambda: factors.triplets(Part.SPARSE_SLACK, y), shifts) is None:
             return None
 
         def apply(v: Array) -> None:

@@ -7,6 +7,7 @@ import numpy as np
 
 from streamsdp._methods.lagrangian.reduced import Reduced
 from streamsdp._methods.lagrangian.spectrum import Spectrum
+from streamsdp._methods.shared.columns import living, wanted, whole_lanes
 from streamsdp._operators.layout import Layout
 from streamsdp._types import Array
 
@@ -40,9 +41,13 @@ def trimmed(problem: Reduced, factors: list[Array], dead: float) -> list[Array]:
     out = []
     for stack, R in zip(problem.stacks, factors, strict=True):
         scaled = R / np.sqrt(problem.sizes[stack, None])
-        gram = problem.oracle.blocks.gram(scaled[0], scaled[0])[None] if len(R) == 1 else scaled.swapaxes(1, 2) @ scaled
+        gram = (
+            problem.oracle.session.blocks.gram(scaled[0], scaled[0])[None]
+            if len(R) == 1
+            else scaled.swapaxes(1, 2) @ scaled
+        )
         squares, axes = np.linalg.eigh(gram)
-        width = min(max(problem.least_rank, int((squares > dead).sum(axis=1).max())), stack.shape[1])
+        width = min(living(squares, dead, problem.least_rank), stack.shape[1])
         out.append(R @ np.ascontiguousarray(axes[..., ::-1][..., :width]))
     return out
 
@@ -50,7 +55,7 @@ def trimmed(problem: Reduced, factors: list[Array], dead: float) -> list[Array]:
 def padded(problem: Reduced, factors: list[Array], max_rank: int) -> list[Array]:
     """With zero columns up to a width that the kernels take faster, in the blocks that are no matrices."""
     held = problem.held.stacks if problem.held else {}
-    spare = [0 if number in held else -R.shape[2] % _LANES for number, R in enumerate(factors)]
+    spare = [0 if number in held else whole_lanes(R.shape[2], _LANES) - R.shape[2] for number, R in enumerate(factors)]
     return [
         np.pad(R, ((0, 0), (0, 0), (0, count))) if count and R.shape[2] + count <= min(max_rank, R.shape[1]) else R
         for R, count in zip(factors, spare, strict=True)
@@ -69,7 +74,7 @@ def first_factors(
     ]
     if given is None:
         return factors
-    noise = _NOISE * math.sqrt(problem.oracle.blocks.dot(given, given) / given.size) or 1.0
+    noise = _NOISE * math.sqrt(problem.oracle.session.blocks.dot(given, given) / given.size) or 1.0
     factors = [
         np.concatenate([given[stack], noise * R], axis=2) for stack, R in zip(problem.stacks, factors, strict=True)
     ]
@@ -84,11 +89,11 @@ def grown(
     lowest = min(0.0, *(values.min() for values, _ in spectra))
     columns, descent, size, capped = [], 0.0, 0.0, False
     for R, (values, vectors) in zip(factors, spectra, strict=True):
-        useful, urgent = (int((values < share * lowest).sum(axis=1).max()) for share in (_USEFUL, _URGENT))
-        wanted = min(max(min(useful, _FEW), urgent), max(_FEW, R.shape[2]))
+        useful, urgent = (wanted(values, share * lowest) for share in (_USEFUL, _URGENT))
+        called = min(max(min(useful, _FEW), urgent), max(_FEW, R.shape[2]))
         # A block that may have as many columns as rows takes any number, and `trimmed` folds them in.
-        count = wanted if R.shape[1] <= max_rank else max(0, min(wanted, max_rank - R.shape[2]))
-        capped |= wanted > 0 and count == 0
+        count = called if R.shape[1] <= max_rank else max(0, min(called, max_rank - R.shape[2]))
+        capped |= called > 0 and count == 0
         negative = np.maximum(-values[:, None, :count], 0)
         columns.append(vectors[..., :count] * np.sqrt(negative))
         descent, size = descent + float(np.vdot(negative, negative)), size + float(negative.sum())
@@ -99,9 +104,9 @@ def grown(
         problem.stacks,
         [D if D.size else 0 * R[..., :1] for D, R in zip(columns, factors, strict=True)],
     )
-    with problem.oracle.data_pass():
+    with problem.oracle.session.data_pass():
         values = problem.maps(layout).measure(d)
-    length = min(descent / (problem.oracle.dot(values, values * curvatures) or 1e-300), room / size)
+    length = min(descent / (problem.oracle.data.vectors.dot(values, values * curvatures) or 1e-300), room / size)
     both = [np.concatenate([R, math.sqrt(length) * D], axis=2) for R, D in zip(factors, columns, strict=True)]
     return Growth(
         trimmed(problem, both, _INSIDE * length * -lowest),

@@ -1,4 +1,4 @@
-"""The problem as the short rounds see it: presolved, with its exact rows, and with a way to compute on each block."""
+"""The problem as the short rounds see it: reduced, with its exact rows, and with a way to compute on each block."""
 
 import functools
 import math
@@ -6,15 +6,15 @@ import math
 import numpy as np
 from numpy.typing import DTypeLike
 
-from streamsdp._methods.lagrangian.exact_rows import Spheres, find_exact_rows
 from streamsdp._methods.lagrangian.fits import TraceRow, fit_cost, fit_identity
-from streamsdp._methods.lagrangian.presolve import presolve, row_squares, unchanged
-from streamsdp._methods.shared.manifold import Manifold
+from streamsdp._methods.method import Context
+from streamsdp._methods.shared.manifold import NO_ELLIPSOIDS, Ellipsoids, Manifold
 from streamsdp._operators.layout import Layout
-from streamsdp._operators.matrices import Matrices, can_hold
+from streamsdp._operators.matrices import ELEMENT_BYTES, Matrices, can_hold
 from streamsdp._operators.oracle import Oracle
 from streamsdp._operators.ragged import Maps, Ragged, Whole
 from streamsdp._store.stream import frozen
+from streamsdp._structure.fixed_rows import Frames
 from streamsdp._types import Array
 
 #: Up to this order, a block is computed on as a matrix however few entries it has.
@@ -33,28 +33,36 @@ def fills(oracle: Oracle, stacks: list[Array]) -> tuple[bool, bool]:
 
 
 class Reduced:
-    def __init__(self, oracle: Oracle, memory: float) -> None:
+    def __init__(self, context: Context, memory: float) -> None:
         """`memory` is the bytes that matrices may take."""
-        self.oracle = oracle
-        found = presolve(oracle, oracle.stored.components()) if oracle.entries else unchanged(oracle)
-        self.slacks, self.sizes, self.rhs = found.slacks, found.sizes, found.rhs
-        self.lower, self.upper = found.lower, found.upper
-        vectors = (found.rhs, found.softness, found.lower, found.upper, found.norms)
+        self.oracle, self.reduction, self.factors = (
+            (oracle := context.oracle),
+            context.reduction,
+            context.certifier.factors,
+        )
+        (self.rhs, _, softness), norms = oracle.data.sides(), oracle.data.row_squares()
+        norms[norms == 0] = 1
+        (self.lower, self.upper), self.sizes, stacks = (
+            self.reduction.ranges(),
+            self.reduction.sizes,
+            self.reduction.stacks(),
+        )
+        vectors = (self.rhs, softness, self.lower, self.upper, norms)
         self.sides = tuple(frozen(np.ascontiguousarray(vector)) for vector in vectors)
-        holds = can_hold(oracle, found.stacks, memory) if oracle.entries else [False]
+        holds = can_hold(oracle, stacks, memory) if oracle.facts.stored else [False]
         # Blocks that are not held as matrices lose nothing by counting as one with the others of their size.
-        self.stacks = [stack if held else stack.reshape(1, -1) for stack, held in zip(found.stacks, holds, strict=True)]
+        self.stacks = [stack if held else stack.reshape(1, -1) for stack, held in zip(stacks, holds, strict=True)]
         self.all_held = all(holds)
         self._choose_matrices({number: stack for number, stack in enumerate(self.stacks) if holds[number]})
 
-        squares = row_squares(oracle, self.sizes) if oracle.entries else found.norms
+        squares = oracle.data.row_squares(self.sizes) if oracle.facts.stored else norms
         #: Each row's share of the penalty, which is 0 for the exact rows; and the same as if none were exact.
-        self.weights = np.where(self.lower < self.upper, 1 / np.where(squares > 0, squares, found.norms), 0.0)
+        self.weights = np.where(self.lower < self.upper, 1 / np.where(squares > 0, squares, norms), 0.0)
         self.all_weights = self.weights.copy()
         #: The norm of b in these weights, over the rows that X = 0 violates.
         violated = np.where(self.rhs > 0, self.upper == np.inf, self.lower == -np.inf)
-        self.rhs_unit = math.sqrt(oracle.dot(self.rhs * violated, self.rhs * self.weights)) or 1.0
-        self._keep_exact((self.lower == -np.inf) & (self.upper == np.inf) & (found.softness == 0))
+        self.rhs_unit = math.sqrt(oracle.data.vectors.dot(self.rhs * violated, self.rhs * self.weights)) or 1.0
+        self._keep_exact((self.lower == -np.inf) & (self.upper == np.inf) & (softness == 0))
 
     def _choose_matrices(self, held: dict[int, Array]) -> None:
         made = functools.cache(lambda numbers: Matrices(self.oracle, {number: held[number] for number in numbers}))
@@ -64,37 +72,40 @@ class Reduced:
         if held or len(self.stacks) > 1 or self.stacks[0].size < self.oracle.n:
             tiny = tuple(number for number, stack in held.items() if stack.shape[1] <= _TINY)
             self.held = made(tuple(held))
+            self.oracle.session.memory.reserve(self, ELEMENT_BYTES * self.held.size)
             self._in_use = [self.held if dense else made(tiny) for dense in fills(self.oracle, self.stacks)]
             scales = np.abs(np.log([self.oracle.facts.cost_norm or 1.0, self.oracle.facts.scaled_rhs_norm or 1.0]))
             large = any(stack.shape[1] >= _FLOAT32_ORDER for stack in self._in_use[1].stacks.values())
-            self.gains_from_float32 = large and scales.max() < math.log(_FLOAT32_RANGE) and not self.oracle.stiff
+            self.gains_from_float32 = (
+                large and scales.max() < math.log(_FLOAT32_RANGE) and not self.oracle.structure.stiff
+            )
 
     def _keep_exact(self, equalities: Array) -> None:
-        oracle, none = self.oracle, np.zeros(0, np.int64)
-        self.spheres, self.frames = Spheres(none, none, np.zeros(0), np.zeros(0), none, none, np.zeros(0)), None
+        oracle, rows, vectors = self.oracle, self.oracle.structure.rows, self.oracle.data.vectors
+        self.ellipsoids = NO_ELLIPSOIDS
+        self.frames: Frames | None = None
         #: Where it is known, and the blocks' eigenvalues are at hand to make use of it.
         self.trace_row: TraceRow | None = None
         # Moving back onto a manifold would throw R off the stiff directions.
-        if not oracle.entries or oracle.stiff:
+        if not rows or rows.stiff:
             return
-        kept = self.sizes > 0
-        self.spheres, self.frames = spheres, frames = find_exact_rows(oracle, equalities, self.rhs)
+        self.ellipsoids, self.frames = (found := Ellipsoids.of(rows.spheres, rows.frames, vectors)), rows.frames
         if self.held and self.all_held:
             self.trace_row = row = fit_identity(oracle, self.held, self.weights * equalities, self.rhs)
-            if row and row.exact and not (len(spheres.totals) > 1 or frames or len(spheres.indices) == kept.sum()):
-                indices, rows = np.flatnonzero(kept), np.flatnonzero(row.y)
-                weights = np.full(len(indices), 1 / row.trace)
-                self.spheres = Spheres(
-                    indices, 0 * indices, weights, np.ones(1), rows, 0 * rows, row.y[rows] / row.trace
+            indices = np.flatnonzero(self.sizes)
+            if row and row.exact and not (found.total > 1 or rows.frames or len(found.indices) == len(indices)):
+                weights, places = np.full(len(indices), 1 / row.trace), np.flatnonzero(row.y)
+                self.ellipsoids = Ellipsoids(
+                    indices, 0 * indices, weights, 1, places, 0 * places, row.y[places] / row.trace
                 )
                 return
-        self.weights[spheres.rows] = 0
-        if frames:
-            self.weights[frames.rows] = 0
+        self.weights[found.places] = 0
+        if rows.frames:
+            self.weights[vectors.own(rows.frames.constraints)[1]] = 0
 
     @property
     def least_rank(self) -> int:
-        return int(self.frames.indices.shape[1]) if self.frames else 1
+        return int(self.frames.members.shape[1]) if self.frames else 1
 
     def maps(self, layout: Layout, dtype: DTypeLike = np.float64) -> Maps:
         if self.held is None or (self.stacks[0].shape == (1, self.oracle.n) and not self._in_use[1].stacks):
@@ -102,7 +113,7 @@ class Reduced:
         return Ragged(self.oracle, layout, self._in_use[0], self._in_use[1], dtype)
 
     def manifold(self, layout: Layout) -> Manifold:
-        return Manifold(self.spheres, self.frames, layout)
+        return Manifold(self.ellipsoids, self.frames, layout.places().__getitem__)
 
     def clipped(self, y: Array, cost: float) -> Array:
         """y within its range, in which the slacks' costs count `cost` times."""
@@ -116,15 +127,13 @@ class Reduced:
 
     def slack_values(self, layout: Layout, x: Array) -> Array:
         """The best value of each slack, at its index among n."""
-        values, slacks = np.zeros(layout.n), self.slacks
-        with self.oracle.data_pass(values):
-            residuals = (self.rhs - self.maps(layout).measure(x))[slacks.rows]
-            values[slacks.indices] = np.maximum(residuals / slacks.coefficients, 0)
-        return values
+        with self.oracle.session.data_pass():
+            measured = self.maps(layout).measure(x)
+        return self.reduction.slack_values(measured)
 
     def factor(self, layout: Layout, x: Array) -> Array:
         """The n x r factor of the problem as it was given."""
         R = layout.whole(x)
-        if not self.sizes.all():
+        if self.reduction.needs_slacks:
             R[:, 0] += np.sqrt(self.slack_values(layout, x))
         return R

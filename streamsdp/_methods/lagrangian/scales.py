@@ -36,6 +36,6 @@ def slack_norm(subproblem: Subproblem, y: Array, cost: float) -> float:
             sizes[stack, None] / view.shape[2]
         )
     Z = subproblem.maps.slack(y, cost)
-    with subproblem.oracle.data_pass(product):
+    with subproblem.oracle.session.data_pass(product):
         subproblem.maps.add_slack(Z, 1.0, probes, product)
     return product_norm(subproblem, product)

@@ -8,6 +8,7 @@ import numpy as np
 from streamsdp._linalg.operator import Operator
 from streamsdp._linalg.subspace import eigenpairs_below
 from streamsdp._methods.lagrangian.reduced import Reduced
+from streamsdp._methods.shared.columns import range_basis
 from streamsdp._operators.layout import Layout
 from streamsdp._operators.matrices import Matrices
 from streamsdp._operators.ragged import Ragged
@@ -22,7 +23,7 @@ _THOROUGH = 4
 
 
 class Spectrum(NamedTuple):
-    """For a stack: rising eigenvalues (count, k) of S Z S, with S^2 the presolve's sizes; and S times the vectors."""
+    """For a stack: rising eigenvalues (count, k) of S Z S, with S^2 the reduction's sizes; and S times the vectors."""
 
     values: Array
     vectors: Array
@@ -52,19 +53,20 @@ def _block_operator(problem: Reduced, stack: Array, y: Array, cost: float) -> Op
 
     def apply(U: Array, out: Array, scale: float, shift: float, keep: float) -> float:
         maps, product = Ragged(oracle, Layout(oracle.n, [stack], [U.shape[1]]), none, none), np.zeros(U.size)
-        with oracle.data_pass(product):
+        with oracle.session.data_pass(product):
             maps.add_slack(maps.slack(y, cost), scale, U.reshape(-1), product)
         out[...] = product.reshape(U.shape) + shift * U + (keep * out if keep else 0)
-        return oracle.blocks.dot(U, out)
+        return oracle.session.blocks.dot(U, out)
 
-    return Operator(stack.size, apply, oracle.blocks, oracle.facts.cost_entries + 2 * oracle.facts.constraint_entries)
+    return Operator(
+        stack.size, apply, oracle.session.blocks, oracle.facts.cost_entries + 2 * oracle.facts.constraint_entries
+    )
 
 
 def _away_from(Z: Operator, R: Array, rng: np.random.Generator) -> Operator:
     """Z with the range of R moved up the spectrum: its eigenvalues are near zero, and would hide the lower ones."""
     blocks, (squares, axes) = Z.blocks, Z.blocks.principal_axes(R)
-    living = squares > _RANGE * squares[0]
-    basis = blocks.times(R, axes[:, living] / np.sqrt(squares[living]))
+    basis = blocks.times(R, range_basis(squares, axes, _RANGE * squares[0]))
     lift = float(np.median(np.abs(Z @ rng.standard_normal((Z.n, 4)))))
 
     def apply(U: Array, out: Array, scale: float, shift: float, keep: float) -> float:

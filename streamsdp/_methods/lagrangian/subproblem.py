@@ -1,4 +1,4 @@
-"""The inner problem of the short rounds: the augmented Lagrangian of the presolved problem, on its manifold."""
+"""The inner problem of the short rounds: the augmented Lagrangian of the reduced problem, on its manifold."""
 
 from dataclasses import dataclass
 
@@ -6,10 +6,10 @@ import numpy as np
 
 from streamsdp._methods.lagrangian.kernels import next_multipliers
 from streamsdp._methods.lagrangian.reduced import Reduced
-from streamsdp._methods.shared.manifold import Multipliers
+from streamsdp._methods.shared.manifold import Normal
 from streamsdp._operators.layout import Layout
 from streamsdp._operators.oracle import Sums
-from streamsdp._operators.ragged import Slack
+from streamsdp._operators.ragged import SlackMatrix
 from streamsdp._types import Array
 
 #: The share of a value's terms that is rounding.
@@ -17,7 +17,7 @@ _ROUNDING = 1e-14
 
 
 @dataclass
-class Point:
+class Evaluation:
     """A factor, and all that one evaluation finds there."""
 
     x: Array
@@ -29,9 +29,9 @@ class Point:
     #: The next multipliers, but for those of the exact rows; and each row's second derivative.
     u: Array
     curvatures: Array
-    Z: Slack
+    Z: SlackMatrix
     #: The normal part of the gradient, which is twice the change in the exact rows' multipliers.
-    normal: Multipliers
+    normal: Normal
     normal_squares: Array
 
     @property
@@ -51,33 +51,33 @@ class Subproblem:
         self.margin = 0.0
         self.maps = problem.maps(layout)
         self._rough_maps = problem.maps(layout, np.float32) if rough and problem.gains_from_float32 else self.maps
-        self._rough_slack: tuple[Slack, Slack] | None = None
+        self._rough_slack: tuple[SlackMatrix, SlackMatrix] | None = None
 
-    def evaluate(self, x: Array) -> Point:
+    def evaluate(self, x: Array) -> Evaluation:
         oracle, gradient, totals = self.oracle, self.layout.zeros(), np.zeros(9)
         u, curvatures = np.empty(len(self.y)), np.empty(len(self.y))
-        with oracle.data_pass(totals, count=0):
+        with oracle.session.data_pass(totals, count=0):
             values = self.maps.measure(x)
             next_multipliers(
                 self.problem.sides, self.y, self.penalties, self.cost, self.margin, values, u, curvatures, totals
             )
         Z = self.maps.slack(u, self.cost)
-        with oracle.data_pass(gradient):
+        with oracle.session.data_pass(gradient):
             self.maps.add_slack(Z, 2.0, x, gradient)
         *sums, paid, product, size = totals.tolist()
         # <C, X> = <Z, X> + u'A(X)
-        inner = 0.5 * oracle.blocks.dot(gradient, x)
+        inner = 0.5 * oracle.session.blocks.dot(gradient, x)
         squares = self.manifold.normal_squares(x)
-        normal = self.manifold.project(x, squares, gradient)
+        normal = self.manifold.project(x, gradient, squares)
         noise = _ROUNDING * (size + abs(inner))
-        return Point(x, gradient, Sums(inner + product + paid, *sums), noise, u, curvatures, Z, normal, squares)
+        return Evaluation(x, gradient, Sums(inner + product + paid, *sums), noise, u, curvatures, Z, normal, squares)
 
-    def hessian(self, point: Point, d: Array, out: Array) -> None:
+    def hessian(self, point: Evaluation, d: Array, out: Array) -> None:
         maps = self._rough_maps
         if self._rough_slack is None or self._rough_slack[0] is not point.Z:
             self._rough_slack = point.Z, maps.converted(point.Z)
         out.fill(0)
-        with self.oracle.data_pass(out):
+        with self.oracle.session.data_pass(out):
             weights = maps.measure(point.x, d)
             weights *= point.curvatures
             maps.add_adjoint(weights, 2.0, point.x, out)
@@ -85,26 +85,26 @@ class Subproblem:
         self.manifold.subtract(point.normal, d, out)
         self.project(point, out)
 
-    def project(self, point: Point, v: Array) -> None:
-        self.manifold.project(point.x, point.normal_squares, v)
+    def project(self, point: Evaluation, v: Array) -> None:
+        self.manifold.project(point.x, v, point.normal_squares)
 
-    def moved(self, point: Point, d: Array, share: float) -> Point:
+    def moved(self, point: Evaluation, d: Array, share: float) -> Evaluation:
         x = self.layout.zeros()
         x[...] = point.x
-        self.oracle.blocks.combine(share, d, 1.0, x)
+        self.oracle.session.blocks.combine(share, d, 1.0, x)
         self.manifold.retract(x)
         return self.evaluate(x)
 
-    def change(self, old: Point, new: Point) -> float:
+    def change(self, old: Evaluation, new: Evaluation) -> float:
         """In the value. Where rounding hides it, from the gradients at both ends."""
-        change, blocks = new.value - old.value, self.oracle.blocks
+        change, blocks = new.value - old.value, self.oracle.session.blocks
         if not abs(change) <= 100 * old.noise:
             return change
         step = new.x - old.x
         return 0.5 * (blocks.dot(old.gradient, step) + blocks.dot(new.gradient, step))
 
-    def multipliers(self, point: Point) -> Array:
+    def multipliers(self, point: Evaluation) -> Array:
         """The next y, for all rows."""
         y = point.u.copy()
-        self.manifold.add_multipliers(point.normal, 0.5, y)
-        return y
+        self.manifold.add_multipliers(point.normal, 0.5, y, self.oracle.data.vectors)
+        return self.problem.clipped(y, self.cost)

@@ -7,7 +7,6 @@ import numpy as np
 
 from streamsdp._linalg.blocks import aligned_copy, steps
 from streamsdp._methods.method import Context
-from streamsdp._structure.structure import FixedDiagonal
 from streamsdp._types import Array
 
 #: A balance has no optimal multiplier. It gets one so large that at most this share of the tolerance is lost.
@@ -22,8 +21,8 @@ def net_forces(free: Array, reach: Array) -> Array:
 class UnitBalances:
     """The balances of a problem, with each v scaled to unit norm."""
 
-    def __init__(self, context: Context, fixed: FixedDiagonal) -> None:
-        self._context, self._trace, balances = context, float(fixed.values.sum()), fixed.balances
+    def __init__(self, context: Context, trace: float) -> None:
+        self._context, self._trace, balances = context, trace, context.oracle.structure.balances
         lengths = np.linalg.norm(balances.vectors, axis=1)
         self.vectors, self.limits = balances.vectors / lengths[:, None], balances.limits / lengths
         #: The rows, and the eigenvalue of each one's matrix.
@@ -35,7 +34,7 @@ class UnitBalances:
         sums = np.zeros((len(vectors), R.shape[1]))
         for rows in steps(slice(0, vectors.shape[1]), R.shape[1]):
             sums += vectors[:, rows] @ R[rows]
-        self._context.oracle.group.add(sums)
+        self._context.oracle.session.group.add(sums)
         return sums
 
     def couplings(self, y: Array) -> Array:
@@ -43,7 +42,7 @@ class UnitBalances:
         oracle = self._context.oracle
         return np.asarray(
             np.linalg.norm(
-                oracle.slack(y[oracle.share.start : oracle.share.stop]) @ aligned_copy(self.vectors.T), axis=0
+                oracle.slack(y[oracle.data.share.start : oracle.data.share.stop]) @ aligned_copy(self.vectors.T), axis=0
             )
         )
 
@@ -51,7 +50,7 @@ class UnitBalances:
         """Give y its entries for the balances, whose forces have these sizes. Returns what the dual value loses."""
         allowed = self._context.certifier.allowance(objective) / self._trace
         # With stiffness k along v, the other directions are lowered by coupling^2 / k.
-        least = self._context.oracle.stored.mean_cost_radius or 1.0
+        least = self._context.oracle.facts.mean_cost_radius or 1.0
         large = 2 * couplings + np.maximum(couplings**2 * len(couplings) / (_LOSS * allowed), least)
         # An inequality charges for its multiplier, which is then the force over the limit.
         chosen = np.minimum(large, np.maximum(sizes, 1e-300) / self.limits)

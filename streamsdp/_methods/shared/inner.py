@@ -40,8 +40,8 @@ class RowPreconditioner:
     process's rows.
     """
 
-    def __init__(self, oracle: Oracle, R: Array, y: Array, sigma: float, cost: float) -> None:
-        self._team, share = oracle.blocks.team, oracle.row_share
+    def __init__(self, oracle: Oracle, share: RowShare, R: Array, y: Array, sigma: float, cost: float) -> None:
+        self._team = oracle.session.team
         self._radial = np.zeros((0, 0))
         parts = oracle.curvature(R, y, sigma, cost)
         if parts is None:
@@ -73,9 +73,9 @@ def around_stiff(
 
     With a `share`, both take parts of blocks.
     """
-    if not oracle.stiff:
+    if not oracle.structure.stiff:
         return precondition
-    stiff = oracle.stiff.directions
+    stiff = oracle.structure.stiff.directions
     stiffness = 2 * np.abs(np.einsum("ij,ij->j", stiff.T, oracle.slack(y, cost) @ aligned_copy(stiff.T)))
     stiffness = np.maximum(stiffness, (oracle.facts.cost_norm or 1.0) / oracle.n)
     stiff, group = (stiff[:, share.rows], share.group) if share else (stiff, Group())
@@ -99,12 +99,14 @@ class Inner:
     def __init__(
         self, oracle: Oracle, R: Array, y: Array, sigma: float, cost: float, history: int, scale: float | None
     ) -> None:
-        self._oracle, self._share, self._terms = oracle, oracle.row_share, (y, sigma, cost)
-        precondition = around_stiff(oracle, y, cost, RowPreconditioner(oracle, R, *self._terms), self._share)
+        self._oracle, self._share, self._terms = oracle, RowShare(oracle.session, oracle.n), (y, sigma, cost)
+        precondition = around_stiff(
+            oracle, y, cost, RowPreconditioner(oracle, self._share, R, *self._terms), self._share
+        )
         self._lbfgs = Lbfgs(self._share, history, precondition, scale)
         self._spare: list[Array] = []
         self.R, self._trial = R, aligned(*R.shape)
-        self._whole_gradient = aligned(*R.shape) if oracle.group.size > 1 else None
+        self._whole_gradient = aligned(*R.shape) if oracle.session.group.size > 1 else None
         self._gradient = self._part()
         self.sums = self._differentiate(R, self._gradient)
         self.steps = 0
@@ -128,7 +130,7 @@ class Inner:
 
     def _differentiate(self, R: Array, gradient: Array) -> Sums:
         whole = gradient if self._whole_gradient is None else self._whole_gradient
-        sums = self._oracle.gradient(R, *self._terms, whole, own_rows=True)
+        sums = self._oracle.gradient(R, *self._terms, whole, self._share)
         if whole is not gradient:
             gradient[...] = whole[self._share.rows]
         return sums

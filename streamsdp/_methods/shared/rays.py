@@ -20,20 +20,18 @@ def ray_near(oracle: Oracle, guess: Array) -> Array | None:
     Following the objective outward makes the violation small only slowly. Minimising |A(D D')|^2 alone, from
     a good guess, makes it small fast and hardly moves D.
     """
-    ray, last = guess, _PROMISING
+    ray, last, rays = guess, _PROMISING, oracle.for_rays()
     for _ in range(_ROUNDS):
-        ray = aligned_copy(ray / oracle.blocks.norm(ray))
-        with oracle.homogeneous():
-            sums = oracle.evaluate(ray)
+        ray = aligned_copy(ray / oracle.session.blocks.norm(ray))
+        sums = rays.evaluate(ray)
         if not (violation := math.sqrt(sums.scaled_violation)) <= last:
             return None
         trimmed, proven = trimmed_ray(oracle, ray)
         if proven or not (violation and sums.cost < 0):
             return trimmed if proven else None
-        with oracle.homogeneous():
-            start = trimmed if oracle.evaluate(trimmed).cost < 0 else ray
-            inner = Inner(oracle, start, oracle.vectors.new(), 1.0, 0.0, MIN_HISTORY, None)
-            while inner.steps < _STEPS and not inner.stuck:
-                inner.lbfgs_step()
+        start = trimmed if rays.evaluate(trimmed).cost < 0 else ray
+        inner = Inner(rays, start, oracle.data.vectors.new(), 1.0, 0.0, MIN_HISTORY, None)
+        while inner.steps < _STEPS and not inner.stuck:
+            inner.lbfgs_step()
         ray, last = inner.R, violation / 2
     return None

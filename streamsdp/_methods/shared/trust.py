@@ -1,9 +1,9 @@
-"""The trust-region method's two parts: a step within the region, and the region's radius."""
+"""The trust-region method: a step within the region, the test of that step, and the region's next radius."""
 
 import enum
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 from streamsdp._linalg.blocks import Blocks, aligned
 from streamsdp._linalg.lbfgs import Preconditioner
@@ -11,9 +11,18 @@ from streamsdp._types import Array
 
 #: Without a radius, a step may be so many times as long as the preconditioned gradient.
 _FIRST_RADIUS = 10.0
-#: Actual over predicted decrease: below the first the region shrinks, above the second it grows, and within the third
-#: of 1 it grows twice as fast.
-_POOR, _GOOD, _EXACT = 0.25, 0.75, 0.05
+#: A step is taken if it gains this share of what the model predicts.
+_ACCEPTED = 0.1
+#: Below this share the region shrinks.
+_POOR = 0.25
+#: Above this share it grows.
+_GOOD = 0.75
+#: It grows twice as fast if the share is within this of 1.
+_EXACT = 0.05
+#: A step is shortened at most so often.
+_BACKTRACKS = 20
+
+Place = TypeVar("Place")
 
 
 class Ending(enum.Enum):
@@ -36,6 +45,24 @@ class Step(NamedTuple):
     def change(self, share: float = 1.0) -> float:
         """What the quadratic model predicts for this share of the step."""
         return share * (self.slope + 0.5 * share * self.curvature)
+
+    def taken(
+        self, move: Callable[[float], tuple[Place, float]], negligible: float = 0.0
+    ) -> tuple[Place | None, float, float]:
+        """Shorten the step until it gains enough, but not below a `negligible` gain.
+
+        move(share) gives the new point and the change in the value. Returns the point or None, the share, and the gain.
+        """
+        share = 1.0
+        for _ in range(_BACKTRACKS if self.slope < 0 else 0):
+            new, change = move(share)
+            if change < _ACCEPTED * self.change(share):
+                return new, share, -change
+            if -self.change(share) < negligible:
+                break
+            del new
+            share *= 0.5 if _ACCEPTED * change < -self.change(share) else 0.25
+        return None, share, 0.0
 
     def next_radius(self, share: float, change: float) -> float:
         """After this share of the step was taken, and changed the value by so much."""

@@ -9,9 +9,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from streamsdp._linalg.blocks import aligned
-from streamsdp._linalg.cholesky import Components
-from streamsdp._methods.staircase.landscape import Landscape, orthonormalise
-from streamsdp._operators.factors import Part, Terms
+from streamsdp._linalg.components import Components
+from streamsdp._methods.staircase.landscape import Landscape, manifold_of
+from streamsdp._operators.factors import Part, Triplets
 from streamsdp._types import Array
 
 #: The shares of its diagonal that are added to the Laplacian in turn. Blocks that are not orthogonal may need more.
@@ -22,16 +22,16 @@ _SMOOTHINGS = 2
 _FAINT = 1e-140
 
 
-def _couplings(landscape: Landscape, owners: Array) -> Iterator[Terms]:
-    for i, j, values, _ in landscape.factors.terms(Part.FIXED, None):
+def _couplings(landscape: Landscape, owners: Array) -> Iterator[Triplets]:
+    for i, j, values, _ in landscape.factors.triplets(Part.FIXED):
         between = np.flatnonzero(owners[i] != owners[j])
-        yield Terms(i[between], j[between], values[between])
+        yield Triplets(i[between], j[between], values[between])
 
 
 def _degrees(landscape: Landscape, owners: Array) -> tuple[Array, Array]:
     """The sum of the weights at each block, and the first block of each component."""
-    (count, d), keys, squares = landscape.form.members.shape, [], []
-    with landscape.oracle.data_pass():
+    (count, d), keys, squares = landscape.form.frames.members.shape, [], []
+    with landscape.oracle.session.data_pass():
         for i, j, values, _ in _couplings(landscape, owners):
             ends = np.minimum(owners[i], owners[j]), np.maximum(owners[i], owners[j])
             pairs, places = np.unique(ends[0] * count + ends[1], return_inverse=True)
@@ -47,21 +47,20 @@ def _degrees(landscape: Landscape, owners: Array) -> tuple[Array, Array]:
 def chordal_start(landscape: Landscape, width: int, rng: np.random.Generator) -> Array:
     """An n x width array that uses d columns."""
     form, factors, n = landscape.form, landscape.factors, landscape.oracle.n
-    (count, d), fixed, owners = form.members.shape, form.indicator() > 0, np.zeros(n, np.int64)
-    owners[form.members] = np.arange(count)[:, None]
+    (count, d), fixed, owners = form.frames.members.shape, form.indicator() > 0, np.zeros(n, np.int64)
+    owners[form.frames.members] = np.arange(count)[:, None]
     degrees, sources = _degrees(landscape, owners[fixed])
     R, diagonal = aligned(n, width), degrees[owners] * fixed
     if (factor := factors.new(Part.FIXED, d)) is None:
         raise FloatingPointError("the Laplacian of the blocks has no factor")
-    for shift in _SHIFTS:
-        factors.fill_with(factor, _couplings(landscape, owners[fixed]))
-        if factors.eliminate(factor, (1 + shift) * diagonal[fixed]):
-            break
-    R[form.members[sources], np.arange(d)] = 1
+    factors.shifted(factor, lambda: _couplings(landscape, owners[fixed]), ((1 + s) * diagonal[fixed] for s in _SHIFTS))
+    R[form.frames.members[sources], np.arange(d)] = 1
+    unit_blocks = manifold_of(form.frames._replace(values=np.ones((count, d))), width)
     for _ in range(1 + _SMOOTHINGS):
         R *= diagonal[:, None]
         factor.solve(R)
         R[:, :d] += _FAINT * rng.standard_normal((n, d))
-        orthonormalise(form._replace(values=np.ones(count)), R)
-    R *= np.sqrt(form.values)[owners, None] * fixed[:, None]
+        unit_blocks.retract(R)
+    R[form.frames.members] *= np.sqrt(form.frames.values)[..., None]
+    R[form.free] = 0
     return R

@@ -8,6 +8,7 @@ from streamsdp._linalg.blocks import aligned, aligned_copy
 from streamsdp._linalg.cholesky import Factor
 from streamsdp._linalg.lanczos import lowest_eigenvector
 from streamsdp._linalg.operator import Operator
+from streamsdp._methods.shared.columns import range_basis
 from streamsdp._methods.staircase.landscape import Landscape
 from streamsdp._operators.factors import Part
 from streamsdp._types import Array
@@ -35,12 +36,9 @@ class Inverse:
         factors = landscape.factors
         if (factor := factors.new(Part.SPARSE_SLACK, rank)) is None:
             return None
-        for _ in range(_MAX_GROWTHS if may_grow else 1):
-            factors.fill(factor, Part.SPARSE_SLACK, y)
-            if factors.eliminate(factor, landscape.shifts(shift)):
-                return cls(landscape, factor, shift)
-            shift *= GROWTH
-        return None
+        shifts = shift * GROWTH ** np.arange(_MAX_GROWTHS if may_grow else 1)
+        found = factors.shifted(factor, lambda: factors.triplets(Part.SPARSE_SLACK, y), map(landscape.shifts, shifts))
+        return None if found is None else cls(landscape, factor, float(shifts[found]))
 
     def apply(self, U: Array, rho: float) -> None:
         """In place, to a block that is zero in the free rows. Those are then left with what the others imply."""
@@ -61,19 +59,19 @@ class Inverse:
     def lowest_pairs(self, rng: np.random.Generator, count: int, rho: float) -> tuple[Array, Array]:
         """Up to so many Ritz pairs of Z(y) + rho V'V, the lowest first."""
         landscape, start = self._landscape, self.smooth_noise(rng, count, rho)
-        blocks, scratch = landscape.oracle.blocks, aligned_copy(start)
+        blocks, scratch = landscape.oracle.session.blocks, aligned_copy(start)
 
         def apply(U: Array, out: Array, scale: float, shift: float, keep: float) -> float:
-            with landscape.oracle.data_pass(count=0):
+            with landscape.oracle.session.data_pass(count=0):
                 scratch[...] = U
                 self.apply(scratch, rho)
                 landscape.clear_free(scratch)
             return blocks.combine(-scale, scratch, keep, out, U)
 
-        negated = Operator(len(start), apply, blocks, self._factor.structure.entries)
+        negated = Operator(len(start), apply, blocks, self._factor.pattern.entries)
         block = lowest_eigenvector(negated, start, _LANCZOS_STEPS, None)[1]
         squares, axes = blocks.principal_axes(block)
-        kept = squares > math.sqrt(np.finfo(float).eps) * squares[0]
-        scratch = aligned_copy(basis := blocks.times(block, axes[:, kept] / np.sqrt(squares[kept])))
+        basis = blocks.times(block, range_basis(squares, axes, math.sqrt(np.finfo(float).eps) * squares[0]))
+        scratch = aligned_copy(basis)
         values, turns = np.linalg.eigh(blocks.gram(basis, negated @ basis))
         return -1 / values - self.shift, blocks.times(basis, turns)

@@ -11,28 +11,24 @@ import numpy as np
 from streamsdp._linalg.blocks import aligned, aligned_copy, steps
 from streamsdp._linalg.cholesky import ROUNDOFF, Factor
 from streamsdp._methods.method import Context
+from streamsdp._methods.shared import kernels
 from streamsdp._methods.shared.balances import UnitBalances, net_forces
-from streamsdp._methods.staircase import kernels
-from streamsdp._operators.oracle import Oracle
-from streamsdp._structure.fixed_blocks import FixedBlocks
+from streamsdp._methods.shared.manifold import NO_ELLIPSOIDS, Manifold, Normal
+from streamsdp._structure.fixed_rows import Frames
+from streamsdp._structure.structure import FixedBlocks, Structure
 from streamsdp._types import Array
 
 
-def form_of(oracle: Oracle) -> FixedBlocks | None:
-    return FixedBlocks.of_diagonal(oracle.fixed_diagonal) if oracle.fixed_diagonal else oracle.fixed_blocks
+def form_of(structure: Structure) -> FixedBlocks | None:
+    diagonal = structure.fixed_diagonal
+    return structure.frames if diagonal and diagonal.alone.all() else structure.fixed_blocks
 
 
-def resized(block: Array, width: int) -> Array:
-    """A copy with fewer columns, or with further ones that are zero."""
-    return aligned_copy(block[:, :width], width)
+def manifold_of(frames: Frames, width: int) -> Manifold:
+    return Manifold(NO_ELLIPSOIDS, frames, lambda indices: np.stack([indices * width, 0 * indices + width], axis=-1))
 
 
-def orthonormalise(form: FixedBlocks, R: Array) -> None:
-    d = form.members.shape[1]
-    kernels.orthonormalise(form.members, form.values, R, np.empty((d, R.shape[1])), np.empty((d, d)))
-
-
-class Point(NamedTuple):
+class Position(NamedTuple):
     R: Array
     #: C R
     product: Array
@@ -50,24 +46,25 @@ class Penalty(NamedTuple):
 
 class Slope(NamedTuple):
     gradient: Array
-    #: (blocks, d, d): what A'y has on its diagonal.
-    multipliers: Array
+    #: What A'y has on its diagonal.
+    normal: Normal
     forces: Array
 
 
 class Landscape:
     def __init__(self, context: Context) -> None:
         self.oracle = oracle = context.oracle
-        form = form_of(oracle)
-        assert form and oracle.factors
-        self.form, self.factors = form, oracle.factors
-        self.balances = UnitBalances(context, oracle.fixed_diagonal) if oracle.fixed_diagonal else None
+        form = form_of(oracle.structure)
+        assert form
+        self.form, self.factors = form, context.certifier.factors
+        self._manifold = functools.lru_cache(1)(functools.partial(manifold_of, form.frames))
+        self.balances = UnitBalances(context, form.trace) if oracle.structure.fixed_diagonal else None
         self.vectors = self.balances.vectors if self.balances else np.zeros((0, oracle.n))
         self.limits = self.balances.limits if self.balances else np.zeros(0)
 
     @functools.cached_property
     def _free_factor(self) -> tuple[Factor, Array]:
-        if (found := self.factors.free_factor()) is None:
+        if (found := self.factors.free_factor(1)) is None:
             raise FloatingPointError("C has no factor on the free indices")
         return found
 
@@ -80,7 +77,7 @@ class Landscape:
 
     def _multiply(self, U: Array, out: Array) -> Array:
         cost = self.oracle.stored.cost
-        with self.oracle.data_pass():
+        with self.oracle.session.data_pass():
             cost.product(U, out, cost.diagonal, 1.0, 0.0, 0.0)
         return out
 
@@ -98,51 +95,48 @@ class Landscape:
         for rows in steps(slice(0, len(out) * bool(len(weights))), out.shape[1]):
             out[rows] += np.dot(self.vectors[:, rows].T, weights)
 
-    def at(self, R: Array) -> Point:
+    def at(self, R: Array) -> Position:
         product = self._multiply(R, aligned(*R.shape))
-        return Point(R, product, self.oracle.blocks.dot(R, product), self.vectors @ R)
+        return Position(R, product, self.oracle.session.blocks.dot(R, product), self.vectors @ R)
 
-    def point(self, R: Array) -> Point:
+    def point(self, R: Array) -> Position:
         """The nearest feasible point, with its free rows at their best. It takes R over."""
-        orthonormalise(self.form, R)
+        self._manifold(R.shape[1]).retract(R)
         self._settle(R, aligned(*R.shape))
         return self.at(R)
 
-    def noise(self, point: Point) -> float:
+    def noise(self, point: Position) -> float:
         """The usual rounding error of its cost."""
         terms = np.einsum("ij,ij->i", point.R, point.R) * self.oracle.stored.cost.diagonal
         return ROUNDOFF * float(np.linalg.norm(terms))
 
-    def project(self, R: Array, U: Array) -> Array:
-        """Make U tangent at R. Returns the matrices of the normal part that it loses."""
-        members = self.form.members
-        normal = np.empty((*members.shape, members.shape[1]))
-        kernels.normal_parts(members, self.form.values, R, U, normal)
-        kernels.subtract_products(members, normal, R, U)
+    def project(self, R: Array, U: Array) -> Normal:
+        """Make U tangent at R. Returns the normal part that it loses."""
+        normal = self._manifold(R.shape[1]).project(R, U)
         self.clear_free(U)
         return normal
 
-    def forces(self, point: Point, penalty: Penalty) -> Array:
+    def forces(self, point: Position, penalty: Penalty) -> Array:
         return net_forces(penalty.multipliers + penalty.rho * point.sums, penalty.rho * self.limits)
 
-    def fall(self, old: Point, new: Point, penalty: Penalty) -> float:
+    def fall(self, old: Position, new: Position, penalty: Penalty) -> float:
         """Of half the augmented cost. It is taken from the step, as the two costs may agree in most digits."""
-        step, dot = old.R - new.R, self.oracle.blocks.dot
+        step, dot = old.R - new.R, self.oracle.session.blocks.dot
         before, after = self.forces(old, penalty), self.forces(new, penalty)
         balances = float(np.vdot(before - after, before + after)) / penalty.rho
         return (dot(step, old.product) + dot(step, new.product) + balances) / 2
 
-    def slope(self, point: Point, penalty: Penalty) -> Slope:
+    def slope(self, point: Position, penalty: Penalty) -> Slope:
         gradient, forces = aligned_copy(point.product), self.forces(point, penalty)
         self.add_along_vectors(forces, gradient)
         return Slope(gradient, self.project(point.R, gradient), forces)
 
-    def hessian(self, point: Point, slope: Slope, penalty: Penalty, D: Array, out: Array) -> None:
+    def hessian(self, point: Position, slope: Slope, penalty: Penalty, D: Array, out: Array) -> None:
         """Its product with a tangent vector, whose free rows serve as scratch."""
         self._settle(D, out)
         self._multiply(D, out)
         self.clear_free(D)
-        kernels.subtract_products(self.form.members, slope.multipliers, D, out)
+        self._manifold(D.shape[1]).subtract(slope.normal, D, out)
         if len(self.vectors):  # Along its force a balance has the stiffness rho; across it, that of its ball.
             sizes, moves = np.linalg.norm(slope.forces, axis=1, keepdims=True), self.vectors @ D
             reach, along = penalty.rho * self.limits[:, None], slope.forces / np.maximum(sizes, 1e-300)
@@ -154,5 +148,5 @@ class Landscape:
     def dual(self, slope: Slope) -> Array:
         """The y that leaves of Z(y) R only the gradient. It is 0 on the balances."""
         y = np.zeros(self.oracle.m)
-        self.form.place(slope.multipliers, y)
+        self._manifold(slope.gradient.shape[1]).add_multipliers(slope.normal, 1.0, y, self.oracle.data.vectors)
         return y

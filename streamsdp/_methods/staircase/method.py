@@ -11,13 +11,14 @@ import numpy as np
 from streamsdp._certificate.certifier import Dual, Primal
 from streamsdp._linalg.blocks import aligned, aligned_copy
 from streamsdp._methods.method import Context, Method, Report, Sizes, State, Status
+from streamsdp._methods.shared.columns import living, resized, wanted, whole_lanes
 from streamsdp._methods.shared.trust import Ending, Step, truncated_cg
 from streamsdp._methods.staircase.chordal import chordal_start
 from streamsdp._methods.staircase.inverse import GROWTH, Inverse
-from streamsdp._methods.staircase.landscape import Landscape, Penalty, Point, form_of, resized
+from streamsdp._methods.staircase.landscape import Landscape, Penalty, Position, form_of
 from streamsdp._operators.factors import Part
 from streamsdp._problem import Problem
-from streamsdp._structure.fixed_blocks import may_have_fixed_blocks
+from streamsdp._structure.fixed_rows import MAX_FRAME
 from streamsdp._types import Array
 
 #: Arrays are padded with zero columns to a multiple of the first. So many of them are alive at the peak.
@@ -26,7 +27,7 @@ _LANES, _BLOCKS = 4, 12
 _FORCING, _MAX_PRODUCTS = 0.1, 200
 #: A step is taken if it gains this share of what was predicted. It is halved no further once it promises less than the
 #: second share of the tolerance.
-_ACCEPTABLE, _IMPERCEPTIBLE = 0.1, 1e-4
+_IMPERCEPTIBLE = 1e-4
 #: A check is due when a step gains this share of the tolerance; at the edge of its region, the second of that.
 _READY, _READY_AT_EDGE = 0.05, 0.01
 #: After a failed check that no new column explains, so much more is asked; but only so many times.
@@ -57,10 +58,6 @@ _INHERITED_RANK = 8
 _STIFFNESS, _STIFFENING, _MAX_STIFFENINGS = 30.0, 2.0, 60
 
 
-def _width(rank: int) -> int:
-    return -(-rank // _LANES) * _LANES
-
-
 @dataclass
 class _Parameters:
     rank: int
@@ -85,30 +82,32 @@ class _Parameters:
 
 class Staircase(Method):
     name, uses_copies, typical_rank = "staircase", False, _LANES
-    successor: str | None = "lagrangian"
 
     @classmethod
     def memory(cls, sizes: Sizes, rank: int) -> float:
         """Without the factors, which get what is left over."""
-        return sizes.blocks(_BLOCKS, _width(rank))
+        return sizes.blocks(_BLOCKS, whole_lanes(rank, _LANES))
 
     @classmethod
     def may_apply(cls, problem: Problem, processes: int) -> bool:
-        return processes == 1 and problem._container is not None and may_have_fixed_blocks(problem._container)
+        """Its rows are single entries, and few enough for frames."""
+        container = problem._container
+        if processes > 1 or container is None or "constraints/offsets" in container or "cost/columns" not in container:
+            return False
+        return 0 < 2 * problem.m <= (MAX_FRAME + 1) * problem.n and len(container["cost/columns"]) > 0
 
     @classmethod
     def obstacle(cls, context: Context) -> str | None:
-        oracle, form = context.oracle, form_of(context.oracle)
-        if oracle.group.size > 1:
+        oracle, form = context.oracle, form_of(context.oracle.structure)
+        if oracle.session.group.size > 1:
             return "cannot be split between MPI ranks"
-        if form is None or oracle.factors is None:
+        if form is None:
             return "needs constraints that fix blocks on the diagonal of X, as those of a pose graph do"
-        if (d := form.members.shape[1]) > context.max_rank:
+        if (d := form.frames.members.shape[1]) > context.max_rank:
             return f"needs a rank of at least {d}"
-        rank = min(max(context.rank or d, _INHERITED_RANK * (oracle.fixed_blocks is None)), context.max_rank)
-        room = context.memory - cls.memory(Sizes(oracle.n, 0, 0), rank)
-        free = oracle.factors.free_factor(room) if len(form.free) else None
-        if not oracle.factors.fits(Part.SPARSE_SLACK, rank, room):
+        rank = min(max(context.rank or d, _INHERITED_RANK * (oracle.structure.fixed_blocks is None)), context.max_rank)
+        free = context.certifier.factors.free_factor(rank) if len(form.free) else None
+        if not context.certifier.factors.pattern(Part.SPARSE_SLACK, rank):
             return "needs a sparse factor, and that of this problem is too large for its size or for the memory"
         return "needs a C that is positive semidefinite on the free indices" if len(form.free) and not free else None
 
@@ -116,8 +115,8 @@ class Staircase(Method):
         super().__init__(context)
         self._landscape = Landscape(context)
         self._form = self._landscape.form
-        self._order = int(self._form.members.shape[1])
-        self._parameters, self._point = _Parameters(0), Point(np.zeros((0, 0)), np.zeros((0, 0)), 0.0, np.zeros(0))
+        self._order = int(self._form.frames.members.shape[1])
+        self._parameters, self._point = _Parameters(0), Position(np.zeros((0, 0)), np.zeros((0, 0)), 0.0, np.zeros(0))
         self._multipliers = np.zeros((0, 0))
         self._preconditioner: Inverse | None = None
 
@@ -131,13 +130,13 @@ class Staircase(Method):
 
     @property
     def _allowance(self) -> float:
-        return self.context.certifier.allowance(self._point.cost + self.oracle.offset)
+        return self.certifier.allowance(self._point.cost + self.oracle.offset)
 
     def start(self, factor: Array | None, y: Array | None) -> None:
         if factor is not None:
             return self._begin_at(factor, self.context.max_rank)
-        form, R = self._form, aligned(self.oracle.n, _width(self._order))
-        R[form.members, np.arange(self._order)] = np.sqrt(form.values)[:, None]
+        form, R = self._form, aligned(self.oracle.n, whole_lanes(self._order, _LANES))
+        R[form.frames.members, np.arange(self._order)] = np.sqrt(form.frames.values)
         self._parameters, self._point = _Parameters(self._order, cold=True), self._landscape.at(R)
         self._multipliers = np.zeros((len(self._landscape.vectors), R.shape[1]))
 
@@ -151,13 +150,16 @@ class Staircase(Method):
         """The principal axes of the fixed blocks that are not dead."""
         self._landscape.clear_free(fixed := aligned_copy(R))
         squares, axes = self.blocks.principal_axes(fixed)
-        return axes[:, : max(self._order, int((squares > _DEAD * squares.sum()).sum()))]
+        return axes[:, : living(squares, _DEAD * squares.sum(), self._order)]
 
     def _begin_at(self, factor: Array, cap: int) -> None:
         axes, rng = self._live_axes(factor)[:, :cap], self.context.rng(0, 1)
         given = axes.shape[1]
         rank = max(given, self._order, min(self.context.rank or 0, cap))
-        R, scale = resized(self.blocks.times(factor, axes), _width(rank)), math.sqrt(self._form.values.min())
+        R, scale = (
+            resized(self.blocks.times(factor, axes), whole_lanes(rank, _LANES)),
+            math.sqrt(self._form.frames.values.min()),
+        )
         for column in range(rank):
             R[:, column] += scale * (_FAINT if column < given else _SPARE_SIZE) * rng.standard_normal(len(R))
         point = self._landscape.point(R)
@@ -171,7 +173,8 @@ class Staircase(Method):
         parameters = self._parameters
         if parameters.cold:
             self._begin_at(
-                chordal_start(self._landscape, _width(self._order), self.context.rng(0)), self.context.max_rank
+                chordal_start(self._landscape, whole_lanes(self._order, _LANES), self.context.rng(0)),
+                self.context.max_rank,
             )
         elif parameters.refuted or (parameters.steps >= _PATIENCE and self.rank < self.context.max_rank):
             return Report(verdict=self._look_for_columns())
@@ -221,7 +224,7 @@ class Staircase(Method):
         parameters.steps, self.iterations = parameters.steps + 1, self.iterations + 1
 
         whole = share == 1 and step.ending is not Ending.BOUNDARY
-        excess, tol = 2 * max(fall, -step.change(share)) / self._allowance, self.context.certifier.tol
+        excess, tol = 2 * max(fall, -step.change(share)) / self._allowance, self.certifier.tol
         settled = excess <= _READY * self.tolerance_share * (1 if whole else _READY_AT_EDGE)
         settled |= excess * self._allowance <= landscape.noise(point)
         report = Report(self._point.cost + self.oracle.offset, excess * tol, 0.0, settled)
@@ -233,20 +236,15 @@ class Staircase(Method):
         return report
 
     def _move(self, step: Step) -> tuple[float, float]:
-        """Halve the step until it gains enough. Returns the share that was taken, and its gain."""
-        point, share = self._point, 1.0
-        for _ in range(_HALVINGS):
-            R = aligned_copy(point.R)
-            self.blocks.combine(share, step.direction, 1.0, R)
-            fall = self._landscape.fall(point, trial := self._landscape.point(R), self._penalty)
-            if fall > -_ACCEPTABLE * step.change(share):
-                self._point = trial
-                return share, fall
-            if -step.change(share) < _IMPERCEPTIBLE * self._allowance * self.tolerance_share:
-                break
-            del R, trial
-            share /= 2
-        return share, 0.0
+        """Shorten the step until it gains enough. Returns the share that was taken, and its gain."""
+
+        def move(share: float) -> tuple[Position, float]:
+            self.blocks.combine(share, step.direction, 1.0, R := aligned_copy(self._point.R))
+            return (new := self._landscape.point(R)), -self._landscape.fall(self._point, new, self._penalty)
+
+        new, share, gain = step.taken(move, _IMPERCEPTIBLE * self._allowance * self.tolerance_share)
+        self._point = new or self._point
+        return share, gain
 
     def _update_multipliers(self, lagging: bool) -> Status | None:
         parameters, forces = self._parameters, self._landscape.forces(self._point, self._penalty)
@@ -261,7 +259,7 @@ class Staircase(Method):
         """After a failed check, or a long stay at one rank."""
         parameters, refuted, rank = self._parameters, self._parameters.refuted, self.rank
         axes = self._live_axes(self._point.R)
-        weakest = (self._point.R @ axes[:, -1])[self._form.members] ** 2 / self._form.values[:, None]
+        weakest = (self._point.R @ axes[:, -1])[self._form.frames.members] ** 2 / self._form.frames.values
         crowded = weakest.max() > _SPARE_ENTRY**2
         overdue = refuted and (parameters.failures + 1) % _FAILURES_PER_GROWTH == 0
         capped = (crowded or overdue) and not self._grow(axes, 0.0 if refuted else parameters.gain)
@@ -271,12 +269,12 @@ class Staircase(Method):
         parameters.failures, parameters.radius = parameters.failures + 1, 0.0
         self.tighten(_TIGHTENING)
         if capped and parameters.failures > 1:
-            self.successor = None  # It has the same cap.
+            self.is_final = True  # It has the same cap.
             return Status.RANK_LIMIT
         if parameters.failures <= _MAX_FAILURES:
             return None
         if self._landscape.noise(self._point) > _NOISY * self._allowance:
-            self.successor, self.stall_message = None, _NOISE_MESSAGE
+            self.is_final, self.stall_message = True, _NOISE_MESSAGE
         return Status.STALLED
 
     def _grow(self, axes: Array, least_gain: float) -> bool:
@@ -284,16 +282,16 @@ class Staircase(Method):
         landscape, rho, kept, self._preconditioner = self._landscape, self._parameters.rho, axes.shape[1], None
         inverse, rng = self._slack_inverse(0.0), self.context.rng(1, self.iterations)
         values, vectors = inverse.lowest_pairs(rng, _LANES, rho)
-        values = values[values < -_HARMFUL * self._allowance / self._form.trace]
+        values = values[: wanted(values, -_HARMFUL * self._allowance / self._form.trace)]
         if not len(values):
             return True
-        rank = min(_width(kept + len(values) + 1), self.context.max_rank)
-        if rank <= kept or landscape.factors.spare_bytes(rank) < 0:
+        rank = min(whole_lanes(kept + len(values) + 1, _LANES), self.context.max_rank)
+        if rank <= kept or self.session.memory.spare(rank) < 0:
             return False
         columns, values = _FILLER * inverse.smooth_noise(rng, rank - kept, rho), values[: rank - kept]
         columns[:, : len(values)] = vectors[:, : len(values)]
         del inverse, vectors
-        turn = resized(axes, _width(rank))
+        turn = resized(axes, whole_lanes(rank, _LANES))
         old, penalty = landscape.point(self.blocks.times(self._point.R, turn)), Penalty(self._multipliers @ turn, rho)
         square = self._form.trace / (4 * len(values))
         for _ in range(_HALVINGS):
@@ -315,6 +313,7 @@ class Staircase(Method):
         if (balances := landscape.balances) and len(point.sums):
             sizes = np.linalg.norm(slope.forces, axis=1)
             balances.complete(y, balances.couplings(y), sizes, point.cost + self.oracle.offset)
+        self.context.reduction.clip(y)
         return resized(point.R, self.rank), y
 
     def refine(self, primal: Primal, dual: Dual | None) -> Status | None:

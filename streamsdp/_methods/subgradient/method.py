@@ -80,7 +80,7 @@ class AdaGrad(Method):
 
     def __init__(self, context: Context) -> None:
         super().__init__(context)
-        self._sides = self.oracle.sides()
+        self._sides = self.oracle.data.sides()
         self._origin = self._leader = self._follower = self._average = np.zeros(0)
         self._vector = context.rng(0).standard_normal((self.oracle.n, _WIDTH))
         self._vector /= np.linalg.norm(self._vector)
@@ -98,13 +98,13 @@ class AdaGrad(Method):
         return lowest_eigenvector(self.oracle.slack(y, cost), start, _LANCZOS_STEPS, self._basis)
 
     def _value(self, y: Array, least: float, alpha: float) -> float:
-        linear, quadratic, _ = self.oracle.dual_terms(y)
+        linear, quadratic, _ = self.oracle.data.dual_terms(y)
         return quadratic - linear + alpha * max(-least, 0)
 
     def start(self, factor: Array | None, y: Array | None) -> None:
         facts = self.oracle.facts
-        origin = self.oracle.starting_dual() if y is None else y
-        self.oracle.project_signs(origin)
+        origin = self._first_y() if y is None else y
+        self.oracle.data.project_signs(origin)
         trace = self._known_trace or 2 * self._trace_guess()
         # Moving y this far along b changes the dual value as much as the present eigenvalue can.
         least = self._least(origin)[0]
@@ -119,6 +119,14 @@ class AdaGrad(Method):
                 first_value=self._value(origin, least, _TRACE_MARGIN * trace),
             ),
         )
+
+    def _first_y(self) -> Array:
+        """Where each row is v X[i, i], the y that cancels the diagonal of C. Else 0."""
+        oracle, ones = self.oracle, np.ones((self.oracle.n, 1))
+        if not (oracle.facts.diagonal_only and oracle.stored.constraints.unit) or len(oracle.stored.term_owners):
+            return np.zeros(len(oracle.data.share))
+        squares = oracle.measure(ones, ones) ** 2
+        return oracle.measure(ones * oracle.stored.cost.diagonal[:, None], ones) / np.where(squares > 0, squares, 1)
 
     def _trace_guess(self) -> float:
         """A lower bound on tr X*: |b|^2 = <A'b, X*> is at most the top eigenvalue of A'b times tr X*."""
@@ -137,7 +145,7 @@ class AdaGrad(Method):
             gradient += self._sides.softness * y
         self._vector = vector
         value = self._value(y, least, self._epoch.alpha)
-        return _Sample(gradient, self.oracle.dot(gradient, gradient) or 1e-300, value, least < 0)
+        return _Sample(gradient, self.oracle.data.vectors.dot(gradient, gradient) or 1e-300, value, least < 0)
 
     def _move(self, y: Array, step: float, sample: _Sample) -> None:
         self.blocks.combine(-step, sample.gradient, 1.0, y)
@@ -178,10 +186,10 @@ class AdaGrad(Method):
     def _end_epoch(self) -> None:
         """Move the average along b to the kink of g, where Z is singular. Averaging leaves it inside the cone."""
         outcome = self._judge(self._average)
-        slope = self.oracle.dot(self.oracle.measure(self._vector, self._vector), self._sides.rhs)
+        slope = self.oracle.data.vectors.dot(self.oracle.measure(self._vector, self._vector), self._sides.rhs)
         if slope > 0:
             moved = self._average + outcome[1] / slope * self._sides.rhs
-            self.oracle.project_signs(moved)
+            self.oracle.data.project_signs(moved)
             if (other := self._judge(moved))[0] < outcome[0]:
                 self._average, outcome = moved, other
         self._epoch.outcome = outcome
@@ -189,7 +197,7 @@ class AdaGrad(Method):
     def _next_epoch(self, value: float, least: float) -> None:
         old, offset = self._epoch, self._average - self._origin
         progress, scatter = old.first_value - value, abs(old.values / old.weights - value)
-        travel = self.oracle.dot(offset, offset) / old.diameter**2
+        travel = self.oracle.data.vectors.dot(offset, offset) / old.diameter**2
         del offset
         change = max(_LEAST_CHANGE, min(_TRAVEL_SHARE * travel, _MOST_CHANGE) if progress > 0 else 0)
         new = _Epoch(old.alpha, change * old.diameter, self.iterations, 2 * old.length)
@@ -246,7 +254,7 @@ class AcceleGrad(AdaGrad):
         self._move(self._leader, weight * step, sample)
         # The leader is projected onto a ball around the origin.
         offset, radius = self._leader - self._origin, _LEASH * epoch.diameter
-        if (distance := math.sqrt(self.oracle.dot(offset, offset))) > radius:
+        if (distance := math.sqrt(self.oracle.data.vectors.dot(offset, offset))) > radius:
             self.blocks.combine(radius / distance - 1, offset, 1.0, self._leader)
         self._move(point, step, sample)
         self._follower = point

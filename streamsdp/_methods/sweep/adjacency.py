@@ -1,7 +1,5 @@
 """Constraints on single entries, sorted into the rows of a symmetric matrix so that they can be swept."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from streamsdp._data.cost_rows import CostRows
@@ -10,8 +8,6 @@ from streamsdp._progress import Meter
 from streamsdp._store.problem_writer import ProblemWriter
 from streamsdp._store.sort import Sorter
 from streamsdp._store.stream import ChunkStream
-from streamsdp._structure.structure import entries_of
-from streamsdp._types import Array
 
 
 def working_bytes(vector: int, max_rank: int) -> int:
@@ -24,21 +20,22 @@ def working_bytes(vector: int, max_rank: int) -> int:
     return least + (ample - least) * min(max(max_rank - 8, 0), 56) // 56
 
 
-def by_rows(oracle: Oracle, max_rank: int, value: Callable[[Array, Array], Array]) -> CostRows:
-    """Both triangles of the entries off the diagonal, with value(constraints, right-hand sides).
+def by_rows(oracle: Oracle, max_rank: int, numbered: bool = False) -> CostRows:
+    """Both triangles of the entries off the diagonal, each with its b; or if `numbered`, with its constraint.
 
     They are written as the C of a problem of their own, in scratch space unless they are few.
     """
     memory, scratch, bits = working_bytes(8 * oracle.m, max_rank), oracle.session.scratch, oracle.n.bit_length()
     sorter, meter = Sorter([np.float64], memory // 2, scratch), Meter("sorting by rows", 3 * oracle.m, "entries")
     try:
-        with oracle.data_pass():
-            for owners, i, j, _, rhs in entries_of(oracle.stored.constraints):
-                off = i != j
-                i, j, values = i[off].astype(np.int64), j[off].astype(np.int64), value(owners[off], rhs[off])
-                sorter.append(i << bits | j, values)
-                sorter.append(j << bits | i, values)
-                meter.advance(len(i))
+        with oracle.session.data_pass():
+            for batch in oracle.stored.row_batches():
+                for some in batch.entries():
+                    owners, i, j, _ = some.where(some.rows != some.columns)
+                    values = 1.0 * (batch.first + owners) if numbered else batch.row_sides().rhs[owners]
+                    sorter.append(i.astype(np.int64) << bits | j, values)
+                    sorter.append(j.astype(np.int64) << bits | i, values)
+                    meter.advance(len(i))
         with ProblemWriter(oracle.n, scratch=scratch, spill_bytes=memory // 2) as writer:
             for keys, values in sorter:
                 writer.add_cost(keys >> bits, keys & (1 << bits) - 1, values)

@@ -10,14 +10,14 @@ from typing import Any
 import numpy as np
 
 from streamsdp._linalg.blocks import aligned, aligned_copy, steps
-from streamsdp._linalg.operator import DENSE_ORDER, Operator
+from streamsdp._linalg.operator import Operator
 from streamsdp._methods.method import Context
 from streamsdp._methods.shared.balances import UnitBalances, net_forces
-from streamsdp._methods.staircase.method import Staircase
+from streamsdp._methods.shared.patience import UNKNOWN
 from streamsdp._methods.sweep.kernels import BALANCED
-from streamsdp._methods.sweep.rule import UNKNOWN, Assessment, Look
-from streamsdp._methods.sweep.spheres import Spheres
-from streamsdp._methods.sweep.sweeper import Terms
+from streamsdp._methods.sweep.rule import Assessment, Look
+from streamsdp._methods.sweep.spheres import OnSpheres
+from streamsdp._methods.sweep.sweeper import RowData
 from streamsdp._operators.oracle import Oracle
 from streamsdp._types import Array
 
@@ -38,31 +38,29 @@ _NEWTON_STEPS, _MAX_MOVE = 3, 0.2
 _CRAWLING_SWEEPS, _CRAWLING_EXCESS = 500, 30.0
 
 
-class BalancedSpheres(Spheres):
+class BalancedSpheres(OnSpheres):
     """The v are of unit norm here, and forces are in the units of the kernel.
 
-    `Terms`: the norms; each v times sqrt(P rho); and each thread's view of the forces l + rho (s - z), over that root.
+    `RowData`: the norms; each v times sqrt(P rho); and each thread's view of the forces l + rho (s - z) over that root.
     """
 
     @staticmethod
     def applies(oracle: Oracle) -> bool:
-        return oracle.fixed_diagonal is not None
+        return oracle.structure.fixed_diagonal is not None
 
     def __init__(self, context: Context) -> None:
         super().__init__(context, BALANCED)
-        self._balances = UnitBalances(context, self._fixed)
+        self._balances = UnitBalances(context, float(self._fixed.values.sum()))
         self._vectors = np.ascontiguousarray(self._balances.vectors[:, self._arranged.stored(self._own)])
         self._limits = self._balances.limits
-        self._mean_radius = self.oracle.stored.mean_cost_radius or 1.0
+        self._mean_radius = self.oracle.facts.mean_cost_radius or 1.0
         #: A bound on that bend, from the last look.
         self._bend = self._mean_radius / _SAFETY
         self._safety, self._objective = _SAFETY, UNKNOWN
         self._sums = self._multipliers = np.zeros((len(self._limits), 0))
-        preconditioned = self.oracle.n > DENSE_ORDER and not Staircase.obstacle(context)
-        self.successor = Staircase.name if preconditioned else Staircase.successor
 
     def is_slow(self, done: int, excess: float) -> bool:
-        return self.successor == Staircase.name and done >= _CRAWLING_SWEEPS and _CRAWLING_EXCESS < excess < UNKNOWN
+        return done >= _CRAWLING_SWEEPS and _CRAWLING_EXCESS < excess < UNKNOWN
 
     def project(self, R: Array) -> None:
         super().project(R)
@@ -81,14 +79,17 @@ class BalancedSpheres(Spheres):
         omega = min(omega, max(2 - needed / _REACH, _SAFE_OMEGA))
         rho = share * self._unit * self._mean_radius
         root, shared = (
-            math.sqrt(workers * self.oracle.group.size * rho),
+            math.sqrt(workers * self.oracle.session.group.size * rho),
             aligned(workers * len(self._vectors), R.shape[1], R.dtype),
         )
-        terms, views = Terms(self.radii, root * self._vectors, shared), shared.reshape(workers, len(self._vectors), -1)
+        terms, views = (
+            RowData(self.radii, root * self._vectors, shared),
+            shared.reshape(workers, len(self._vectors), -1),
+        )
         for turn in range(len(gains)):
             views[...] = before = (self._forces(rho) / root).astype(R.dtype)
             gains[turn] = self.sweeper.sweep(R, terms, (self._unit, omega), 1)[0, 0]
-            self.oracle.group.add(moved := (views - before).sum(axis=0).astype(np.float64))
+            self.oracle.session.group.add(moved := (views - before).sum(axis=0).astype(np.float64))
             self._sums = self._sums + moved / root
             # l follows no faster than s can follow l, which takes one sweep where rho is as large as a row's pull.
             self._multipliers += min(share, 1.0) * (self._forces(rho) - self._multipliers)
@@ -104,7 +105,7 @@ class BalancedSpheres(Spheres):
             weights = self._vectors[:, rows].T / np.sqrt(self._values[rows, None])
             radial = (weights[:, :, None] * factor[rows, None, :]).reshape(-1, size)
             matrix -= radial.T @ radial
-        self.oracle.group.add(matrix)
+        self.oracle.session.group.add(matrix)
         return matrix + _REGULARISATION * np.eye(size)
 
     def _balance(self, factor: Array, stiffness: Array, targets: Array) -> None:
@@ -112,7 +113,7 @@ class BalancedSpheres(Spheres):
         for _ in range(_NEWTON_STEPS):
             forces = np.linalg.solve(stiffness, (targets - self._sums_of(factor)).ravel()).reshape(targets.shape)
             moves = np.linalg.norm(forces, axis=1) @ np.abs(self._vectors)
-            if self.oracle.group.largest((moves / radii).max(initial=0)) > _MAX_MOVE:
+            if self.oracle.session.group.largest((moves / radii).max(initial=0)) > _MAX_MOVE:
                 return
             for rows in steps(self._own, factor.shape[1]):
                 move, block = np.dot(self._vectors[:, rows].T, forces), factor[rows]
@@ -144,9 +145,8 @@ class BalancedSpheres(Spheres):
 
     def _slack(self, y: Array) -> Operator:
         """With mild multipliers for the balances: one that is all but infinite would cripple the eigensolvers."""
-        balances, share, y = self._balances, self.oracle.share, y.copy()
-        ours = (balances.constraints >= share.start) & (balances.constraints < share.stop)
-        places, mild = balances.constraints[ours] - share.start, 4 * self._mean_radius / np.abs(balances.units[ours])
+        (ours, places), y = self.oracle.data.vectors.own(self._balances.constraints), y.copy()
+        mild = 4 * self._mean_radius / np.abs(self._balances.units[ours])
         y[places] = np.clip(y[places], -mild, mild)
         return self.oracle.slack(y)
 

@@ -235,7 +235,7 @@ def sweep_kernel(rule: int, lanes: int, precision: str, dense: bool) -> Any:
             worker's part only, unless the worker `helps` with the tasks of those that are late.
         plan: (rows in order, task boundaries in that order, parts, tasks of earlier pieces).
         state: (R, room for the sums of a dense piece; or for the last two rules a table of noise).
-        terms: the rule's `Terms`. numbers: (its unit, omega).
+        terms: the rule's `RowData`. numbers: (its unit, omega).
 
         gains[sweep, part] is increased by a measure of the decrease that unrelaxed steps would have made, and by
         one of the true decrease.

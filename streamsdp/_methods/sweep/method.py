@@ -12,18 +12,20 @@ import numpy as np
 from streamsdp._certificate.certifier import Dual, Primal
 from streamsdp._linalg.blocks import aligned, steps
 from streamsdp._methods.method import Context, Method, Report, Sizes, State, Status
+from streamsdp._methods.shared.columns import whole_lanes
+from streamsdp._methods.shared.patience import UNKNOWN, Patience
 from streamsdp._methods.sweep.adjacency import working_bytes
 from streamsdp._methods.sweep.balanced import BalancedSpheres
 from streamsdp._methods.sweep.orthogonal import Orthogonal
 from streamsdp._methods.sweep.ridge import Ridge
-from streamsdp._methods.sweep.rule import READY, UNKNOWN, Look, Rule
-from streamsdp._methods.sweep.spheres import Spheres
+from streamsdp._methods.sweep.rule import READY, Look, Rule
+from streamsdp._methods.sweep.spheres import OnSpheres
 from streamsdp._problem import Problem
-from streamsdp._structure.stiff import MAX_TERMS
+from streamsdp._structure.balances import MAX_TERMS
 from streamsdp._types import Array
 
 #: The first that applies is used.
-_RULES = (Spheres, BalancedSpheres, Orthogonal, Ridge)
+_RULES = (OnSpheres, BalancedSpheres, Orthogonal, Ridge)
 # Multiply-adds in one call of the kernel, during which no signal is seen: some hundredths of a second.
 _STRETCH = 5e8
 #: Rounding to float32 hides gaps below this.
@@ -46,8 +48,7 @@ _NEW_SIZE, _NEW_CLIP, _NEW_NOISE = 0.2, 2, 0.3
 
 def padded_width(rank: int) -> int:
     """The least of 8, 16, 24, 32, 48, 64, 96, ... that holds `rank`. Each width has a kernel of its own."""
-    step = max(8, 1 << max(0, (rank - 1).bit_length() - 2))
-    return -(-rank // step) * step
+    return whole_lanes(rank, max(8, 1 << max(0, (rank - 1).bit_length() - 2)))
 
 
 @dataclass
@@ -65,9 +66,6 @@ class _Parameters:
     excess: float = UNKNOWN
     saturation: float = UNKNOWN
     crowding: bool = False
-    #: The last look that found real progress.
-    best_at: int = 0
-    best_excess: float = UNKNOWN
     failed_checks: int = 0
 
 
@@ -98,13 +96,13 @@ class Sweep(Method):
     @classmethod
     def obstacle(cls, context: Context) -> str | None:
         needs = "needs the form of Max-Cut, bisection, the Lovasz number or noisy completion"
-        needs = needs if context.oracle.group.size == 1 else "needs the form of Max-Cut or bisection under MPI"
+        needs = needs if context.oracle.session.group.size == 1 else "needs the form of Max-Cut or bisection under MPI"
         return None if any(rule.applies(context.oracle) for rule in _RULES) else needs
 
     def __init__(self, context: Context) -> None:
         super().__init__(context)
         self._rule = next(rule for rule in _RULES if rule.applies(self.oracle))(context)
-        self.successor = self._rule.successor
+        self._patience = Patience(_PROGRESS, ("best_at", "best_excess"))
         self._R, self._parameters = np.zeros((0, 0), np.float32), _Parameters(0)
         self._arranged = self._rule.sweeper.arranged
         self._last_look: Look | None = None
@@ -123,12 +121,12 @@ class Sweep(Method):
         return self._parameters.rank
 
     def _precision(self, rank: int) -> type:
-        fits = 16 * self.oracle.n * padded_width(rank) <= self.context.memory
-        return np.float64 if self.context.certifier.tol * self.tolerance_share < _FLOAT32_GAP and fits else np.float32
+        fits = 16 * self.oracle.n * padded_width(rank) <= self.session.memory.free
+        return np.float64 if self.certifier.tol * self.tolerance_share < _FLOAT32_GAP and fits else np.float32
 
     def _own_rng(self, *place: int) -> np.random.Generator:
         """For this process's rows."""
-        rng, group = self.context.rng(*place), self.oracle.group
+        rng, group = self.context.rng(*place), self.session.group
         return rng if group.size == 1 else rng.spawn(group.size)[group.rank]
 
     def _withdraw(self) -> None:
@@ -209,10 +207,11 @@ class Sweep(Method):
         if not self._look_published:
             self._arranged.publish(factor)
             self._look_published = True
+        self.context.reduction.undo(factor, y)
         return factor, y
 
     def _assess(self) -> Report:
-        parameters, certifier, earlier = self._parameters, self.context.certifier, self._looked_objective
+        parameters, certifier, earlier = self._parameters, self.certifier, self._looked_objective
         found = self._rule.assess(self._look(), self._R, self.iterations, parameters.saturation)
         parameters.crowding, self._looked_objective = found.crowding, self._objective
         self._schedule(found.excess, found.saturation)
@@ -229,8 +228,8 @@ class Sweep(Method):
             and found.wants_columns()
             and earlier - self._objective <= certifier.allowance(earlier)
         ):
-            report.verdict, self.successor = Status.RANK_LIMIT, None
-        if not report.verdict and self.iterations > _PATIENCE_FACTOR * parameters.best_at + _PATIENCE:
+            report.verdict, self.is_final = Status.RANK_LIMIT, True
+        if not report.verdict and self.iterations > _PATIENCE_FACTOR * self._patience.at + _PATIENCE:
             report.verdict = self._give_up()
         return report
 
@@ -243,13 +242,12 @@ class Sweep(Method):
             growth = 1 + distance if power > _GEOMETRIC else math.exp(min(1.0, distance))
         parameters.next_look = max(now + 6, round(now * min(max(growth, _MIN_GROWTH), self._rule.max_growth)))
         parameters.looked_at, parameters.excess, parameters.saturation = now, excess, saturation
-        if excess < _PROGRESS * parameters.best_excess:
-            parameters.best_at, parameters.best_excess = now, excess
+        self._patience.note(now, excess)
 
     def _give_up(self) -> Status | None:
         if (
             self._R.dtype == np.float32
-            and 16 * self._R.size <= self.context.memory
+            and 16 * self._R.size <= self.session.memory.free
             and self._parameters.excess > _AT_REST
         ):
             self._resize(self.rank, np.float64)
@@ -262,8 +260,8 @@ class Sweep(Method):
         self._withdraw()
         R, held = aligned(self.oracle.n, padded_width(rank), precision), self._arranged.size
         R[:held, : self.rank] = self._R[:held, : self.rank]
-        self._R, parameters.rank, parameters.best_at = R, rank, self.iterations
-        parameters.excess = parameters.best_excess = parameters.saturation = UNKNOWN
+        self._R, parameters.rank, parameters.excess, parameters.saturation = R, rank, UNKNOWN, UNKNOWN
+        self._patience.restart(self.iterations)
 
     def _grow(self) -> None:
         parameters, rule, old, n = self._parameters, self._rule, self.rank, self.oracle.n
@@ -307,7 +305,10 @@ class Sweep(Method):
         if not self._published:
             self._arranged.publish(self._R)
             self._published = True
-        numbers, (own, blocks) = {"course": asdict(self._parameters), "scale": self._rule.scale}, self._rule.state()
+        numbers, (own, blocks) = (
+            {"course": asdict(self._parameters) | self._patience.saved(), "scale": self._rule.scale},
+            self._rule.state(),
+        )
         if not blocks:
             return State(numbers, {"R": self._R})
         return State(numbers | {"rule": own}, blocks | {"R": self._R}, format_version=2)
@@ -317,7 +318,7 @@ class Sweep(Method):
         return state.numbers["scale"] * state.blocks["R"][:, : state.numbers["course"]["rank"]].astype(np.float64), None
 
     def restore(self, state: State) -> None:
-        self._parameters, saved = _Parameters(**state.numbers["course"]), state.blocks["R"]
+        self._parameters, saved = _Parameters(**self._patience.restore(state.numbers["course"])), state.blocks["R"]
         rank = self._parameters.rank = min(self._parameters.rank, self.context.max_rank)
         self._R = aligned(self.oracle.n, padded_width(rank), np.result_type(saved.dtype, self._precision(rank)))
         for rows in steps(slice(0, self._arranged.size), rank):

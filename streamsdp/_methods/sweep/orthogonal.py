@@ -19,12 +19,12 @@ from streamsdp._data.pieces import PIECE_ENTRIES
 from streamsdp._linalg.blocks import aligned, steps
 from streamsdp._linalg.lanczos import estimate_least_eigenvalue
 from streamsdp._methods.method import Context
+from streamsdp._methods.shared.patience import UNKNOWN
 from streamsdp._methods.sweep.adjacency import by_rows
 from streamsdp._methods.sweep.kernels import ORTHOGONAL, multiplier_kernel
-from streamsdp._methods.sweep.rule import READY, UNKNOWN, Assessment, Look, Rule, noise_table
-from streamsdp._methods.sweep.sweeper import Sweeper, Terms
+from streamsdp._methods.sweep.rule import READY, Assessment, Look, Rule, noise_table
+from streamsdp._methods.sweep.sweeper import RowData, Sweeper
 from streamsdp._operators.oracle import Oracle
-from streamsdp._structure.structure import entries_of
 from streamsdp._types import Array
 
 #: The gap grows with the penalty and the infeasibility falls. Where one is so many times the other, the penalty
@@ -56,24 +56,24 @@ class _Parameters:
 
 
 class Orthogonal(Rule):
-    """The rows of R are the u_i, and e is the first unit vector. `Terms`: sqrt(w); room for mu; e."""
+    """The rows of R are the u_i, and e is the first unit vector. `RowData`: sqrt(w); room for mu; e."""
 
     omega, start_rank = 1.8, 24
     radii = np.full(1, 0.5)
 
     @staticmethod
     def applies(oracle: Oracle) -> bool:
-        return oracle.orthogonality is not None
+        return oracle.session.group.size == 1 and oracle.structure.orthogonality is not None
 
     def __init__(self, context: Context) -> None:
         super().__init__(context)
-        assert self.oracle.orthogonality
-        self._form, self._parameters, n = self.oracle.orthogonality, _Parameters(), self.oracle.n
+        assert self.oracle.structure.orthogonality
+        self._form, self._parameters, n = self.oracle.structure.orthogonality, _Parameters(), self.oracle.n
         self._weight = float(self._form.vector @ self._form.vector) / n
         self._vector = self._form.vector / math.sqrt(self._weight)
         roots = np.abs(self._vector)
         self._roots = np.ones(1) if roots.min() == roots.max() else roots
-        edges = by_rows(self.oracle, context.max_rank, lambda owners, _: owners.astype(float))
+        edges = by_rows(self.oracle, context.max_rank, numbered=True)
         self.sweeper = Sweeper(self.oracle, edges, ORTHOGONAL)
         self._Y = self._mean_Y = np.zeros(0)
         self._mu, self._mean_mu = np.zeros((1, n)), np.broadcast_to(self._roots**2, n).copy()
@@ -88,8 +88,8 @@ class Orthogonal(Rule):
     def _convert(self, y: Array, t: float, power: int) -> None:
         """In place, from each edge's Y to its multiplier in the problem's own form; or back, with `power` -1."""
         scales = self._vector / (self._vector**2 + np.maximum(self._mean_mu, 0))
-        with self.oracle.data_pass():
-            for owners, i, j, values, _ in entries_of(self.oracle.stored.constraints):
+        with self.oracle.session.data_pass():
+            for owners, i, j, values in self.oracle.stored.entries():
                 off = i != j
                 y[owners[off]] *= (-4 * t * scales[i[off]] * scales[j[off]] / values[off]) ** power
 
@@ -121,7 +121,7 @@ class Orthogonal(Rule):
         penalty, interval = self._parameters.penalty, self._parameters.interval
         count, e = min(count, interval - done % interval), np.eye(1, R.shape[1], dtype=R.dtype)
         noise = noise_table(R, rank, 1e-3 * self.context.certifier.tol)
-        terms = Terms(self._roots.astype(R.dtype), self._mu, e)
+        terms = RowData(self._roots.astype(R.dtype), self._mu, e)
         self.sweeper.sweep(R, terms, (penalty, omega), count, noise, self._Y)
         if (done + count) % interval == 0:
             self._update(R, terms.by_row, min(1.0, interval / (_MEMORY * (done + count))))
@@ -138,7 +138,7 @@ class Orthogonal(Rule):
                 matrix = (rows.offsets[first : stop + 1], columns, self._Y[start:end])
                 update(first, matrix, R, roots, self._parameters.penalty, self._mean_Y[start:end], share)
 
-        with self.oracle.data_pass():
+        with self.oracle.session.data_pass():
             team.run(work, parts)
         self._mean_mu += share * (self._mu[0] - self._mean_mu)
 

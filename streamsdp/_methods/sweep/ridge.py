@@ -11,10 +11,11 @@ import numpy as np
 from streamsdp._linalg.blocks import Blocks, aligned, aligned_copy
 from streamsdp._linalg.lanczos import estimate_least_eigenvalue
 from streamsdp._methods.method import Context
+from streamsdp._methods.shared.columns import living
 from streamsdp._methods.sweep.adjacency import by_rows
 from streamsdp._methods.sweep.kernels import RIDGE
 from streamsdp._methods.sweep.rule import Assessment, Look, Rule, lowest_in_range, noise_table
-from streamsdp._methods.sweep.sweeper import Sweeper, Terms
+from streamsdp._methods.sweep.sweeper import RowData, Sweeper
 from streamsdp._operators.oracle import Oracle
 from streamsdp._types import Array
 
@@ -35,12 +36,12 @@ def turn_to_axes(blocks: Blocks, R: Array, columns: int) -> Array:
     return squares
 
 
-def plain_terms(ridges: Array, R: Array) -> Terms:
+def plain_terms(ridges: Array, R: Array) -> RowData:
     """The ridge of each row; the first row of the second kind; and for each kind of row, three rows by columns:
     the weight of its ridge, a further ridge, and 1 where it may move."""
     shared = aligned(6, R.shape[1], R.dtype)
     shared[[0, 2, 3, 5]] = 1
-    return Terms(ridges.astype(R.dtype), np.zeros((1, 1)), shared)
+    return RowData(ridges.astype(R.dtype), np.zeros((1, 1)), shared)
 
 
 class Ridge(Rule):
@@ -52,18 +53,18 @@ class Ridge(Rule):
 
     @staticmethod
     def applies(oracle: Oracle) -> bool:
-        return oracle.penalised_entries is not None
+        return oracle.session.group.size == 1 and oracle.structure.penalised_entries is not None
 
     def __init__(self, context: Context) -> None:
         super().__init__(context)
-        assert self.oracle.penalised_entries
-        oracle, (coefficient, self._softness) = self.oracle, self.oracle.penalised_entries
+        assert self.oracle.structure.penalised_entries
+        oracle, (coefficient, self._softness) = self.oracle, self.oracle.structure.penalised_entries
         self.scale = math.sqrt(oracle.facts.rhs_norm / abs(coefficient) / math.sqrt(oracle.m)) or 1.0
         self._unit = 1 / (coefficient * self.scale**2)
         # The objective is this times the sum of ridge |R_i|^2 and of the squared errors.
         self._size = 1 / (2 * self._softness * self._unit**2)
         self._ridges = oracle.stored.cost.diagonal * self.scale**2 / self._size
-        self.sweeper = Sweeper(oracle, by_rows(oracle, context.max_rank, lambda _, rhs: rhs), RIDGE)
+        self.sweeper = Sweeper(oracle, by_rows(oracle, context.max_rank), RIDGE)
 
     def start(self, R: Array, rank: int, warm: bool, y: Array | None) -> None:
         if not warm:
@@ -79,20 +80,18 @@ class Ridge(Rule):
     def look(self, R: Array, rank: int) -> Look:
         """The notes are the term of the trace in the objective."""
         squares, axes = self.blocks.principal_axes(factor := aligned_copy(R[:, :rank]))
-        living = max(1, int((squares > _DEAD * self.context.certifier.tol * squares.sum()).sum()))
-        factor = self.blocks.times(factor, self.scale * axes[:, :living])
+        kept = living(squares, _DEAD * self.context.certifier.tol * squares.sum())
+        factor = self.blocks.times(factor, self.scale * axes[:, :kept])
         y = self.oracle.measure(factor, factor)
-        for place, sides in self.oracle.side_batches():
+        for place, sides in self.oracle.data.side_batches():
             y[place] = (sides.rhs - y[place]) / self._softness
         cost = float((np.einsum("ij,ij->i", factor, factor) * self.oracle.stored.cost.diagonal).sum())
-        return Look(
-            factor, y, cost + self._softness * float(y @ y) / 2 + self.oracle.offset, 0.0, (cost, living < rank)
-        )
+        return Look(factor, y, cost + self._softness * float(y @ y) / 2 + self.oracle.offset, 0.0, (cost, kept < rank))
 
     def assess(self, look: Look, R: Array, done: int, saturation: float) -> Assessment:
         oracle, (cost, spare) = self.oracle, look.notes
         floor, allowance = oracle.facts.cost_floor or 1.0, self.context.certifier.allowance(look.objective)
-        Z, scales = oracle.slack(look.y), oracle.cost_scales
+        Z, scales = oracle.slack(look.y), oracle.structure.cost_scales
         compressed = self.blocks.gram(look.factor, Z @ look.factor)
         squares, axes = self.blocks.principal_axes(look.factor if scales is None else look.factor / scales[:, None])
         inside = -lowest_in_range(compressed, squares, axes, R.dtype) / floor

@@ -9,6 +9,7 @@ import numpy as np
 
 from streamsdp._linalg.blocks import aligned
 from streamsdp._methods.method import Context
+from streamsdp._methods.shared.columns import range_basis
 from streamsdp._methods.sweep.kernels import NOISE_ROWS
 from streamsdp._methods.sweep.sweeper import Sweeper
 from streamsdp._operators.oracle import Oracle
@@ -38,8 +39,6 @@ class Assessment(NamedTuple):
 
 #: Lanczos needs the rest of the tolerance as its margin.
 READY = 0.5
-#: For a figure that no look has given yet. It is finite, since a checkpoint's JSON has no infinity.
-UNKNOWN = 1e300
 
 
 class Rule(ABC):
@@ -61,11 +60,9 @@ class Rule(ABC):
     max_growth = 2.2
     #: Whether a point of too low a rank is of use, so that a run may end as soon as that point has settled.
     approximates = False
-    #: The method that takes over once this one stalls or `is_slow`.
-    successor: str | None = "lagrangian"
 
     def __init__(self, context: Context) -> None:
-        self.context, self.oracle, self.blocks = context, context.oracle, context.oracle.blocks
+        self.context, self.oracle, self.blocks = context, context.oracle, context.oracle.session.blocks
 
     @staticmethod
     @abstractmethod
@@ -116,6 +113,5 @@ def noise_table(R: Array, rank: int, size: float) -> Array:
 
 def lowest_in_range(compressed: Array, squares: Array, axes: Array, precision: Any) -> float:
     """The least eigenvalue of Z on the range of a factor, from factor' Z factor and the factor's principal axes."""
-    visible = squares > (1e6 * np.finfo(precision).eps ** 2 + 1e-13) * squares.sum()
-    basis = axes[:, visible] / np.sqrt(squares[visible])
+    basis = range_basis(squares, axes, (1e6 * np.finfo(precision).eps ** 2 + 1e-13) * squares.sum())
     return float(np.linalg.eigvalsh(basis.T @ compressed @ basis).min(initial=0))

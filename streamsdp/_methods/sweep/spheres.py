@@ -13,7 +13,7 @@ from streamsdp._linalg.subspace import lowest_eigenpairs
 from streamsdp._methods.method import Context
 from streamsdp._methods.sweep.kernels import SPHERE
 from streamsdp._methods.sweep.rule import Assessment, Look, Rule, lowest_in_range
-from streamsdp._methods.sweep.sweeper import Sweeper, Terms
+from streamsdp._methods.sweep.sweeper import RowData, Sweeper
 from streamsdp._operators.oracle import Oracle
 from streamsdp._store.stream import frozen
 from streamsdp._types import Array
@@ -26,28 +26,30 @@ _NEARLY = 2.0
 #: On a very large graph all columns are nearly as full as the mean, and R sees only an average of the low spectrum.
 #: Once the weakest lacks less than the first share, the gap exceeds the estimate by a power of that, up to a limit.
 _ROOM, _HIDDEN_POWER, _MAX_HIDDEN = 0.4, 0.65, 4.0
+_IDLE = 1e-20
 
 
-class Spheres(Rule):
-    """R is scaled so that its longest row has norm 1. Of `Terms` it uses only the norms."""
-
-    successor: str | None = None
+class OnSpheres(Rule):
+    """R is scaled so that its longest row has norm 1. Of `RowData` it uses only the norms."""
 
     @staticmethod
     def applies(oracle: Oracle) -> bool:
-        return oracle.fixed_diagonal is not None and not len(oracle.fixed_diagonal.balances.limits)
+        return oracle.structure.fixed_diagonal is not None and not len(oracle.structure.balances.limits)
 
     def __init__(self, context: Context, kernel: int = SPHERE) -> None:
         super().__init__(context)
-        assert self.oracle.fixed_diagonal
-        self._fixed, self._arranged = self.oracle.fixed_diagonal, self.oracle.stored.arrangement()
-        values, self._own = self._fixed.values, slice(0, self._arranged.own)
+        assert self.oracle.structure.fixed_diagonal
+        self._fixed, self._arranged = self.oracle.structure.fixed_diagonal, self.oracle.stored.arrangement
+        # An idle index has no neighbours. Its row rides along on a sphere that is too small to matter.
+        values = self._fixed.values
+        values = values if values.all() else np.where(values, values, _IDLE * values.max())
+        self._own = slice(0, self._arranged.own)
         self.scale = math.sqrt(values.max())
         #: X[i, i] of the own rows and the halo.
         self._values = values[self._arranged.stored(slice(self._arranged.size))]
         self.radii = np.ones(1) if values.min() == values.max() else np.sqrt(self._values) / self.scale
         # The entries of C are multiplied by this, which keeps them in the range of float32.
-        self._unit = 1 / (self.oracle.stored.cost_radius or 1.0)
+        self._unit = 1 / (self.oracle.facts.cost_radius or 1.0)
         self.sweeper = Sweeper(self.oracle, self._arranged, kernel)
 
     def _normalise(self, R: Array, out: Array, scale: float) -> None:
@@ -62,7 +64,7 @@ class Spheres(Rule):
         self._normalise(R, R, 1.0)
 
     def sweep(self, R: Array, rank: int, omega: float, count: int, done: int) -> tuple[Array, float]:
-        terms = Terms(self.radii, np.zeros((0, 0)), aligned(0, R.shape[1], R.dtype))
+        terms = RowData(self.radii, np.zeros((0, 0)), aligned(0, R.shape[1], R.dtype))
         gains, drops = self.sweeper.sweep(R, terms, (self._unit, omega), count).T
         return gains, float(drops.sum()) * self.scale**2 / self._unit
 
@@ -87,18 +89,18 @@ class Spheres(Rule):
 
         compressed = self._reduce(factor, visit, factor.shape[1])
         diagonal = self._arranged.whole(diagonal, self.oracle.n) + self.oracle.stored.cost.diagonal
-        y = np.zeros(self.oracle.m)
-        y[fixed.constraints] = diagonal / fixed.coefficients
+        y, own = np.zeros(self.oracle.m), slice(None) if fixed.alone.all() else fixed.alone
+        y[fixed.constraints[own]] = diagonal[own] / fixed.coefficients[own]
         return Look(factor, y, float(diagonal @ fixed.values) + self.oracle.offset, 0.0, compressed)
 
     def _reduce(self, factor: Array, visit: Callable[[slice, Array], Array], height: int) -> Array:
         """Over the rows of C R. The diagonal of C cancels in Z(y), and would only add rounding errors."""
-        with self.oracle.data_pass(total := np.zeros((height, factor.shape[1]))):
+        with self.oracle.session.data_pass(total := np.zeros((height, factor.shape[1]))):
             total += self._arranged.cost.reduce_product(factor, frozen(np.zeros(1)), visit)
         return total
 
     def _with_own_y(self, look: Look) -> Look:
-        return look._replace(y=look.y[self.oracle.share.start : self.oracle.share.stop])
+        return look._replace(y=look.y[self.oracle.data.share.start : self.oracle.data.share.stop])
 
     def look(self, R: Array, rank: int) -> Look:
         return self._with_own_y(self._stationary(self._factor(R, rank)))
@@ -108,7 +110,7 @@ class Spheres(Rule):
 
     def assess(self, look: Look, R: Array, done: int, saturation: float) -> Assessment:
         """Estimate the gap from Z(y) on the range of R, which holds its low eigenvectors if rank is to spare."""
-        self.oracle.group.add(gram := self.blocks.gram(look.factor[self._own], look.factor[self._own]))
+        self.oracle.session.group.add(gram := self.blocks.gram(look.factor[self._own], look.factor[self._own]))
         squares, axes = axes_of(gram)
         now = float(squares[-1] / squares.mean())
         allowed = self.context.certifier.allowance(look.objective) / float(squares.sum())

@@ -57,7 +57,7 @@ def _dense_plan(piece: Piece, offsets: Array, columns: Array, parts: int) -> _Pl
     return _Plan(parts, order, tasks, True, (longest + inner + _MEETING * parts) / len(columns))
 
 
-class Terms(NamedTuple):
+class RowData(NamedTuple):
     """What a rule gives the kernel beside the matrix. Its own docstring says what they mean."""
 
     #: A number for each row, or one for all.
@@ -71,17 +71,17 @@ class Sweeper:
     """Blocks are in the numbering of the arrangement. Bare rows are taken as they come."""
 
     def __init__(self, oracle: Oracle, rows: CostRows | Arrangement, rule: int) -> None:
-        self.arranged = rows if isinstance(rows, Arrangement) else Arrangement(rows, oracle.group)
+        self.arranged = rows if isinstance(rows, Arrangement) else Arrangement(rows, oracle.session.group)
         self._oracle, self.rows, self._rule = oracle, self.arranged.cost, rule
-        with oracle.data_pass():
+        with oracle.session.data_pass():
             self._plans = [
                 [(piece, self._plan(piece)) for piece in self._pieces(stage)] for stage in self.arranged.stages
             ]
         plans = [plan for stage in self._plans for _, plan in stage]
         #: These two are the same on every process.
-        self.workers = int(oracle.group.largest(max((plan.parts for plan in plans), default=1)))
-        self.weight = oracle.group.largest(self.rows.weight)
-        self._alone = len(plans) == 1 and oracle.group.size == 1
+        self.workers = int(oracle.session.group.largest(max((plan.parts for plan in plans), default=1)))
+        self.weight = oracle.session.group.largest(self.rows.weight)
+        self._alone = len(plans) == 1 and oracle.session.group.size == 1
         self._dense_rows = max((plan.dense * len(plan.order) // 2 for plan in plans), default=0)
 
     def _pieces(self, stage: Stage) -> list[Piece]:
@@ -109,14 +109,14 @@ class Sweeper:
     def sweep(
         self,
         R: Array,
-        terms: Terms,
+        terms: RowData,
         numbers: tuple[float, float],
         count: int,
         noise: Array | None = None,
         values: Array | None = None,
     ) -> Array:
         """Sweep R in place `count` times; returns the kernel's two gains for each. `values` replace the matrix's."""
-        alone, workers, group = self._alone, self.workers, self._oracle.group
+        alone, workers, group = self._alone, self.workers, self._oracle.session.group
         if count > 1 and not alone:  # Only for one piece do all sweeps fit in one call of the kernel.
             return np.concatenate([self.sweep(R, terms, numbers, 1, noise, values) for _ in range(count)])
         gains = np.zeros((count, workers, 2))
@@ -133,7 +133,7 @@ class Sweeper:
                     kernel(piece.first, matrix, plan, *operands, gains, counters, worker, alone)
                 earlier += len(tasks) - 1
 
-        with self._oracle.data_pass(gains, count=count):
+        with self._oracle.session.data_pass(gains, count=count):
             whole = self._part(self._plans[0][0][0], 0, 1, values) if alone else None
             for stage, plans in zip(self.arranged.stages, self._plans, strict=True):
                 counters = np.zeros(CLAIMS + workers * STRIDE, np.int64)
@@ -149,5 +149,5 @@ class Sweeper:
         offsets, buffers = self.rows.offsets[piece.first : piece.stop + 1], self.rows.buffers[part]
         start, end = offsets[_part_bounds(piece.stop - piece.first, parts)[part : part + 2]].tolist()
         if values is None:
-            return offsets, *self.rows.entries(start, end, buffers), start
+            return offsets, *self.rows.read(start, end, buffers), start
         return offsets, self.rows.stream.get("cost/columns", start, end, buffers), values[start:end], start

@@ -51,7 +51,7 @@ def _has_full_rank_square(oracle: Oracle, n1: int, size: int) -> bool:
     if size > min(_CORNER // 4, n1, oracle.n - n1):
         return False
     degrees = np.zeros(oracle.n)
-    with oracle.data_pass(degrees):
+    with oracle.session.data_pass(degrees):
         for rows, columns, _ in _entries(oracle):
             np.add.at(degrees, rows, 1.0)
             np.add.at(degrees, columns, 1.0)
@@ -62,7 +62,7 @@ def _has_full_rank_square(oracle: Oracle, n1: int, size: int) -> bool:
     place = np.full(oracle.n, -1, np.int32)
     place[tops[0]], place[n1 + tops[1]] = np.arange(len(tops[0])), np.arange(len(tops[1]))
     seen, corner = np.zeros((2, len(tops[0]), len(tops[1])))
-    with oracle.data_pass(seen, corner):
+    with oracle.session.data_pass(seen, corner):
         for rows, columns, values in _entries(oracle):
             down, across = place[rows], place[columns]
             inside = (down >= 0) & (across >= 0)
@@ -74,7 +74,7 @@ def _has_full_rank_square(oracle: Oracle, n1: int, size: int) -> bool:
 def _look_like_ratings(oracle: Oracle) -> bool:
     """Whether the entries are whole or half stars from 0 to 10, of three kinds at least."""
     counts = np.zeros(22)  # The last one counts all other values.
-    with oracle.data_pass(counts):
+    with oracle.session.data_pass(counts):
         for _, _, values in _entries(oracle):
             stars = (values >= 0) & (values <= 10) & (2 * values == np.floor(2 * values))
             counts += np.bincount(np.where(stars, 2 * values, 21).astype(np.int64), minlength=22)
@@ -96,7 +96,7 @@ def warning_from_data(setup: Setup) -> str | None:
 
 def _warning_from_result(setup: Setup, result: Result) -> str | None:
     """A warning, where the solution or else the entries show that the data are not low-rank."""
-    squares = setup.oracle.blocks.principal_axes(result.factor)[0]
+    squares = setup.oracle.session.blocks.principal_axes(result.factor)[0]
     rank = int((squares > min(result.tol, 1e-3) * squares[0]).sum())
     solved = result.status == "optimal"
     # Early iterates have every column in use, whatever the data.
@@ -114,7 +114,7 @@ def _warning_from_result(setup: Setup, result: Result) -> str | None:
 
 def remark(setup: Setup, result: Result) -> str | None:
     if warning := _warning_from_result(setup, result):
-        if setup.oracle.group.rank == 0:
+        if setup.oracle.session.group.rank == 0:
             log.warning("%s", warning)
         return warning
     return None if result.status == "optimal" else f"If the entries are noisy, as real ratings are, {_REMEDY}"

@@ -50,7 +50,7 @@ def write_entries(writer: ProblemWriter, entries: Entries, biases: Biases) -> No
 class JointFit:
     def __init__(self, oracle: Oracle, max_rank: int, biases: Biases) -> None:
         self._oracle, self._first, self._n1 = oracle, biases, len(biases.rows)
-        self._sweeper = Sweeper(oracle, by_rows(oracle, max_rank, lambda _, rhs: rhs), RIDGE)
+        self._sweeper = Sweeper(oracle, by_rows(oracle, max_rank), RIDGE)
         self.counts = np.diff(self._sweeper.rows.offsets)
         #: The root mean square of the values, which R takes as 1.
         self._size = oracle.facts.rhs_norm / math.sqrt(oracle.m) or 1.0
@@ -75,7 +75,7 @@ class JointFit:
             if clock.expired():
                 return done
             self._sweeper.sweep(R, terms, (1 / self._size, _OMEGA), 1, noise_table(R, _RANK, 1e-9))
-            turn_to_axes(self._oracle.blocks, R, _RANK)
+            turn_to_axes(self._oracle.session.blocks, R, _RANK)
         return sweeps
 
     def biases(self) -> Biases:

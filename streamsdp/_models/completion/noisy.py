@@ -135,7 +135,7 @@ def noisy_completion(
 def answer(setup: Setup, result: Result) -> dict[str, Any]:
     """What predictions need beside the factor, and how the weight fared in validation."""
     problem = setup.problem
-    with setup.oracle.group.together():
+    with setup.oracle.session.group.together():
         arrays = problem._model_arrays(("row_bias", "column_bias"))
     parameters, notes = problem._attributes["parameters"], problem._attributes.get("notes", {})
     own = {name: parameters.get(name, 0) for name in (*_CHOICES, "mean", "value_range")}

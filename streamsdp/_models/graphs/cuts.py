@@ -23,13 +23,13 @@ EFFORT = 4e6
 
 def rounds(oracle: Oracle, count: int) -> Iterator[int]:
     """1 to `count`; but after the first, only while there is time left and no signal has come."""
-    return itertools.takewhile(lambda turn: turn == 1 or not oracle.must_hurry(), range(1, count + 1))
+    return itertools.takewhile(lambda turn: turn == 1 or not oracle.session.must_hurry(), range(1, count + 1))
 
 
 def quadratic_forms(oracle: Oracle, signs: Array) -> Array:
     """x'Cx for each column x of a float64 block, in one pass."""
     cost, forms = oracle.stored.cost, np.zeros(signs.shape[1])
-    with oracle.data_pass(forms):
+    with oracle.session.data_pass(forms):
         forms += cost.reduce_product(signs, cost.diagonal, lambda rows, part: np.einsum("ij,ij->j", signs[rows], part))
     return forms
 
@@ -39,7 +39,9 @@ def _best_hyperplanes(oracle: Oracle, factor: Array, batches: int, keep: int, rn
     normals, signs = rng.standard_normal((batches, factor.shape[1], BATCH)), aligned(oracle.n, BATCH)
     forms = []
     for batch in itertools.compress(normals, rounds(oracle, batches)):
-        forms.append(quadratic_forms(oracle, np.copysign(1.0, oracle.blocks.times(factor, batch, signs), out=signs)))
+        forms.append(
+            quadratic_forms(oracle, np.copysign(1.0, oracle.session.blocks.times(factor, batch, signs), out=signs))
+        )
     best = np.hstack(list(normals))[:, np.argsort(np.concatenate(forms), kind="stable")[:keep]]
     return np.vstack([np.copysign(1, factor[rows] @ best).astype(np.int8) for rows in steps(slice(0, oracle.n), keep)])
 
@@ -49,9 +51,9 @@ def pieces_in_turn(oracle: Oracle, signs: Array) -> Iterator[tuple[int, Matrix]]
 
     Processes take turns, since neighbours must not flip at the same time.
     """
-    cost, group = oracle.stored.cost, oracle.group
+    cost, group = oracle.stored.cost, oracle.session.group
     for turn in range(group.size):
-        with oracle.data_pass(count=int(turn == 0)):
+        with oracle.session.data_pass(count=int(turn == 0)):
             for piece in cost.pieces(1, PIECE_ENTRIES) if turn == group.rank else ():
                 yield piece.first, cost.matrix(piece, cost.buffers[0])
         group.broadcast(signs, turn)
@@ -60,13 +62,13 @@ def pieces_in_turn(oracle: Oracle, signs: Array) -> Iterator[tuple[int, Matrix]]
 def _improve(oracle: Oracle, signs: Array, sideways: bool) -> float:
     """One sweep of single flips; returns the decrease."""
     flips = (flip_signs(first, matrix, signs, sideways) for first, matrix in pieces_in_turn(oracle, signs))
-    return oracle.group.total(float(sum(flips)))
+    return oracle.session.group.total(float(sum(flips)))
 
 
 def best_signs(setup: Setup, result: Result) -> tuple[Array, float]:
     """Signs x with a low x'Cx, and that value."""
     oracle = setup.oracle
-    hurried = result.status in ("interrupted", "time_limit") or oracle.must_hurry()
+    hurried = result.status in ("interrupted", "time_limit") or oracle.session.must_hurry()
     passes = int(EFFORT / oracle.facts.cost_entries)
     batches, keep, sweeps = (1, 1, 1) if hurried else (min(max(passes // 4, 2), 16), 4 if passes > 30 else 1, 12)
     signs = _best_hyperplanes(oracle, result.factor, batches, keep, np.random.default_rng([setup.settings.seed, 7]))

@@ -30,13 +30,13 @@ def _edges(oracle: Oracle) -> Iterator[tuple[Array, Array]]:
 def _marks(oracle: Oracle, priority: Array, state: Array) -> Array:
     """In one pass: which vertices have a chosen neighbour, and which an open one of higher priority."""
     marks = np.zeros((2, *state.shape), bool)
-    with oracle.data_pass():
+    with oracle.session.data_pass():
         for rows, columns in _edges(oracle):
             mark_neighbours(rows, columns, priority, state, marks[0], marks[1])
     flat = marks.reshape(-1)
-    for some in steps(slice(0, flat.size), 1) if oracle.group.size > 1 else ():
+    for some in steps(slice(0, flat.size), 1) if oracle.session.group.size > 1 else ():
         votes = flat[some].astype(np.float64)
-        oracle.group.add(votes)
+        oracle.session.group.add(votes)
         flat[some] = votes > 0
     return marks
 
@@ -83,9 +83,9 @@ def answer(setup: Setup, result: Result) -> dict[str, Any]:
     """`stable_set` holds the indices of the vertices of a maximal stable set, in ascending order."""
     oracle = setup.oracle
     rng = np.random.default_rng([setup.settings.seed, 7])
-    hurried = result.status in ("interrupted", "time_limit") or oracle.must_hurry()
+    hurried = result.status in ("interrupted", "time_limit") or oracle.session.must_hurry()
     batches = 1 if hurried else min(max(int(EFFORT / (_GUIDED_PASSES * oracle.facts.constraint_entries)), 1), 32)
-    with oracle.group.together():
+    with oracle.session.group.together():
         given = setup.problem._model_arrays(("vertex_weights",)).get("vertex_weights")
     best, weights = np.zeros(oracle.n, bool), np.ones(oracle.n) if given is None else given
     # A better set would gain at least this.

@@ -4,16 +4,20 @@ For a complex signal of N elements X has order 2 N, and a column of the factor h
 imaginary part of each element in turn. For a real signal it has order N.
 """
 
+import functools
 import math
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 
+from streamsdp._data.data import Sides
+from streamsdp._data.functions import Functions
 from streamsdp._data.inspection import finite, not_negative
+from streamsdp._data.operands import Operands
 from streamsdp._kernels import constraints as rowwise
-from streamsdp._operators.callables import CallableOracle, Functions
-from streamsdp._operators.oracle import Operands, Oracle, Sides
+from streamsdp._operators.callables import CallableOracle
+from streamsdp._operators.oracle import Oracle
 from streamsdp._problem import Problem
 from streamsdp._runtime.session import Session
 from streamsdp._store.container import Container, damaged
@@ -121,14 +125,9 @@ class DiffractionOracle(CallableOracle):
         alike = norms.max() <= 4 * norms.min()
         norms = norms.mean(keepdims=True) if alike else np.repeat(norms, m // len(norms))
         cost, work = float(container["cost/diagonal"].load(0, 1)[0]), m * n.bit_length()
-        super().__init__(Functions(n, m, cost, self._intensities, self._weighted, self._sides, norms, work), session)
-
-    def verify_data(self) -> None:
-        self._stream.verify_again(self.session.team)
-
-    def _term_squares(self, sizes: Array) -> Array:
-        """A row of the DFT weighs all elements alike."""
-        return np.asarray(self._norms * sizes.mean() ** 2)
+        verify = functools.partial(self._stream.verify_again, session.team)
+        functions = Functions(n, m, cost, self._intensities, self._weighted, self._sides, norms, work, True, verify)
+        super().__init__(functions, session)
 
     def _masks(self) -> Iterator[tuple[slice, Array]]:
         size = math.prod(self._shape)

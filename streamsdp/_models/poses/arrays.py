@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from streamsdp._certificate.certifier import relative_gap
+from streamsdp._certificate.inequality import relative_gap
 from streamsdp._errors import InputError
 from streamsdp._formats import POSE_GRAPH
 from streamsdp._formats.detect import open_file

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from streamsdp._certificate.certifier import relative_gap
+from streamsdp._certificate.inequality import relative_gap
 from streamsdp._errors import MemoryBudgetError
 from streamsdp._linalg.blocks import aligned_copy
 from streamsdp._linalg.operator import BREAKDOWNS, Stop
@@ -53,9 +53,9 @@ def _polished(setup: Setup, poses: Poses, roots: Array, translated: bool) -> Pos
     """A local minimum near these poses, as far as the time allows."""
     count, d = poses.translations.shape
     context = dataclasses.replace(setup.context(Staircase), rank=None, max_rank=d)
-    if setup.oracle.must_hurry() or Staircase.obstacle(context):
+    if setup.oracle.session.must_hurry() or Staircase.obstacle(context):
         return poses
-    setup.allow_factors(Staircase)
+    setup.allot(Staircase)
     factor = np.zeros((count, d + translated, d))
     factor[:, :d] = poses.rotations.mT
     method = Staircase(context)
@@ -77,7 +77,7 @@ def _placed(poses: Poses, estimate: Poses, roots: Array, fixed: Array) -> Poses:
 
 
 def answer(setup: Setup, result: Result) -> dict[str, Any]:
-    with setup.oracle.group.together():
+    with setup.oracle.session.group.together():
         arrays = setup.problem._model_arrays()
     estimate, roots, translated = Poses.of_rows(arrays["estimate"]), arrays["roots"], result.model == "poses"
     graph = {name: arrays[name] for name in _GRAPH}

@@ -15,7 +15,7 @@ from streamsdp._errors import InputError
 from streamsdp._formats.pose_graphs import Edges, Fixed, PoseGraph, Vertices
 from streamsdp._ingest.importer import Importer
 from streamsdp._ingest.repeats import finite_sums, summed_runs
-from streamsdp._linalg.cholesky import Components
+from streamsdp._linalg.components import Components
 from streamsdp._models.poses import geometry
 from streamsdp._models.poses.geometry import Poses
 from streamsdp._problem import StoredProblem

@@ -1,11 +1,11 @@
-"""The size of b, in figures that a few huge right-hand sides cannot dominate."""
+"""The sizes of the rows and of b, in figures that a few huge right-hand sides cannot dominate."""
 
 import math
 from typing import Any
 
 import numpy as np
 
-from streamsdp._operators.oracle import Sides
+from streamsdp._data.data import Sides
 from streamsdp._runtime.group import Group
 from streamsdp._types import Array
 
@@ -15,11 +15,11 @@ _BINS, _ZERO, _FRACTION_BITS = 2048, 1022, 52
 _ROUNDING_BINS = 80
 
 
-class RhsSizes:
+class RowSizes:
     """Sums over this process's rows, which `merge` turns into figures of all."""
 
     def __init__(self) -> None:
-        self._sums, self._least = np.zeros(2), math.inf
+        self._sums, self._least = np.zeros(4), math.inf
         self._counts = np.zeros((2, _BINS))
         self._smallest_row, self._largest_row = math.inf, 0.0
 
@@ -32,7 +32,12 @@ class RhsSizes:
             scaled, forcing = np.broadcast_arrays(scaled, sides.sense * sides.rhs >= 0)
             kinds = [scaled[forcing], scaled[~forcing]]
         times, least = count // len(scaled), float(scaled.min())
-        self._sums += squares.sum() * (count // len(squares)), kinds[0].sum() * times
+        self._sums += (
+            squares.sum() * (count // len(squares)),
+            kinds[0].sum() * times,
+            sides.sense.any(),
+            sides.softness.any(),
+        )
         self._least = min(self._least, least)
         self._smallest_row = min(self._smallest_row, float(squared_norms.min()))
         self._largest_row = max(self._largest_row, float(squared_norms.max()))
@@ -42,7 +47,7 @@ class RhsSizes:
                 counts[0] -= times * np.count_nonzero(sizes == 0)
 
     def merge(self, group: Group) -> dict[str, Any]:
-        """The fields of `Facts` that describe b and the norms of the rows."""
+        """The fields of `Facts` that describe the sides and the norms of the rows."""
         group.add(self._sums)
         group.add(self._counts)
         forced, typical = self._counts[0].any(), 0.0
@@ -53,6 +58,8 @@ class RhsSizes:
         return {
             "rhs_norm": math.sqrt(self._sums[0]),
             "scaled_rhs_norm": math.sqrt(self._sums[1]) or typical,
+            "has_inequalities": bool(self._sums[2]),
+            "has_penalties": bool(self._sums[3]),
             "typical_rhs": typical,
             "least_rhs": math.sqrt(-group.largest(-self._least)),
             "smallest_row": math.sqrt(-group.largest(-self._smallest_row)),

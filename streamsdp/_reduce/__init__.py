@@ -1,0 +1,1 @@
+"""The simpler problem inside the given one, and the way back from its solution."""
