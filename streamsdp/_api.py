@@ -7,7 +7,8 @@ from typing import Any
 
 from streamsdp._limits import Clock
 from streamsdp._models import MODELS
-from streamsdp._models.answers import forewarn, problem_from, with_answer
+from streamsdp._models.answers import as_recorded_in, forewarn, problem_from, with_answer
+from streamsdp._models.margins import verify_with_margin
 from streamsdp._problem.group import Group
 from streamsdp._problem.problem import Problem
 from streamsdp._resources import Budget
@@ -119,6 +120,7 @@ def solve(
     clock, group = Clock(time_limit), make_group(comm)
     with group.together():
         _admit(problem, settings, group)
+        problem = as_recorded_in(problem, checkpoint, settings)
         point = None if warm_start is None else Point(warm_start, "warm_start", problem.n, problem.m)
     with contextlib.ExitStack() as stack:
         saved = None if checkpoint is None else Checkpoint(checkpoint, problem, group, checkpoint_every)
@@ -227,5 +229,6 @@ def verify(
         scratch=scratch,
     )
     _admit(problem, settings, group := make_group(None))
+    problem = as_recorded_in(problem, result, settings)
     with set_up(problem, settings, group, Clock(), workload=Verifying) as setup:
-        return verify_point(setup, point)
+        return verify_with_margin(setup, point, verify_point)

@@ -12,9 +12,10 @@ SHORT = 3
 EXIT_CODES = {"optimal": 0, "infeasible": 4, "unbounded": 4, "interrupted": 75}
 
 #: Figures for programs, which would only crowd a person's screen.
-_FOR_PROGRAMS = frozenset(
-    ("fingerprint", "maximise", "conditional", "assumed_trace", "failure_probability", "first_label", "shape", "tol")
-)
+_FOR_PROGRAMS = (
+    "fingerprint", "maximise", "conditional", "assumed_trace", "failure_probability", "first_label", "shape", "tol",
+    "rounding_margin",
+)  # fmt: skip
 #: Values of the objective, which are compared with each other to many digits.
 _VALUES = ("objective", "bound", "cut_weight", "energy", "stable_set_weight", "rounded_cost", "estimate_cost", "cost")
 

@@ -29,10 +29,16 @@ class Model:
     options: tuple[str, ...] = ()
     #: (a function that reads the input with given options, a fingerprint) -> the options that lead to it.
     recall: Callable[[Any, str], dict[str, Any]] | None = None
+    #: (Problem, the fingerprint and values in a checkpoint or result, Settings) -> its problem, if the data agree.
+    restate: Callable[[Any, str, Mapping[str, Any], Any], Any] | None = None
     #: Container -> Problem, where it has an oracle of its own.
     problem: Callable[[Any], Any] | None = None
     #: (Setup) -> a warning before the solve, or None.
     forewarn: Callable[[Any], str | None] | None = None
+    #: (Setup, Result) -> a result with a narrower gap, where the answer needs one.
+    refine: Callable[[Any, Any], Any] | None = None
+    #: (Setup, a bound on the stored SDP) -> by how much that may pass the model's optimum, since the data were rounded.
+    margin: Callable[[Any, float], float] | None = None
     #: (Setup, Result) -> the entries of `Result.answer`; and a sentence to add to the message, or None.
     answer: Callable[[Any, Any], dict[str, Any]] | None = None
     remark: Callable[[Any, Any], str | None] | None = None

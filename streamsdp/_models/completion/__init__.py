@@ -22,6 +22,7 @@ MODELS = (
         lazy("_models.completion.noisy:build_noisy_completion"),
         options=("weight", "weighting", "bias_sweeps", "seed"),
         answer=lazy("_models.completion.noisy:answer"),
+        restate=lazy("_models.completion.noisy:restate"),
         recall=lazy("_models.completion.upgrade:recall"),
     ),
 )

@@ -1,5 +1,6 @@
 """Completion of noisy entries: biases, plus a matrix that trades its nuclear norm against squared error."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -12,10 +13,13 @@ from streamsdp._ingest.ratings import Ratings, rating_triplets
 from streamsdp._limits import Clock, import_limits
 from streamsdp._models.completion.biases import fit_biases
 from streamsdp._models.completion.joint import joint_fit, trace_weights, write_entries
+from streamsdp._models.completion.kept import KeptRatings
 from streamsdp._models.completion.search import choose, guess_weight
+from streamsdp._models.completion.upgrade import recall
 from streamsdp._problem.problem import Problem, StoredProblem
+from streamsdp._progress import log
 from streamsdp._solver.result import Result
-from streamsdp._solver.settings import check_number
+from streamsdp._solver.settings import Settings, check_number
 from streamsdp._solver.setup import Setup
 from streamsdp._threads import single_threaded_blas
 from streamsdp._types import Array, PathLike
@@ -27,11 +31,26 @@ _BIAS_SWEEPS = 16
 _CHOICES = ("weight", "weighting", "bias_sweeps")
 
 
+class _FreshProblem(StoredProblem):
+    """One that was made in this process, and still knows its entries and the choices that its caller fixed."""
+
+    ratings: KeptRatings
+    fixed: dict[str, Any]
+
+
 def _counts(ratings: Ratings) -> Array:
     counts = np.zeros(sum(ratings.shape))
     for rows, columns, _ in ratings:
         np.add.at(counts, np.concatenate([rows, columns + ratings.shape[0]]), 1.0)
     return counts
+
+
+def _check_choices(weight: float | None, weighting: float | None, bias_sweeps: int | None) -> None:
+    check_number("weight", weight, 0)
+    check_number("weighting", weighting, 0, closed=True)
+    check_number("bias_sweeps", bias_sweeps, 0, integer=True)
+    if weighting is not None and weighting > 1:
+        raise InputError(f"weighting: {weighting!r} is not allowed. Give a number from 0 to 1, such as 0.5.")
 
 
 def build_noisy_completion(
@@ -42,12 +61,47 @@ def build_noisy_completion(
     bias_sweeps: int | None,
     seed: int,
 ) -> StoredProblem:
-    check_number("weight", weight, 0)
-    check_number("weighting", weighting, 0, closed=True)
-    check_number("bias_sweeps", bias_sweeps, 0, integer=True)
-    if weighting is not None and weighting > 1:
-        raise InputError(f"weighting: {weighting!r} is not allowed. Give a number from 0 to 1, such as 0.5.")
-    ratings, start, clock = Ratings(triplets, importer), None, Clock()
+    _check_choices(weight, weighting, bias_sweeps)
+    ratings, choices = Ratings(triplets, importer), (weight, weighting, bias_sweeps)
+    written = _write(ratings, importer, *choices, seed)
+    problem = _FreshProblem(written._container)
+    problem.ratings = KeptRatings(ratings, written._container, importer.scratch)
+    problem.fixed = {name: value for name, value in zip(_CHOICES, choices, strict=True) if value is not None}
+    return problem if written._start is None else problem._starting_from(written._start)
+
+
+def restate(problem: Problem, fingerprint: str, values: Mapping[str, Any], settings: Settings) -> Problem:
+    """With the choices of a checkpoint or result in place of those that the caller left open."""
+    if not isinstance(problem, _FreshProblem):
+        return problem
+
+    def write(weight: float, weighting: float = 0.0, bias_sweeps: int = 0) -> Problem:
+        _check_choices(weight, weighting, bias_sweeps)
+        with Importer(memory=settings.memory, scratch=settings.scratch) as importer:
+            return _write(problem.ratings, importer, weight, weighting, bias_sweeps, 0)
+
+    values = values or ({} if "weight" in problem.fixed else recall(write, fingerprint))
+    choices, own = (
+        {name: each.get(name, 0) for name in _CHOICES} for each in (values, problem._attributes["parameters"])
+    )
+    if not choices["weight"] or choices == own or choices != choices | problem.fixed:
+        return problem
+    if (other := write(**choices)).fingerprint == fingerprint and choices["weight"] != own["weight"]:
+        log.warning(
+            "weight: using the %g of the earlier run, not the %g that was just chosen", choices["weight"], own["weight"]
+        )
+    return other
+
+
+def _write(
+    ratings: Ratings,
+    importer: Importer,
+    weight: float | None,
+    weighting: float | None,
+    bias_sweeps: int | None,
+    seed: int,
+) -> StoredProblem:
+    start, clock = None, Clock()
     importer.reserve(64 * sum(ratings.shape), "Fitting the biases")
     with single_threaded_blas():
         biases, counts = fit_biases(ratings.__iter__, ratings.shape), _counts(ratings)

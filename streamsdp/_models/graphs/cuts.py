@@ -8,6 +8,7 @@ import numpy as np
 
 from streamsdp._kernels.cost import Matrix
 from streamsdp._linalg.blocks import aligned, steps
+from streamsdp._models.graphs.exact import cut_sum
 from streamsdp._models.graphs.kernels import flip_signs
 from streamsdp._problem.oracle import Oracle
 from streamsdp._problem.pieces import PIECE_ENTRIES
@@ -24,6 +25,11 @@ EFFORT = 4e6
 def rounds(oracle: Oracle, count: int) -> Iterator[int]:
     """1 to `count`; but after the first, only while there is time left and no signal has come."""
     return itertools.takewhile(lambda turn: turn == 1 or not oracle.must_hurry(), range(1, count + 1))
+
+
+def is_hurried(oracle: Oracle, result: Result) -> bool:
+    """Whether rounding starts after the time limit or a signal, and must make do with the least effort."""
+    return result.status in ("interrupted", "time_limit") or oracle.must_hurry()
 
 
 def quadratic_forms(oracle: Oracle, signs: Array) -> Array:
@@ -63,10 +69,10 @@ def _improve(oracle: Oracle, signs: Array, sideways: bool) -> float:
     return oracle.group.total(float(sum(flips)))
 
 
-def best_signs(setup: Setup, result: Result) -> tuple[Array, float]:
-    """Signs x with a low x'Cx, and that value."""
+def best_signs(setup: Setup, result: Result) -> Array:
+    """Signs x with a low x'Cx."""
     oracle = setup.oracle
-    hurried = result.status in ("interrupted", "time_limit") or oracle.must_hurry()
+    hurried = is_hurried(oracle, result)
     passes = int(EFFORT / oracle.facts.cost_entries)
     batches, keep, sweeps = (1, 1, 1) if hurried else (min(max(passes // 4, 2), 16), 4 if passes > 30 else 1, 12)
     signs = _best_hyperplanes(oracle, result.factor, batches, keep, np.random.default_rng([setup.settings.seed, 7]))
@@ -75,11 +81,11 @@ def best_signs(setup: Setup, result: Result) -> tuple[Array, float]:
     for _ in rounds(oracle, sweeps * (1 + min(passes, 4))):
         if _improve(oracle, signs, sideways=False) <= 1e-6 * abs(result.objective or 0) * (passes < 1):
             break
-    forms = quadratic_forms(oracle, signs.astype(np.float64))
-    return signs[:, forms.argmin()].copy(), float(forms.min())
+    return signs[:, quadratic_forms(oracle, signs.astype(np.float64)).argmin() if keep > 1 else 0].copy()
 
 
 def answer(setup: Setup, result: Result) -> dict[str, Any]:
     """`cut` is +1 or -1 for each vertex; `cut_ratio` is its weight over the bound."""
-    cut, form = best_signs(setup, result)
-    return {"cut": cut, "cut_weight": 0.0 - form, "cut_ratio": (0.0 - form) / result.bound if result.bound else None}
+    cut = best_signs(setup, result)
+    weight = float(2 * cut_sum(setup.oracle, cut))  # C has a quarter of each weight, twice.
+    return {"cut": cut, "cut_weight": weight, "cut_ratio": weight / result.bound if result.bound else None}

@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from streamsdp._models.graphs.cuts import BATCH, EFFORT, pieces_in_turn, quadratic_forms, rounds
+from streamsdp._models.graphs.cuts import BATCH, EFFORT, is_hurried, pieces_in_turn, quadratic_forms, rounds
+from streamsdp._models.graphs.exact import cut_sum
 from streamsdp._models.graphs.kernels import flip_within_balance
 from streamsdp._problem.oracle import Oracle
 from streamsdp._solver.result import Result
@@ -49,7 +50,7 @@ def answer(setup: Setup, result: Result) -> dict[str, Any]:
     oracle, factor = setup.oracle, result.factor
     passes = int(EFFORT / oracle.facts.cost_entries)
     effort = (min(max(passes // 4, 2), 16), 8 if passes > 30 else 2, min(max(passes // 2, 10), 40))
-    batches, keep, sweeps = (1, 1, 1) if result.status in ("interrupted", "time_limit") else effort
+    batches, keep, sweeps = (1, 1, 1) if is_hurried(oracle, result) else effort
     directions = np.random.default_rng([setup.settings.seed, 7]).standard_normal((batches, BATCH, result.rank))
     weights = np.concatenate(
         [_weights(oracle, _halves(factor, directions[turn - 1])) for turn in rounds(oracle, batches)]
@@ -63,4 +64,4 @@ def answer(setup: Setup, result: Result) -> dict[str, Any]:
         weights = _weights(oracle, signs)
         if weights.min() < least:
             best, least = signs[:, weights.argmin()].copy(), float(weights.min())
-    return {"partition": best, "cut_weight": least + 0.0}
+    return {"partition": best, "cut_weight": float(-2 * cut_sum(oracle, best))}

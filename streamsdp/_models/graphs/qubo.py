@@ -1,12 +1,15 @@
 """QUBO and Ising problems, as Max-Cut with one more spin.
 
 A bit is x_i = (1 + s_i) / 2. The last spin, s_n, is a reference that carries the linear terms: with it each energy
-is a quadratic form s'C s plus a constant, and X stands for s s'.
+is a quadratic form s'C s plus a constant, and X stands for s s'. Forming C rounds, so the store also keeps the
+terms as they were given, and the size of that error.
 """
 
+import copy
 import itertools
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from fractions import Fraction
 from typing import Any
 
 import numpy as np
@@ -17,16 +20,28 @@ from streamsdp._ingest.arguments import real_array, whole_number
 from streamsdp._ingest.axis import Axis
 from streamsdp._ingest.importer import Importer, Memory
 from streamsdp._ingest.indexed import Indexed, write_labels
-from streamsdp._ingest.repeats import finite_sums, summed_runs
+from streamsdp._ingest.repeats import finite_sums, group_starts, summed_runs, whole_groups
 from streamsdp._models.graphs.cuts import best_signs
+from streamsdp._models.graphs.exact import cut_sum, exact_sum, over_processes, total_sum
 from streamsdp._models.graphs.writers import fix_diagonal
 from streamsdp._problem.problem import Problem, StoredProblem
 from streamsdp._progress import Meter
 from streamsdp._solver.result import Result
-from streamsdp._solver.settings import check_number
+from streamsdp._solver.settings import Settings, check_number
 from streamsdp._solver.setup import Setup
-from streamsdp._store.spool import BATCH_RECORDS
+from streamsdp._store.container import fingerprint_of
+from streamsdp._store.spool import BATCH_RECORDS, Records
 from streamsdp._types import Array, PathLike
+
+#: The model's arrays that hold the terms.
+_TERMS = {"term_rows": np.int32, "term_columns": np.int32, "term_values": np.float64}
+#: The error of a sum is measured by forming it again with more digits. This bounds the error of each of those steps.
+_LONG_ROUNDING = float(np.finfo(np.longdouble).eps)
+
+
+def _error_of_sums(sums: Array, long_sums: Array, counts: Array, sizes: Array) -> float:
+    """A bound on all their errors together, from the number of each sum's terms and the sum of their sizes."""
+    return float(np.abs(sums - long_sums).sum() + _LONG_ROUNDING * np.maximum(counts - 1, 0) @ sizes)
 
 
 def build_qubo(triplets: Triplets, importer: Importer, offset: float = 0.0, spins: bool = False) -> StoredProblem:
@@ -35,27 +50,78 @@ def build_qubo(triplets: Triplets, importer: Importer, offset: float = 0.0, spin
         raise InputError("duplicates: the terms of a QUBO always add up. Leave the option out.")
     terms = Indexed(replace(triplets, additive=False), importer, square=True)  # They are added up below.
     n, sorter = terms.shape[0], importer.sorter(np.float64)
-    bits, fields = (n + 1).bit_length(), np.zeros(n)
+    bits, fields, writer = (n + 1).bit_length(), np.zeros(n), importer.writer(n + 1)
+    importer.reserve(32 * n, f"{triplets.name}: its linear terms")
+    kept = [writer.model_column(name, dtype) for name, dtype in _TERMS.items()]
+    given, constant, long_fields, (counts, sizes) = (
+        offset,
+        Fraction(offset),
+        np.zeros(n, np.longdouble),
+        np.zeros((2, n)),
+    )
     with np.errstate(over="ignore", invalid="ignore"):
         for i, j, values in terms:
+            for column, some in zip(kept, (i, j, values), strict=True):
+                column.append(some)
             if not spins:  # x_i x_j = (1 + s_i + s_j + s_i s_j) / 4
                 values = values / 4
-                np.add.at(fields, np.concatenate([i, j]), np.tile(values, 2))
+                places, linear = np.concatenate([i, j]), np.tile(values, 2)
                 offset += float(values.sum() + values[i == j].sum())
+                constant += exact_sum(values) + exact_sum(values[i == j])
             else:
-                np.add.at(fields, i[i == j], values[i == j])
+                places, linear = i[i == j], values[i == j]
+            for sums, parts in ((fields, linear), (long_fields, linear), (counts, 1.0), (sizes, np.abs(linear))):
+                np.add.at(sums, places, np.asarray(parts, sums.dtype))
             i, j, halves = i[i != j], j[i != j], values[i != j] / 2
             sorter.append(np.concatenate([i << bits | j, j << bits | i]), np.tile(halves, 2))
     i, fields = np.arange(n), finite_sums(np.append(fields, offset))[:-1]
+    error = _error_of_sums(fields, long_fields, counts, sizes) + float(max(Fraction(offset) - constant, Fraction()))
     sorter.append(np.concatenate([i << bits | n, n << bits | i]), np.tile(fields / 2, 2))
-    writer, meter = importer.writer(n + 1), Meter("sorting and storing", len(sorter), "entries")
-    for keys, values in summed_runs(sorter):
+    meter = Meter("sorting and storing", len(sorter), "entries")
+
+    def measured() -> Iterator[Records]:
+        nonlocal error
+        for keys, values in whole_groups(sorter):
+            if len(starts := group_starts(keys)) < len(keys):
+                with np.errstate(over="ignore", invalid="ignore"):
+                    forms = (values, values.astype(np.longdouble), np.ones(len(keys)), np.abs(values))
+                    sums = [np.add.reduceat(each, starts) for each in forms]
+                    keys, values, error = keys[starts], sums[0], error + _error_of_sums(*sums)
+            yield keys, values
+
+    for keys, values in summed_runs(measured()):
         writer.add_cost(keys >> bits, keys & (1 << bits) - 1, values)
         meter.advance(len(keys))
     fix_diagonal(writer)
     write_labels(writer, "labels", terms.labels[0])
     importer.notes["variables"] = n
-    return importer.commit(writer, model="qubo", offset=offset, parameters=terms.parameters | {"spins": spins})
+    importer.notes["rounding_error"] = 1.01 * error  # The hundredth is for the rounding of the error itself.
+    own = {"spins": spins, "given_offset": given}
+    return importer.commit(writer, model="qubo", offset=offset, parameters=terms.parameters | own)
+
+
+def restate(problem: Problem, fingerprint: str, values: Mapping[str, Any], settings: Settings) -> Problem:
+    """Early releases stored the same SDP without the terms, and so under another fingerprint."""
+    assert problem._container
+    header = copy.deepcopy(problem._container.source.header())
+    header["attributes"].pop("notes", None)
+    header["attributes"]["parameters"].pop("given_offset", None)
+    arrays = {name: entry for name, entry in header["arrays"].items() if name.removeprefix("model/") not in _TERMS}
+    problem = copy.copy(problem)
+    problem._fingerprint = fingerprint_of(header["attributes"], arrays)
+    return problem
+
+
+def margin(setup: Setup, bound: float) -> float:
+    """No entry of X exceeds 1, so the errors of C and the offset just add up."""
+    attributes, oracle = setup.problem._attributes, setup.oracle
+    if (error := attributes.get("notes", {}).get("rounding_error")) is not None:
+        return float(error)
+    # A store without the terms: they are about as large as the entries, and a sum has about a row of them.
+    cost = oracle.stored.cost
+    longest = oracle.group.largest(float(np.diff(cost.offsets).max(initial=0)))
+    size = abs(oracle.offset) + oracle.facts.cost_norm * oracle.facts.cost_entries**0.5
+    return float(8 * (longest + 4) * np.finfo(float).eps * size)
 
 
 def _from_mapping(name: str, terms: Mapping[Any, Any], options: ReadOptions) -> Triplets:
@@ -175,10 +241,29 @@ def ising(
         return build_qubo(replace(quadratic, batches=batches), importer, float(offset), True)
 
 
+def _energy(setup: Setup, signs: Array) -> float:
+    """From the terms as they were given, in one pass; or from C, if the store is of a release that kept no terms."""
+    oracle, container, spins = setup.oracle, setup.problem._container, signs[:-1] * signs[-1]
+    assert container
+    parameters = container.attributes["parameters"]
+    if "given_offset" not in parameters:
+        return float(Fraction(oracle.offset) + total_sum(setup) - 2 * cut_sum(oracle, signs))
+    arrays, total = [container[f"model/{name}"] for name in _TERMS], Fraction()
+    step = arrays[0].layout.chunk_rows
+    with oracle.data_pass():
+        for start in range(0, len(arrays[0]), step)[oracle.group.rank :: oracle.group.size]:
+            i, j, values = (array.load(start, min(start + step, len(array))) for array in arrays)
+            if parameters["spins"]:
+                total += exact_sum(values * (spins[i] * np.where(i == j, np.int8(1), spins[j])))
+            else:
+                total += exact_sum(values[(spins[i] > 0) & (spins[j] > 0)])
+    return float(Fraction(parameters["given_offset"]) + over_processes(oracle, total))
+
+
 def answer(setup: Setup, result: Result) -> dict[str, Any]:
-    signs, form = best_signs(setup, result)
+    signs = best_signs(setup, result)
     spins = signs[:-1] * signs[-1]
-    entries = {"bits": (spins > 0).astype(np.int8), "energy": form + setup.oracle.offset + 0.0}
+    entries = {"bits": (spins > 0).astype(np.int8), "energy": _energy(setup, signs)}
     return entries | ({"spins": spins} if setup.problem._attributes["parameters"]["spins"] else {})
 
 

@@ -10,6 +10,7 @@ from streamsdp._registry import lazy
 def _model(name: str, **more: Any) -> Model:
     places = {"build": f"writer:build_{name}", "answer": "rounding:answer", "remark": "rounding:remark"}
     places |= {"forewarn": "rounding:forewarn", "output": "output:pose_table", "text": "output:g2o_text"}
+    places |= {"refine": "proof:refine", "margin": "proof:margin"}
     functions: dict[str, Any] = {role: lazy(f"_models.poses.{place}") for role, place in places.items()}
     return Model(name, POSE_GRAPH, text_suffix=".g2o", **functions, **more)
 

@@ -1,13 +1,13 @@
 """Pose graphs from arrays, and a user's own poses judged by the bound."""
 
 import contextlib
+import dataclasses
 import os
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-from streamsdp._certificate.certifier import relative_gap
 from streamsdp._errors import InputError
 from streamsdp._formats import POSE_GRAPH
 from streamsdp._formats.detect import open_file
@@ -18,7 +18,7 @@ from streamsdp._ingest.arguments import real_array, whole_array
 from streamsdp._ingest.importer import Importer, Memory
 from streamsdp._models.poses import geometry
 from streamsdp._models.poses.geometry import Poses
-from streamsdp._models.poses.rounding import is_proven
+from streamsdp._models.poses.proof import cost_gap, fits_exactly, is_proven, rounding_margin
 from streamsdp._models.poses.writer import build_poses, build_rotations, vertex_rows
 from streamsdp._problem.problem import Problem
 from streamsdp._solver.result import Result
@@ -180,8 +180,9 @@ def check_poses(result: Result, estimate: Any) -> dict[str, Any]:
             For a `rotations` problem, give the rotations alone.
 
     Returns:
-        A dictionary with the `cost` of the estimate, the result's `bound`, the relative `gap` between the two, and
-        whether the estimate is proven `globally_optimal` to the result's tolerance.
+        A dictionary with the `cost` of the estimate, the result's `bound`, their difference over their sum as `gap`,
+        and whether the estimate is proven `globally_optimal`. It is if that gap is within the result's tolerance, or
+        if it fits every measurement exactly.
 
     Raises:
         InputError: If the result is not that of a pose graph, or the estimate lacks a pose or has another dimension.
@@ -198,10 +199,15 @@ def check_poses(result: Result, estimate: Any) -> dict[str, Any]:
         turns, moves = estimate if translated else (estimate, None)
         if geometry.dimension_of(rows := _rows(turns, moves, len(ids), "estimate's ")) != d:
             raise InputError(f"estimate: is not in {d} dimensions, as the result is. Check that they belong together.")
-    value = geometry.cost(
-        Poses.of_rows(rows), answer["edges"], answer["measurements"], answer["information"], translated
-    )
+    given, edges, numbers = Poses.of_rows(rows), answer["edges"], (answer["measurements"], answer["information"])
+    value = geometry.cost(given, edges, *numbers, translated)
     if not np.isfinite(value):
         raise InputError("estimate: its numbers are so large that its cost overflows. Check them.")
-    gap = None if result.bound is None else relative_gap(value, result.bound)
-    return {"cost": value, "bound": result.bound, "gap": gap, "globally_optimal": is_proven(result, value)}
+    if result.bound is not None and "rounding_margin" not in answer:  # Early releases left it out of the bound.
+        margin = rounding_margin(
+            edges, lambda some: (each[some] for each in numbers), d, translated, result.bound, result.tol
+        )
+        result = dataclasses.replace(result, bound=result.bound - margin)
+    gap = None if result.bound is None else cost_gap(value, result.bound)
+    proven = is_proven(result, value) or fits_exactly(given, answer)
+    return {"cost": value, "bound": result.bound, "gap": gap, "globally_optimal": proven}

@@ -1,6 +1,6 @@
 """Poses as the rows of a g2o file and as matrices, the weights of an edge, and the cost of a map."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -105,13 +105,53 @@ def weights(information: Array) -> tuple[Array, Array]:
     return (1.0 if d == 2 else 1.5) / inverse_traces(matrices[:, d:, d:]), d / inverse_traces(matrices[:, :d, :d])
 
 
+def edge_batches(count: int) -> Iterator[slice]:
+    step = BATCH_RECORDS // 8
+    return (slice(start, min(start + step, count)) for start in range(0, count, step))
+
+
+def residuals(poses: Poses, edges: Array, measurements: Array) -> Iterator[tuple[slice, Array, Array]]:
+    """Some edges at a time, with their |R_j - R_i R_ij|^2 and |t_j - t_i - R_i t_ij|^2."""
+    for some in edge_batches(len(edges)):
+        first, second, steps = poses.at(edges[some, 0]), poses.at(edges[some, 1]), Poses.of_rows(measurements[some])
+        # The positions are subtracted first, since they may lie far from the origin.
+        misses = Poses(first.rotations, first.translations - second.translations).then(steps)
+        turns = np.square(second.rotations - misses.rotations).sum(axis=(1, 2))
+        yield some, turns, np.square(misses.translations).sum(axis=1)
+
+
 def cost(poses: Poses, edges: Array, measurements: Array, information: Array, translated: bool) -> float:
     """The sum of kappa |R_j - R_i R_ij|^2, and if `translated` of tau |t_j - t_i - R_i t_ij|^2."""
     total = 0.0
-    for start in range(0, len(edges), BATCH_RECORDS // 8):
-        some = slice(start, start + BATCH_RECORDS // 8)
-        expected, found = poses.at(edges[some, 0]).then(Poses.of_rows(measurements[some])), poses.at(edges[some, 1])
+    for some, turns, moves in residuals(poses, edges, measurements):
         kappa, tau = weights(information[some])
-        total += kappa @ np.square(found.rotations - expected.rotations).sum(axis=(1, 2))
-        total += tau @ np.square(found.translations - expected.translations).sum(axis=1) if translated else 0.0
+        total += kappa @ turns + (tau @ moves if translated else 0.0)
     return float(total)
+
+
+def shortest_paths(edges: Array, lengths: Array, count: int) -> tuple[Array, Array]:
+    """For each pose, its distance from the first of its component, and the pose before it on that way, if any.
+
+    The lengths of parallel edges add up.
+    """
+    from scipy.sparse import csgraph, csr_array
+
+    graph = csr_array((lengths, edges.T.astype(np.int32)), shape=(count, count))
+    firsts = np.unique(csgraph.connected_components(graph, directed=False)[1], return_index=True)[1]
+    distances, parents, _ = csgraph.dijkstra(graph, False, firsts, return_predecessors=True, min_only=True)
+    return distances, parents
+
+
+def chained(poses: Poses, edges: Array, measurements: Array, parents: Array) -> Poses:
+    """Each pose follows from its parent by an edge between the two. One with a negative parent stays where it is."""
+    steps, parents = Poses(*(array.copy() for array in poses)), parents.copy()
+    for end in (0, 1):
+        chosen = np.full(len(parents), -1)
+        which = np.flatnonzero(parents[edges[:, end]] == edges[:, 1 - end])
+        chosen[edges[which, end]] = which
+        measured = Poses.of_rows(measurements[chosen[chosen >= 0]])
+        steps.rotations[chosen >= 0], steps.translations[chosen >= 0] = measured if end else measured.inverse()
+    while len(which := np.flatnonzero(parents >= 0)):  # Each round doubles the number of steps that are combined.
+        steps.rotations[which], steps.translations[which] = steps.at(parents[which]).then(steps.at(which))
+        parents[which] = parents[parents[which]]
+    return steps

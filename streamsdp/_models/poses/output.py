@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from streamsdp._formats.pose_graphs import g2o_lines
-from streamsdp._models.poses.geometry import Poses
+from streamsdp._models.poses.geometry import Poses, chained
 from streamsdp._solver.result import Result
 from streamsdp._types import Array
 
@@ -43,19 +43,9 @@ def g2o_text(result: Result) -> Iterator[bytes]:
 
 def _dead_reckoning(solved: Poses, edges: Array, measurements: Array) -> Poses:
     """Each pose follows from the latest earlier one that has an edge to it. One without that stays where it is."""
-    earlier, later = edges.min(axis=1), edges.max(axis=1)
-    chosen = np.full(len(solved.rotations), -1)
-    order = np.argsort(earlier, kind="stable")
-    chosen[later[order]] = order
-    steps, parents = Poses(*(array.copy() for array in solved)), np.where(chosen < 0, -1, earlier[chosen])
-    for backward in (False, True):
-        which = np.flatnonzero((chosen >= 0) & ((edges[chosen, 0] > edges[chosen, 1]) == backward))
-        measured = Poses.of_rows(measurements[chosen[which]])
-        steps.rotations[which], steps.translations[which] = measured.inverse() if backward else measured
-    while len(which := np.flatnonzero(parents >= 0)):  # Each round doubles the number of steps that are combined.
-        steps.rotations[which], steps.translations[which] = steps.at(parents[which]).then(steps.at(which))
-        parents[which] = parents[parents[which]]
-    return steps
+    parents = np.full(len(solved.rotations), -1)
+    np.maximum.at(parents, edges.max(axis=1), edges.min(axis=1))
+    return chained(solved, edges, measurements, parents)
 
 
 def trajectories(result: Result) -> dict[str, Array]:

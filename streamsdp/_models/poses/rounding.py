@@ -1,4 +1,4 @@
-"""From a factor to poses, and what their cost and the bound prove together."""
+"""From a factor to poses, and what the answer says of them."""
 
 import contextlib
 import dataclasses
@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from streamsdp._certificate.certifier import relative_gap
 from streamsdp._errors import MemoryBudgetError
 from streamsdp._linalg.blocks import aligned_copy
 from streamsdp._linalg.operator import BREAKDOWNS, Stop
 from streamsdp._methods.method import Status
 from streamsdp._methods.staircase.method import Staircase
-from streamsdp._models.poses.geometry import Poses, cost, nearest_rotations
+from streamsdp._models.poses.geometry import Poses, chained, cost, nearest_rotations, shortest_paths
+from streamsdp._models.poses.proof import aiming_at, cost_gap, fits_exactly, is_proven
 from streamsdp._solver.result import Result
 from streamsdp._solver.setup import Setup
 from streamsdp._types import Array
@@ -21,13 +21,6 @@ from streamsdp._types import Array
 _POWER_STEPS, _POLISHING_STEPS = 10, 100
 #: The model's arrays that an answer needs to be written as a g2o file, and to judge other poses.
 _GRAPH = ("edges", "measurements", "information")
-
-
-def is_proven(result: Result, value: float) -> bool:
-    """Whether poses of this cost are globally optimal, to the tolerance."""
-    if result.bound is None or result.conditional or value < result.bound:  # Then the rounding of C is too coarse.
-        return False
-    return relative_gap(value, result.bound) <= result.tol
 
 
 def _rounded(factor: Array, roots: Array, d: int) -> Poses:
@@ -90,26 +83,37 @@ def answer(setup: Setup, result: Result) -> dict[str, Any]:
         *[estimate] * bool(arrays["known"].all()),
     ]
     costs = [cost_of(each) for each in candidates]
-    poses = candidates[int(np.argmin(costs))]
-    if not is_proven(result, min(costs)) and result.status != Status.INTERRUPTED:
+    poses, least = candidates[int(np.argmin(costs))], min(costs)
+    if not is_proven(result, least) and result.status != Status.INTERRUPTED:
         with contextlib.suppress(MemoryBudgetError, *BREAKDOWNS):
-            poses = min(poses, _polished(setup, poses, roots, translated), key=cost_of)
+            finer = aiming_at(setup, least, 2 * result.tol * least)
+            poses = min(poses, _polished(finer, poses, roots, translated), key=cost_of)
+        if (result.bound or 0.0) <= 0 and not setup.oracle.must_hurry():
+            # The data may be exact. A spanning tree then fits them to more digits than C holds.
+            parents = shortest_paths(graph["edges"], np.ones(len(graph["edges"])), len(roots))[1]
+            poses = min(poses, chained(poses, graph["edges"], graph["measurements"], parents), key=cost_of)
     poses = _placed(poses, estimate, roots, arrays["fixed"])
-    value = cost_of(poses)
-    entries = {"rounded_cost": value, "globally_optimal": is_proven(result, value), "rotations": poses.rotations}
+    entries = {"rounded_cost": (value := cost_of(poses)), "globally_optimal": False, "rotations": poses.rotations}
     entries |= {"translations": poses.translations} if translated else {}
     entries |= {"estimate_cost": costs[1], "estimate": arrays["estimate"]} if len(costs) > 1 else {}
-    return entries | graph | {"fixed": arrays["fixed"], "components": roots}
+    entries |= graph | {"fixed": arrays["fixed"], "components": roots}
+    return entries | {"globally_optimal": is_proven(result, value) or fits_exactly(poses, entries)}
 
 
 def remark(setup: Setup, result: Result) -> str | None:
     found = result.answer
     value, sentences = found["rounded_cost"], []
-    if found["globally_optimal"]:
+    if is_proven(result, value):
         sentences.append(f"The {result.model} are globally optimal: their cost is within the tolerance of the bound.")
         if "estimate_cost" in found and is_proven(result, found["estimate_cost"]):
             sentences.append("So is the estimate in the input.")
-    elif result.status == Status.OPTIMAL and relative_gap(value, result.objective or 0.0) > result.tol:
+    elif found["globally_optimal"]:
+        sentences.append(f"The {result.model} are globally optimal: they fit every measurement exactly.")
+    elif result.status == Status.OPTIMAL and cost_gap(result.objective or 0.0, result.bound or 0.0) > result.tol:
+        sentences.append(
+            f"The {result.model} are not proven optimal: their cost is so small that the gap is large beside it."
+        )
+    elif result.status == Status.OPTIMAL and cost_gap(value, result.objective or 0.0) > result.tol:
         sentences.append(
             f"The relaxation is not tight: the {result.model} cost {value:.8g}, and the best ones cost at least the "
             "bound. They are not proven optimal; look for wrong loop closures."

@@ -46,7 +46,7 @@ def vertex_rows(graph: PoseGraph, batches: list[Vertices], ids: Array, d: int) -
 
 
 class Gathered:
-    """One reading of a pose graph: the edges are checked and set aside, and the rest is held."""
+    """One reading of a pose graph: the edges and the FIX lines are set aside, and the rest is held."""
 
     def __init__(self, graph: PoseGraph, importer: Importer, translated: bool) -> None:
         self._graph, self._importer, self._translated = graph, importer, translated
@@ -54,11 +54,11 @@ class Gathered:
         self._doubted = False
         self.ids, self.dimension = np.zeros(0, np.int64), 0
         vertices: list[Vertices] = []
-        fixed: list[Fixed] = []
+        fixed = importer.spool(np.int64, np.int64)
         met: list[Array] = []
         for batch in graph.batches:
             if isinstance(batch, Fixed):
-                fixed.append(batch)
+                fixed.append(*batch)
                 continue
             self.dimension = geometry.dimension_of(batch.poses)
             if isinstance(batch, Edges):
@@ -72,11 +72,14 @@ class Gathered:
         self._add_ids(met)
         #: The poses of the vertex lines, and for which ids there is one.
         self.estimate, self.known = vertex_rows(graph, vertices, self.ids, self.dimension)
-        for batch in fixed:
-            if (unknown := ~np.isin(batch.ids, self.ids)).any():
+        named = np.zeros(len(self.ids), bool)
+        for batch in map(Fixed._make, fixed):
+            places = self.ids.searchsorted(batch.ids)
+            if (unknown := places == self.ids.searchsorted(batch.ids, "right")).any():
                 at = int(unknown.argmax())
                 raise self._error(batch, at, f"fixes the id {batch.ids[at]}, which no pose has. Correct the line.")
-        self.fixed = np.unique(self.ids.searchsorted(np.concatenate([self.ids[:0], *(each.ids for each in fixed)])))
+            named[places] = True
+        self.fixed = np.flatnonzero(named)
 
     def _error(self, batch: Vertices | Edges | Fixed, at: int, message: str) -> InputError:
         return self._graph.error(int(batch.places[at]), message)
