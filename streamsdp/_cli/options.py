@@ -98,9 +98,9 @@ def picked(arguments: argparse.Namespace, *names: str) -> dict[str, Any]:
 
 
 def require_distinct(output: str, *others: str | None) -> None:
-    """Not even --overwrite lets an output take the place of an input."""
-    if any(other and os.path.realpath(other) == os.path.realpath(output) for other in others):
-        raise InputError(f"{output}: is also an input or the checkpoint of this command. Choose another name.")
+    from streamsdp._store import staging  # It imports NumPy, for which --help must not wait.
+
+    staging.require_distinct(output, *others)
 
 
 def _is_data(path: str) -> bool:

@@ -3,21 +3,20 @@
 import itertools
 import math
 import sys
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
 from streamsdp._errors import InputError
-from streamsdp._formats.columns import find_columns
-from streamsdp._formats.ids import IdTable
+from streamsdp._formats.frames import from_frame
+from streamsdp._formats.records import Shape, index_batch, real_values
 from streamsdp._formats.triplets import Batch, ReadOptions, Triplets, ones
 from streamsdp._progress import log
-from streamsdp._store.problem_writer import MAX_ORDER
+from streamsdp._store.packing import unpacked
 from streamsdp._store.spool import BATCH_RECORDS, Records, select
 from streamsdp._types import Array
 
-Shape = tuple[int, int]
 # Each call on a Zarr or HDF5 array has a cost, and may decode a whole chunk.
 _LAZY_RECORDS = 1 << 19
 
@@ -31,7 +30,10 @@ def _sliceable(name: str, data: Any) -> Any:
     """`data` itself if it can be read in slices, or else an array."""
     if _is(data, "pandas", "Series") or _is(data, "pandas", "Index"):
         return data.to_numpy()
+    data = unpacked(name, data.to_dask_array(lengths=True) if hasattr(type(data), "to_dask_array") else data)
     if isinstance(getattr(data, "dtype", None), np.dtype) and hasattr(data, "shape"):
+        if any(size != size for size in data.shape):
+            raise InputError(f"{name}: has an unknown shape. For a Dask array, call compute_chunk_sizes() first.")
         return data
     try:
         return np.asarray(data)
@@ -39,44 +41,16 @@ def _sliceable(name: str, data: Any) -> Any:
         raise InputError(f"{name}: is not an array ({error}). Give all its rows one length.") from None
 
 
-def real_values(name: str, values: Any, place: Callable[[int], str]) -> Array:
-    """A float64 copy of values that are all real and finite."""
-    array = np.asarray(values)
-    try:
-        if array.dtype.kind not in "biufO":
-            raise TypeError
-        array = array.astype(np.float64)
-    except (TypeError, ValueError, OverflowError):
-        kind = "complex" if array.dtype.kind == "c" else f"non-numeric ({array.dtype})"
-        raise InputError(f"{name}: has {kind} values. Pass real numbers.") from None
-    if np.ma.is_masked(values):
-        array[values.mask] = np.nan
-    if not (finite := np.isfinite(array)).all():
-        at = int(finite.argmin())
-        cause = "NaN" if np.isnan(array[at]) else "infinite"
-        raise InputError(f"{name}: the value at {place(at)} is {cause}. Make it finite, or leave it out.")
-    return array
+def _loaded(part: Any) -> Any:
+    """A slice of a Dask array is still lazy, and NumPy would drop its mask."""
+    return part.compute() if hasattr(type(part), "compute") else part
 
 
-def _indices(name: str, values: Any, start: int, size: int | None) -> Array:
-    array = np.asarray(values)
-    if array.dtype.kind not in "iuf":
-        raise InputError(f"{name}: has indices of type {array.dtype}. Pass integers, or a pandas frame of ids.")
-    limit = MAX_ORDER if size is None else size
-    good = (array >= 0) & (array < np.int64(limit))
-    if array.dtype.kind == "f":
-        good &= array == np.floor(array)
-    if not good.all():
-        at = int(good.argmin())
-        raise InputError(
-            f"{name}: the index {array[at]} at position {start + at} is not a whole number "
-            f"from 0 to {limit - 1}. Correct it, or the size."
-        )
-    return array.astype(np.int64)
-
-
-def _position(start: int) -> Callable[[int], str]:
-    return lambda at: f"position {start + at}"
+def _file_of(data: Any) -> Any:
+    """The path of the container in which an array of h5py or Zarr lies, or None."""
+    if _is(data, "h5py", "Dataset"):
+        return data.file.filename
+    return getattr(data.store, "root", None) if _is(data, "zarr", "Array") else None
 
 
 def from_indices(name: str, parts: Sequence[Any], options: ReadOptions, shape: Shape | None) -> Triplets:
@@ -90,19 +64,16 @@ def from_indices(name: str, parts: Sequence[Any], options: ReadOptions, shape: S
         raise InputError(
             f"{name}: has arrays of shapes {', '.join(map(str, shapes))}. Pass {form}, flat and of one length."
         )
-    sizes = shape or (None, None)
 
     def batches() -> Iterator[Batch]:
         for first in range(0, shapes[0][0], _LAZY_RECORDS):
-            loaded = [array[first : first + _LAZY_RECORDS] for array in arrays]
+            loaded = [_loaded(array[first : first + _LAZY_RECORDS]) for array in arrays]
             for offset in range(0, len(loaded[0]), BATCH_RECORDS):
-                start, cut = first + offset, [part[offset : offset + BATCH_RECORDS] for part in loaded]
-                rows = _indices(f"{name} (rows)", cut[0], start, sizes[0])
-                columns = _indices(f"{name} (columns)", cut[1], start, sizes[1])
-                values = real_values(name, cut[2], _position(start)) if cut[2:] else ones(len(rows))
-                yield Batch(rows, columns, values, np.arange(start, start + len(rows)))
+                yield index_batch(
+                    name, [part[offset : offset + BATCH_RECORDS] for part in loaded], first + offset, shape
+                )
 
-    return Triplets(name, batches, shape, unit="position")
+    return Triplets(name, batches, shape, unit="position", files=list(map(_file_of, parts)))
 
 
 def matrix_shape(name: str, actual: Sequence[int], options: ReadOptions, shape: Shape | None) -> Shape:
@@ -177,77 +148,13 @@ def _from_dense(name: str, data: Any, options: ReadOptions, shape: Shape | None)
 
     def batches() -> Iterator[Batch]:
         for start in range(0, n1, step):
-            part = matrix[start : start + step]
+            part = _loaded(matrix[start : start + step])
             values = np.asarray(part)
             known = values != 0 if options.graph else values == values  # NaN marks an unobserved entry.
             rows, columns = np.nonzero(known & ~np.ma.getmaskarray(part))
             yield matrix_batch(name, rows + start, columns, values[rows, columns], options)
 
-    return Triplets(name, batches, (n1, n2), mirrored=True, unit=None)
-
-
-def id_batch(
-    name: str, parts: list[Array], start: int, tables: tuple[IdTable, IdTable], integers: Sequence[bool]
-) -> Batch:
-    """From columns of ids, none of them missing, and perhaps one of values."""
-
-    def codes(table: IdTable, ids: Array, integer: bool) -> Array:
-        return table.integer_codes(ids) if integer else table.text_codes(ids.tolist())
-
-    if tables[0] is tables[1]:
-        ends = np.empty(2 * len(parts[0]), np.int64 if all(integers) else object)
-        ends[::2], ends[1::2] = parts[:2]
-        both = codes(tables[0], ends, all(integers))
-        rows, columns = both[::2], both[1::2]
-    else:
-        rows, columns = map(codes, tables, parts, integers)
-    values = real_values(name, parts[2], _position(start)) if parts[2:] else ones(len(rows))
-    return Batch(rows, columns, values, np.arange(start, start + len(rows)))
-
-
-def whole_if_possible(ids: Array) -> Array:
-    """Integer ids that a join or a missing value once turned into floats."""
-    if ids.dtype.kind == "f" and (np.abs(ids) < 2**53).all() and (ids == np.floor(ids)).all():
-        return ids.astype(np.int64)
-    return ids
-
-
-def _is_adjacency(frame: Any) -> bool:
-    """Whether rows and columns have the same names. Two or three edges under default names also do."""
-    if not len(frame) or not frame.index.equals(frame.columns):
-        return False
-    return len(frame) > 3 or frame.index.dtype.kind not in "iu" or bool(frame.equals(frame.T))
-
-
-def _from_frame(name: str, frame: Any, options: ReadOptions, shape: Shape | None) -> Triplets:
-    if options.graph and _is_adjacency(frame):
-        raise InputError(f"{name}: looks like an adjacency matrix, not a list of edges. Pass {name}.to_numpy().")
-    names = [str(column) for column in frame.columns]
-    numeric = [getattr(dtype, "kind", "O") in "biufc" for dtype in frame.dtypes]
-    series = [frame.iloc[:, index] for index in find_columns(name, names, numeric, options)]
-    if shape is not None:
-        return from_indices(name, series, options, shape)
-    tables, integers = (
-        options.id_tables(),
-        [
-            np.can_cast(getattr(part.dtype, "type", object), np.int64) if part.dtype.kind in "iu" else False
-            for part in series[:2]
-        ],
-    )
-
-    def batches() -> Iterator[Batch]:
-        for start in range(0, len(frame), BATCH_RECORDS):
-            parts = [part.iloc[start : start + BATCH_RECORDS] for part in series]
-            for part in parts:
-                if (missing := part.isna().to_numpy()).any():
-                    raise InputError(
-                        f"{name}: column {part.name!r} is NaN or missing "
-                        f"at position {start + missing.argmax()}. Fill it in, or drop the row."
-                    )
-            arrays = [part.to_numpy() for part in parts]
-            yield id_batch(name, [*map(whole_if_possible, arrays[:2]), *arrays[2:]], start, tables, integers)
-
-    return Triplets(name, batches, ids=tables, unit="position", notes={"columns": [str(part.name) for part in series]})
+    return Triplets(name, batches, (n1, n2), mirrored=True, unit=None, files=[_file_of(data)])
 
 
 def _from_networkx(name: str, graph: Any, options: ReadOptions, shape: Shape | None) -> Triplets:
@@ -278,8 +185,6 @@ def from_object(name: str, data: Any, options: ReadOptions, shape: Shape | None)
         return from_indices(name, data, options, shape)
     if "scipy.sparse" in sys.modules and sys.modules["scipy.sparse"].issparse(data):
         return _from_sparse(name, data, options, shape)
-    if _is(data, "pandas", "DataFrame"):
-        return _from_frame(name, data, options, shape)
     if options.graph and _is(data, "networkx", "Graph"):
         return _from_networkx(name, data, options, shape)
-    return _from_dense(name, data, options, shape)
+    return from_frame(name, data, options, shape) or _from_dense(name, data, options, shape)

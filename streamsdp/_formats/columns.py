@@ -19,6 +19,11 @@ _USERS = "user customer reviewer member uid person visitor row i u"
 _ITEMS = "item movie product book film isbn asin business song track artist anime game joke iid title col column j i"
 _RATINGS = "rating score stars star overall bookrating rate value val grade weight r data"
 _TIMES = "timestamp time date datetime ts unixts unixtime year"
+# Further names of times. They may well be those of values, as "travel time" is, but hardly those of ids.
+_DATED = re.compile(
+    r"(?i:(.*[\W_])?(date|time|timestamp|day|month)|(created|updated|posted|rated|reviewed|watched)[\W_]?(at|on))"
+    r"|.*[a-z](Date|Time)"
+)
 # Names that mean a side of the table only where nothing else does.
 _VAGUE = {"i", "j", "u", "r", "row", "col", "column"}
 # A column that numbers the records, and so holds no values.
@@ -57,6 +62,10 @@ def names_ratings(names: Sequence[str]) -> bool:
     return bool(users and items) or bool(ratings & {"rating", "stars", "bookrating"})
 
 
+def names_rating(name: str) -> bool:
+    return _key(name) in ("rating", "stars", "overall")
+
+
 def is_row_number(name: str) -> bool:
     """pandas and R put their row numbers first, under no name."""
     return _key(name) in ("", "unnamed0", "index")
@@ -91,11 +100,12 @@ def find_columns(
     options: ReadOptions,
     index: Sequence[int] = (),
     hint: str = "",
+    dates: Sequence[int] = (),
 ) -> list[int]:
     """The positions of the two ids and, if there is one, of the value.
 
     `numeric` describes each column. `index` has those that were a frame's index: ids perhaps, but values only if
-    they are named so. `hint` ends a message about columns that are left over.
+    they are named so. `hint` ends a message about columns that are left over. `dates` has those that hold dates.
     """
     width, least = len(numeric), 2 if options.graph else 3
     form = "two vertices and perhaps a weight" if options.graph else "a user, an item and a rating"
@@ -114,9 +124,26 @@ def find_columns(
         roles.append(next((at for at in matches if list(index) != [at] or keys[at] not in _VAGUE), None))
         free = [at for at in free if at != roles[-1]]
     recognised, value_named = roles != [None] * 3, roles[2] is not None
+    times = {at for at, name in enumerate(names or ()) if keys[at] in _TIMES.split() or _DATED.fullmatch(name)}
+    times.update(dates)
+    # Ids come before their value. What follows it is more likely a remark, in a table that lacks its ids.
+    late = {at for at in free if roles[2] is not None and at > roles[2] and at not in index}
+    if value_named and len(likely := [at for at in free if at not in times | late]) >= roles.count(None):
+        free = likely + [at for at in free if at not in likely]
     for axis in (0, 1):
         if roles[axis] is None and free:
-            roles[axis] = free.pop(0)
+            roles[axis] = at = free.pop(0)
+            side = "vertices" if options.graph else ("users", "items")[axis]
+            column = repr(names[at]) if names else at + 1
+            if at in late & times:
+                raise InputError(
+                    f"{owner}: has no column of {side}; {column} holds times. Add one, or name {form} with --columns."
+                )
+            if at in late | times:
+                log.warning(
+                    "%s: the column %s is taken for the %s; if that is wrong, pass --columns", owner, column, side
+                )
+    free.sort()
     free = [at for at in free if at not in index and keys[at] not in _TIMES.split()]
     values = [at for at in free if not names or (numeric[at] and not (names[at] and _COUNTER.fullmatch(names[at])))]
     if roles[2] is None and values:

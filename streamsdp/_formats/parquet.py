@@ -1,26 +1,23 @@
 """A table of edges or ratings in Parquet: one file, or a folder of parts."""
 
 import contextlib
-import json
 import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 from urllib.parse import unquote
 
-import numpy as np
-
 from streamsdp._formats import Content
-from streamsdp._formats.arrays import id_batch, whole_if_possible
 from streamsdp._formats.columns import find_columns, names_ratings
+from streamsdp._formats.frames import arrow_columns, arrow_kind, arrow_values
 from streamsdp._formats.parts import files_in, is_part
+from streamsdp._formats.records import id_batch, whole_if_possible
 from streamsdp._formats.source import Source
 from streamsdp._formats.triplets import Batch, ReadOptions, Triplets
 from streamsdp._progress import Meter, log
 from streamsdp._store.spool import BATCH_RECORDS
 from streamsdp._types import Array
 
-_UNNAMED_INDEX = re.compile(r"__index_level_\d+__|__null_dask_index__")
 _NULL_PARTITION = "__HIVE_DEFAULT_PARTITION__"
 
 
@@ -45,11 +42,8 @@ class _Part:
         with self._opened() as (_, file):
             schema, self.length = file.schema_arrow, file.metadata.num_rows
             self._constants = {key: value for key, value in self._constants.items() if key not in schema.names}
-            self.types = {field.name: field.type for field in schema if not _UNNAMED_INDEX.fullmatch(field.name)}
+            self.types, self.index = arrow_columns(schema)
             self.types |= {key: value.type for key, value in self._constants.items()}
-            levels = json.loads((schema.metadata or {}).get(b"pandas", "{}")).get("index_columns", [])
-            #: The columns that were the index of a frame of pandas or Dask.
-            self.index = [level for level in levels if isinstance(level, str) and level in self.types]
 
     @contextlib.contextmanager
     def _opened(self) -> Iterator[tuple[Source, Any]]:
@@ -72,14 +66,15 @@ class _Part:
                     batch.column(name) if name in stored else pyarrow.repeat(self._constants[name], len(batch))
                     for name in names
                 ]
-                for name, column in zip(names, columns, strict=True):
-                    if (missing := column.is_null(nan_is_null=True).to_numpy(zero_copy_only=False)).any():
+                arrays = list(map(arrow_values, columns))
+                for name, (_, missing) in zip(names, arrays, strict=True):
+                    if missing.any():
                         raise source.error(
                             None,
                             f"column {name!r} is missing or NaN at position {start + missing.argmax()}. "
                             "Fill it in, or drop the row.",
                         )
-                yield [np.asarray(column.to_numpy(zero_copy_only=False)) for column in columns]
+                yield [values for values, _ in arrays]
                 start += len(batch)
 
 
@@ -97,14 +92,12 @@ def _parts(source: Source) -> list[_Part]:
 
 
 def _triplets(name: str, parts: list[_Part], options: ReadOptions) -> Triplets:
-    from pyarrow import types
-
-    kinds = {column: kind for part in parts for column, kind in part.types.items()}
-    names = list(kinds)
-    numeric = [types.is_integer(kind) or types.is_floating(kind) or types.is_decimal(kind) for kind in kinds.values()]
-    index = [names.index(level) for level in parts[0].index]
-    chosen, tables = [names[at] for at in find_columns(name, names, numeric, options, index)], options.id_tables()
-    integers = [all(types.is_signed_integer(part.types.get(id_, kinds[id_])) for part in parts) for id_ in chosen[:2]]
+    kinds = {column: arrow_kind(type_) for part in parts for column, type_ in part.types.items()}
+    names, numeric = list(kinds), [kind in "if" for kind in kinds.values()]
+    index, dates = list(map(names.index, parts[0].index)), [at for at, each in enumerate(names) if kinds[each] == "M"]
+    chosen = [names[at] for at in find_columns(name, names, numeric, options, index, dates=dates)]
+    integers = [all(arrow_kind(part.types[id_]) == "i" for part in parts if id_ in part.types) for id_ in chosen[:2]]
+    tables = options.id_tables()
 
     def batches() -> Iterator[Batch]:
         start, meter = 0, Meter(f"reading {name}", sum(part.length for part in parts))

@@ -1,5 +1,6 @@
 """SeDuMi's data in a MATLAB file: minimise c'x subject to A x = b, with x in the cone that K describes."""
 
+import itertools
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -21,6 +22,10 @@ _REAL_FORM = "Complex problems are not read: state it in real and imaginary part
 _SAVE = "Save the problem in SeDuMi's form, with save(file, 'A', 'b', 'c', 'K')."
 # What a length of K's lists costs: arrays here and in the layout of X, and the store's header.
 _BYTES_PER_CONE = 200
+# A tiny file can declare any number of empty constraints, and each costs time in every pass. This many are harmless.
+_FEW_CONSTRAINTS = 10_000_000
+# Among more than that, there must be an entry of A for every so many.
+_CONSTRAINTS_PER_ENTRY = 100
 
 
 class Cones(NamedTuple):
@@ -73,6 +78,10 @@ class SedumiFile:
         self._require_length(cost, self._c, length, f"K describes {length:,} variables")
         if self._b.size and self._b.size not in self._b.shape:
             raise self._error(f"{rhs} is {_shown(self._b.shape)}. Save it as a vector.")
+        if self.m > _FEW_CONSTRAINTS:
+            counts = itertools.accumulate(len(values) for _, values in self._nonzeros(matrix, self._A))
+            if not any(_CONSTRAINTS_PER_ENTRY * count >= self.m for count in counts):
+                raise self._error(f"{matrix} has {self.m:,} constraints, nearly all empty. Remove the empty ones.")
         if unused := [name for name in variables if name not in (*self._names, "K")] + unknown:
             log.warning("%s: ignored, as no part of SeDuMi's problem: %s", self.name, ", ".join(unused))
 
@@ -100,11 +109,15 @@ class SedumiFile:
             raise self._error(f"{name} is complex. {_REAL_FORM}")
         return value
 
-    def _nonzeros(self, name: str, matrix: Matrix) -> Elements:
+    def _read(self, name: str, matrix: Matrix) -> Elements:
         meter = Meter(f"reading {name} of {self.name}", unit="entries")
+        for positions, values in matrix.elements():
+            meter.advance(len(values))
+            yield positions, values
+
+    def _nonzeros(self, name: str, matrix: Matrix) -> Elements:
         with self._source.decoding("MATLAB"):
-            for positions, values in matrix.elements():
-                meter.advance(len(values))
+            for positions, values in self._read(name, matrix):
                 if not (finite := np.isfinite(values)).all():
                     place = np.unravel_index(positions[finite.argmin()], matrix.shape, order="F")
                     at = ", ".join(str(index + 1) for index in place)
@@ -130,7 +143,7 @@ class SedumiFile:
             value = parse()
             if field in sizes:
                 sizes[field] = self._sizes(field, value)
-            elif not isinstance(value, Matrix) or any(values.any() for _, values in value.elements()):
+            elif not isinstance(value, Matrix) or any(part.any() for _, part in self._read(f"K.{field}", value)):
                 if field in _COMPLEX_FIELDS:
                     raise self._error(f"K.{field} declares complex parts. {_REAL_FORM}")
                 unknown.append(f"K.{field}")

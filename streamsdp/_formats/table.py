@@ -9,7 +9,7 @@ import numpy as np
 from streamsdp._formats import Content
 from streamsdp._formats.ahead import ahead
 from streamsdp._formats.columns import find_columns, is_row_number, looks_like_header, names_ratings
-from streamsdp._formats.doubts import WIDE_HINT, check_not_matrix, check_unnamed
+from streamsdp._formats.doubts import WIDE_HINT, check_not_matrix, check_unnamed, date_columns
 from streamsdp._formats.head import ATTRIBUTES, TUPLES, UNOBSERVED, Head, Row, is_number, split
 from streamsdp._formats.kernels import scan
 from streamsdp._formats.konect import Konect, point_out_two_sides
@@ -187,9 +187,10 @@ class Table:
         source = self.head.source
         if options.columns is None and not listed and not (self.names and looks_like_header(self.names)):
             first = int(self.names is not None and self.width > 3 and is_row_number(self.names[0]))
-            check_not_matrix(source, self._data, self.width, [first, first + 1], bool(options.graph))
+            check_not_matrix(source, self._data, self.width, [first, first + 1], self.names, bool(options.graph))
         place = f"{source.name}, line {self.skip if self._own_header else self._data[0].line}"
-        columns = find_columns(place, self.names, self._numeric, options, hint=f"; {WIDE_HINT}")
+        dates = date_columns(self._data, self.width)
+        columns = find_columns(place, self.names, self._numeric, options, hint=f"; {WIDE_HINT}", dates=dates)
         if options.columns is None and not self.names:
             check_unnamed(source, self._data, self.width, columns, options)
         if options.columns is None and options.graph and self._konect:

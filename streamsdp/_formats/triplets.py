@@ -53,6 +53,10 @@ class Triplets:
     doubt: InputError | None = None
     #: Reads the weights of the vertices, where the file has any.
     vertex_weights: Callable[[], Array] | None = None
+    #: Whether the input is a stream, so that `batches` may be called only once.
+    once: bool = False
+    #: The paths from which it is read, which the store must not replace.
+    files: Sequence[Any] = ()
     notes: dict[str, Any] = field(default_factory=dict)
 
 

@@ -19,7 +19,7 @@ from streamsdp._progress import Meter, log
 from streamsdp._solver.result import Result
 from streamsdp._store.problem_writer import COST
 from streamsdp._store.spool import BATCH_RECORDS, Records
-from streamsdp._store.staging import staged_file
+from streamsdp._store.staging import require_distinct, staged_file
 from streamsdp._types import Array, PathLike
 
 #: The most entries that low-rank terms, or the blocks of a solution, are expanded to.
@@ -33,8 +33,10 @@ def _refuse_dense(entries: int, what: str, remedy: str) -> None:
 
 
 @contextlib.contextmanager
-def _output(path: PathLike, overwrite: bool) -> Iterator[IO[bytes]]:
+def _output(path: PathLike, overwrite: bool, problem: Problem) -> Iterator[IO[bytes]]:
     """A file that appears whole or not at all, compressed if its name says so."""
+    if container := problem._container:
+        require_distinct(path, container.name)
     module = _COMPRESSORS.get(os.path.splitext(path)[1].lower())
     opener: Any = importlib.import_module(module).open if module else open
     with staged_file(path, overwrite) as draft, opener(draft, "wb") as file:
@@ -71,7 +73,7 @@ def export(
     if offset:
         relation += f" + {-offset if problem.maximise else offset!r}"
         log.warning("%s: the SDPA format has no constant term; the objective is %s", path, relation)
-    with _output(path, overwrite) as file, Importer(memory=memory, scratch=scratch) as importer:
+    with _output(path, overwrite, problem) as file, Importer(memory=memory, scratch=scratch) as importer:
         comment = f'"Written by streamsdp. The original objective is {relation}, where value = max <F0, X>.'
         file.write(f"{comment}\n{problem.m}\n{len(data.sizes)}\n{' '.join(map(str, data.sizes))}\n".encode())
         for values in batches_of(data.arrays["constraints/rhs"]):
@@ -134,7 +136,7 @@ def export_solution(
         for owners, rows, columns, values in stream:
             yield np.zeros_like(owners), rows, columns, multipliers[owners] * values
 
-    with _output(path, overwrite) as file, Importer(memory=memory, scratch=scratch) as importer:
+    with _output(path, overwrite, problem) as file, Importer(memory=memory, scratch=scratch) as importer:
         for start in range(0, len(y), BATCH_RECORDS):
             file.write(text_rows(-y[start : start + BATCH_RECORDS], end=b" "))
         file.write(b"\n")

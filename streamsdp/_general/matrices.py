@@ -183,7 +183,9 @@ class MatrixImport(Generic[File]):
             meter.advance(len(keys))
 
     def run(self, sort: bool) -> None:
+        meter = Meter("storing", unit="constraints")
         for values in self.file.rhs():
+            meter.advance(len(values))
             self.writer.add_rhs(values + 0.0)  # Adding zero turns -0.0 into 0.0.
         batches: Iterable[Records] = self._constraint_entries()
         if sort:

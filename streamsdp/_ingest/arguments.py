@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from streamsdp._errors import InputError
+from streamsdp._store.packing import unpacked
 from streamsdp._store.problem_writer import AT_LEAST, AT_MOST, EQUAL, MAX_ORDER
 from streamsdp._types import Array
 
@@ -19,6 +20,7 @@ def whole_number(name: str, value: Any, lowest: int, highest: int = MAX_ORDER) -
 
 
 def as_array(name: str, values: Any) -> Array:
+    values = unpacked(name, values)
     try:
         return np.asarray(values)
     except (ValueError, TypeError):

@@ -19,7 +19,7 @@ from streamsdp._solver.settings import check_number
 from streamsdp._store.problem_writer import MAX_ORDER, STORE_SUFFIXES, ProblemWriter
 from streamsdp._store.sort import Sorter
 from streamsdp._store.spool import Spool
-from streamsdp._store.staging import check_writable
+from streamsdp._store.staging import check_writable, require_distinct
 from streamsdp._store.writer import output_format
 from streamsdp._types import PathLike
 
@@ -76,6 +76,11 @@ class Importer:
 
     def __exit__(self, kind: type | None, error: BaseException | None, trace: TracebackType | None) -> None:
         self._resources.close()
+
+    def spare(self, *inputs: Any) -> None:
+        """Refuse a store that would replace one of these paths or open files."""
+        if self._store is not None:
+            require_distinct(self._store, *inputs)
 
     @property
     def _work(self) -> int:

@@ -45,6 +45,7 @@ class Indexed:
         self._spool: Spool | None = None
         self._indices: list[Array | None] = [None, None]
         self.labels: list[Labels | None] = [None, None]
+        importer.spare(*triplets.files)
         importer.notes.update(triplets.notes)
         if triplets.shape is not None:
             importer.admit(triplets.name, triplets.shape[0] if square else sum(triplets.shape), 8 * square)
@@ -112,6 +113,10 @@ class Indexed:
         return f"{lead}{self.triplets.unit} {place}" if self.triplets.unit else ""
 
     def conflict(self, row: int, column: int) -> InputError:
+        if self.triplets.once:
+            return InputError(
+                f"{self.triplets.name}: the pair {self._name(row, column)} has differing values. {REMEDY}"
+            )
         first = None
         for _, values, places in self._occurrences(row, column):
             first = first or (float(values[0]), int(places[0]))

@@ -75,7 +75,8 @@ def read(
         encoding: The encoding of text that has no byte-order mark and is neither UTF-8 nor Windows-1252.
         store: A path that ends in .zarr or .h5, where the problem is written for later use with `open`. By default
             the problem is kept in memory, or in `scratch` if it is large.
-        overwrite: Whether an existing store may be replaced.
+        overwrite: Whether an existing store may be replaced. The input never is, nor is a container that holds arrays
+            which streamsdp did not write.
         memory: A limit on the peak memory of the process during this call, as in `solve`. It does not carry over to
             a later solve.
         scratch: The folder for temporary files. By default, the system's.
@@ -105,6 +106,7 @@ def read(
     given: dict[str, Any] = own | {"seed": whole_number("seed", seed, 0, 2**64 - 1)}
     table = {"columns": columns, "header": header, "separator": separator, "decimal": decimal}
     with Importer(store, overwrite, memory, scratch, duplicates, threads, time_limit) as importer:
+        importer.spare(source)
         if chosen and chosen.reads is None:
             if any(value is not None for value in (duplicates, encoding, *table.values())):
                 raise InputError(f"model: {model} reads arrays, to which no option for tables applies. Omit them.")

@@ -1,6 +1,9 @@
 """The outcome of a solve, and its form on disk."""
 
+import contextlib
 import dataclasses
+import functools
+import itertools
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field
@@ -8,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from streamsdp._errors import InputError, worded
+from streamsdp._errors import InputError, OutputError, StoreError, worded
 from streamsdp._methods.method import Status
 from streamsdp._problem.group import Group
 from streamsdp._problem.problem import html_table
@@ -153,6 +156,10 @@ class Result:
         """Whether the bound holds only if some solution has trace at most `assumed_trace`."""
         return self.assumed_trace is not None
 
+    @functools.cached_property
+    def _block_ends(self) -> list[int]:
+        return list(itertools.accumulate(map(abs, self.blocks)))
+
     def block_factor(self, index: int) -> Array:
         """Return the rows of `factor` that belong to one block of X, as a view of shape (size, rank).
 
@@ -161,8 +168,8 @@ class Result:
         """
         if not -len(self.blocks) <= index < len(self.blocks):
             raise InputError(f"index: X has {len(self.blocks)} blocks, so {index} is none. Count from 0.")
-        start = sum(abs(size) for size in self.blocks[:index])
-        return self.factor[start : start + abs(self.blocks[index])]
+        end = self._block_ends[index]
+        return self.factor[end - abs(self.blocks[index]) : end]
 
     def block(self, index: int) -> Array:
         """Return one block of X as a dense array of shape (size, size), or (size,) for a diagonal block.
@@ -189,7 +196,8 @@ class Result:
 
         Args:
             path: A name that ends in .zarr, .h5 or .npz.
-            overwrite: Whether an existing result may be replaced.
+            overwrite: Whether an existing result may be replaced. The problem's store never is, nor is a container
+                that holds arrays which streamsdp did not write.
 
         Raises:
             InputError: If the path has another ending.
@@ -198,6 +206,9 @@ class Result:
         format_ = output_format(path, RESULT_SUFFIXES)
 
         def write(batches: Iterable[Array]) -> None:
+            with contextlib.suppress(StoreError):
+                if overwrite and open_container(path, "problem").fingerprint == self.fingerprint:
+                    raise OutputError(f"{path}: is the store of this result's problem. Choose another name.")
             with Writer(path, format_, overwrite=overwrite) as writer:
                 writer.put_batches("y", np.float64, (self.m,), in_runs(batches))
                 arrays, attributes = self._stored_form()

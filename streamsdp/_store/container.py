@@ -22,10 +22,6 @@ from streamsdp._types import Array, PathLike
 #: The newest that can be read. A file states the oldest that can hold it, so that older releases read what they can.
 FORMAT_VERSION = 3
 
-_HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
-_ZIP_SIGNATURE = b"PK\x03\x04"
-# HDF5 lets a file start with a user block of this size, or of twice that, and so on. MATLAB has its header there.
-_LEAST_USER_BLOCK = 512
 # The cache and the buffers that the first pass over a store fills.
 _BESIDE_UNPACKING = 80_000_000
 CONTAINER_SUFFIXES = {".zarr": "zarr", ".h5": "hdf5", ".hdf5": "hdf5", ".npz": "npz"}
@@ -196,19 +192,7 @@ def _unfinished(name: object) -> StoreError:
 
 def container_format(path: PathLike) -> str | None:
     """ "zarr", "hdf5" or "npz" by content, else by name; None for any other file."""
-    path = Path(path)
-    if path.is_dir():
-        return "zarr"
-    if path.is_file():
-        with path.open("rb") as file:
-            if file.read(len(_ZIP_SIGNATURE)) == _ZIP_SIGNATURE:
-                return "npz"
-            place, size = 0, file.seek(0, os.SEEK_END)
-            while place < size:
-                if os.pread(file.fileno(), len(_HDF5_SIGNATURE), place) == _HDF5_SIGNATURE:
-                    return "hdf5"
-                place = max(2 * place, _LEAST_USER_BLOCK)
-    return CONTAINER_SUFFIXES.get(path.suffix.lower())
+    return format_by_content(Path(path)) or CONTAINER_SUFFIXES.get(Path(path).suffix.lower())
 
 
 def _open_source(path: Path) -> Source:

@@ -10,6 +10,7 @@ import h5py
 import numpy as np
 
 from streamsdp._errors import InputError
+from streamsdp._store.packing import unpacked
 from streamsdp._types import Array, PathLike
 
 
@@ -82,4 +83,7 @@ def named_arrays(path: PathLike, names: Sequence[str]) -> Iterator[dict[str, Any
         datasets = {name: file[name] for name in names if isinstance(file.get(name), h5py.Dataset)}
         if cause := next(filter(None, map(obstacle, datasets.values())), None):
             raise InputError(cause)
-        yield {name: _MatlabArray(each) if "MATLAB_class" in each.attrs else each for name, each in datasets.items()}
+        yield {
+            name: _MatlabArray(each) if "MATLAB_class" in each.attrs else unpacked(name, each)
+            for name, each in datasets.items()
+        }

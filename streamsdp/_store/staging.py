@@ -7,6 +7,7 @@ import glob
 import os
 import shutil
 import stat
+import sys
 import tempfile
 import weakref
 from collections.abc import Iterator
@@ -98,11 +99,9 @@ class Staged:
             return
         if not self._overwrite:
             raise OutputError(f"{self.path}: already exists. Choose another name, or pass --overwrite.")
-        metadata = self.path / "zarr.json"
-        if self.path.is_dir() and not (metadata.is_file() and b'"streamsdp"' in metadata.read_bytes()):
+        if cause := why_not_ours(self.path):
             raise OutputError(
-                f"{self.path}: is a folder that streamsdp did not write, so it is not replaced. "
-                "Choose another name, or remove it yourself."
+                f"{self.path}: {cause}, so it is not replaced. Choose another name, or remove it yourself."
             )
 
     def publish(self) -> None:
@@ -137,7 +136,7 @@ def staged_file(path: PathLike, overwrite: bool) -> Iterator[Path]:
 def _is_same(output: PathLike, other: Any) -> bool:
     is_path = isinstance(other, str | os.PathLike) and other != "-"
     try:
-        status = os.stat(other if is_path else 0 if other == "-" else other.fileno())
+        status = os.stat(other if is_path else (sys.stdin if other == "-" else other).fileno())
         return os.path.samestat(os.stat(output), status) and not stat.S_ISCHR(status.st_mode)
     except (OSError, ValueError, AttributeError):  # One of them does not exist yet, or is no file.
         return is_path and os.path.realpath(other) == os.path.realpath(output)

@@ -5,11 +5,17 @@ import shutil
 import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
+from unittest import mock
 
 import pytest
+from reference import cycle
+from stored import cost
 
+import streamsdp
 from streamsdp import InputError, _resources
 from streamsdp._cli import launcher
+from streamsdp._store.hdf5_file import Hdf5Source
 
 MPIEXEC = shutil.which("mpiexec", path=f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
 
@@ -92,3 +98,16 @@ print("agreed")
     command = [MPIEXEC, "-n", "2", sys.executable, "-m", "mpi4py", "-c", script]
     done = subprocess.run(command, capture_output=True, text=True, timeout=240)
     assert (done.returncode, done.stdout.count("agreed")) == (0, 2), done.stderr
+
+
+def test_a_store_opens_with_an_hdf5_that_cannot_list_its_chunks(tmp_path, monkeypatch):
+    def as_in_an_old_h5py(source, name):
+        real = source._file[name]
+        dataset = mock.Mock(wraps=real, shape=real.shape, dtype=real.dtype, chunks=real.chunks, is_virtual=False)
+        dataset.id = SimpleNamespace(get_create_plist=real.id.get_create_plist)
+        dataset.name = name
+        return dataset, True
+
+    expected = cost(streamsdp.maxcut(cycle(9), store=tmp_path / "g.h5"))
+    monkeypatch.setattr(Hdf5Source, "_dataset", as_in_an_old_h5py)
+    assert (cost(streamsdp.open(tmp_path / "g.h5")) == expected).all()

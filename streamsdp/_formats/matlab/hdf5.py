@@ -30,6 +30,8 @@ def _sparse(group: Any, shape: tuple[int, ...]) -> Elements:
 
 def _dense(dataset: Any) -> Elements:
     """In tiles of whole chunks where those are small, so that each is inflated once."""
+    if not (dataset.id.get_storage_size() or dataset.is_virtual or dataset.fillvalue):  # Declared, but never written.
+        return
     *_, width, height = dataset.shape
     across, down = (dataset.chunks or (1, 1))[-2:]
     if across * down > BATCH_RECORDS:

@@ -11,6 +11,7 @@ from typing import IO, Any, NamedTuple
 import numpy as np
 
 from streamsdp._formats.matlab.values import Elements, Fields, Matrix, sparse_elements
+from streamsdp._progress import Meter
 from streamsdp._store.spool import index_batches
 from streamsdp._types import Array
 
@@ -69,8 +70,9 @@ class _Cursor:
         if self._inflater is None:
             self._next += count
             return
+        meter = Meter("unpacking", count, "bytes")
         for done in range(0, count, 16 * _READ_BYTES):
-            self.read(min(16 * _READ_BYTES, count - done))
+            meter.advance(len(self.read(min(16 * _READ_BYTES, count - done))))
 
     def finish(self) -> None:
         """Reach the end of compressed data, where zlib tests its checksum."""

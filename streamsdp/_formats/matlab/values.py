@@ -42,6 +42,8 @@ def sparse_elements(shape: tuple[int, ...], stored: int, starts: Take, rows: Tak
         ends = starts(min(BATCH_RECORDS, width - first)).astype(np.int64)
         if (np.diff(ends, prepend=done) < 0).any() or ends[-1] > stored:
             raise ValueError("the columns of a sparse matrix do not match its elements")
+        if ends[-1] == done:  # Empty columns take time too, and the caller watches the clock.
+            yield np.empty(0, np.int64), np.empty(0)
         for start in range(done, ends[-1], BATCH_RECORDS):
             numbers = np.arange(start, min(start + BATCH_RECORDS, ends[-1]))
             down = rows(len(numbers)).astype(np.int64)
