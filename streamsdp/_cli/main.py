@@ -14,14 +14,17 @@ from typing import NoReturn
 
 from streamsdp._cli import launcher
 from streamsdp._cli.display import showing_progress
+from streamsdp._cli.options import picked, require_distinct
 from streamsdp._cli.report import EXIT_CODES, REFUSED
 from streamsdp._cli.signals import catching_signals
+from streamsdp._cli.streams import forgiving_streams
 from streamsdp._errors import StreamsdpError, naming_flags
 from streamsdp._version import VERSION
 
 _COMMANDS = (
     "solve", "import_", "generate", "recover", "verify", "info", "answer", "predict", "export", "plot", "compile",
 )  # fmt: skip
+_INPUTS = ("input", "result", "pairs", "exclude", "solution", "warm_start", "checkpoint")
 _EPILOG = """examples:
   streamsdp solve graph.txt --tol 1e-5
   streamsdp import ratings.csv ratings.zarr --model noisy-completion
@@ -72,7 +75,18 @@ def _parser() -> argparse.ArgumentParser:
 
 @naming_flags()
 def main(argv: Sequence[str] | None = None) -> int:
-    arguments = _parser().parse_args(argv)
+    with forgiving_streams() as output:
+        code = _dispatch(_parser().parse_args(argv))
+        output.flush()
+        # A broken pipe is no failure: the reader, such as `head`, has seen enough.
+        if code or output.failure is None or isinstance(output.failure, BrokenPipeError):
+            return code
+        cause = f"standard output: cannot be written: {output.failure.strerror}. Any output file is complete."
+        print(f"streamsdp: error: {cause} Send the summary elsewhere.", file=sys.stderr)
+        return REFUSED
+
+
+def _dispatch(arguments: argparse.Namespace) -> int:
     speaks = arguments.no_mpi or launcher.rank() == 0
     try:
         with (
@@ -81,6 +95,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         ):
             speaks = arguments.comm.Get_rank() == 0 if arguments.comm else speaks
             arguments.speaks = speaks
+            if arguments.log:
+                require_distinct(arguments.log, *picked(arguments, *_INPUTS).values())
             with showing_progress(speaks and not arguments.quiet, arguments.log if speaks else None):
                 return int(arguments.run(arguments))
     except StreamsdpError as error:
@@ -91,9 +107,6 @@ def main(argv: Sequence[str] | None = None) -> int:
         message, code = "interrupted; no output was left half written.", EXIT_CODES["interrupted"]
         if speaks and getattr(arguments, "json", False):
             print('{"status": "interrupted"}')
-    except BrokenPipeError:  # The reader of our output, such as `head`, has seen enough.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return 0
     if speaks:
         print(f"streamsdp: {message}", file=sys.stderr, flush=True)
     return code

@@ -17,7 +17,7 @@ from streamsdp._store.writer import output_format
 def _check_out(arguments: argparse.Namespace, checkpoint: str | None) -> bool:
     """Returns whether --out exists and may be the work of an earlier run on the same checkpoint."""
     output_format(arguments.out, RESULT_SUFFIXES)
-    require_distinct(arguments.out, arguments.input, checkpoint)
+    require_distinct(arguments.out, arguments.input, checkpoint, getattr(arguments, "result", None))
     resumed = bool(checkpoint and os.path.exists(checkpoint) and os.path.exists(arguments.out))
     check_writable(arguments.out, arguments.overwrite or resumed)
     return resumed and not arguments.overwrite
@@ -43,8 +43,11 @@ def prepare(arguments: argparse.Namespace, checkpoint: str | None = None, time_l
 
 
 def deliver(arguments: argparse.Namespace, result: Result) -> int:
-    """Print first: if the disk is full, the figures of a long run are not lost with the file."""
-    code = show_outcome(arguments, result.summary())
-    if arguments.out:
-        result.save(arguments.out, overwrite=arguments.overwrite)
-    return code
+    """Save first, since printing may block. If the disk is full, the figures of a long run are still shown."""
+    try:
+        if arguments.out:
+            result.save(arguments.out, overwrite=arguments.overwrite)
+    except Exception:
+        show_outcome(arguments, result.summary())
+        raise
+    return show_outcome(arguments, result.summary())

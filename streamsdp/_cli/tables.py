@@ -51,8 +51,8 @@ def write_table(header: Sequence[str], batches: Iterable[Sequence["Array"]], pat
         try:
             sys.stdout.buffer.write(piece)
             sys.stdout.buffer.flush()
-        except BrokenPipeError:
-            raise
+        except BrokenPipeError:  # The reader has seen enough.
+            return
         except OSError:
             with writing("standard output"):
                 raise
