@@ -32,7 +32,8 @@ def violation(program: Program, x: Array) -> float:
         -np.linalg.eigvalsh(block)[0] / reach.max()
         for block, reach in zip(_blocks_of(program, s), _blocks_of(program, scales), strict=True)
     ]
-    in_rows, in_cones = abs(s[equal | below]) / scales[equal | below], (lengths - s[heads]) / (reaches + scales[heads])
+    missed = np.maximum(abs(s) - program.b_blur * (norms == 0), 0)[equal | below]
+    in_rows, in_cones = missed / scales[equal | below], (lengths - s[heads]) / (reaches + scales[heads])
     return float(np.concatenate([in_rows, in_cones, in_blocks]).max(initial=0))
 
 
@@ -47,7 +48,7 @@ def undercut(program: Program, pair: Pair) -> float:
     return float(np.maximum(-s[rows], 0) @ pair.z[rows]) / (1 + abs(program.objective(pair.x)))
 
 
-def is_negative(data: Array, ray: Array) -> bool:
-    """Whether b'z or c'x of a proof is negative by more than the rounding that an elimination may have blown up."""
+def is_negative(data: Array, blur: Array, ray: Array) -> bool:
+    """Whether b'z or c'x of a proof is negative by more than the rounding in the data and in the eliminations."""
     used = ray != 0
-    return bool(cancelled(data[used] @ ray[used], abs(data[used]) @ abs(ray[used])) < 0)
+    return bool(cancelled(data[used] @ ray[used], abs(data[used]) @ abs(ray[used])) < -np.linalg.norm(blur * ray))

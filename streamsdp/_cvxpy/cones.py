@@ -150,11 +150,13 @@ def dualise(program: Program) -> Change:
     dual = replace(
         program,
         c=program.b,
+        c_blur=program.b_blur,
         offset=-program.offset,
         A=picker(bound, height, -1.0),
         b=np.zeros(len(bound)),
+        b_blur=np.zeros(len(bound)),
         kinds=program.kinds[bound],
         softness=np.divide(1, softness, out=np.zeros(len(bound)), where=softness > 0),
         places=np.full((height, 2), FREE),
-    ).with_first_rows(program.A.T.tocsr(), -program.c, EQUAL)
+    ).with_first_rows(program.A.T.tocsr(), -program.c, EQUAL, blur=program.c_blur)
     return dual, lambda pair: Pair(-pair.z[:width], _hermitian_projector(program) @ pair.x, pair.weight)

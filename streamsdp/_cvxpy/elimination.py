@@ -3,20 +3,25 @@
 from dataclasses import replace
 
 import numpy as np
+import scipy.sparse as sp
 
 from streamsdp._cvxpy.program import (
     AT_MOST,
     EQUAL,
     LOOSE,
+    NEGLIGIBLE,
+    NOISE,
     NON_NEGATIVE,
     Change,
     Pair,
     Program,
     cancelled,
+    cancelled_in_rows,
     largest,
     others,
     picker,
     row_of_entries,
+    row_sizes,
     spread,
     typical_size,
 )
@@ -46,7 +51,7 @@ def _pivots(program: Program, offered: Array, room: float) -> Array:
     # A variable with one other use only moves its row there, whatever its coefficient.
     rivals = largest(sizes * program.free[A.indices], owners, height)
     usable = (fill <= room) & ((sizes[entries] >= _THRESHOLD * rivals[rows]) | (uses[columns] <= 2))
-    quality = usable * sizes[entries] / largest(sizes, owners, height)[rows]
+    quality = usable * sizes[entries] / row_sizes(A)[rows]
     best = np.flatnonzero(usable & (quality >= _THRESHOLD * largest(quality, columns, width)[columns]))
     best = best[np.lexsort((program.b[rows[best]] != 0, uses[columns[best]], fill[best]))]
     best = best[_firsts(columns[best], width)]
@@ -57,6 +62,11 @@ def _pivots(program: Program, offered: Array, room: float) -> Array:
     one, other = (ends[meetings.row != meetings.col] for ends in (meetings.row, meetings.col))
     best = best[others(np.where(ranks[one] > ranks[other], one, other), len(best))]
     return np.asarray(entries[best[np.cumsum(np.maximum(fill[best], 0)) <= room]])
+
+
+def _blurred(own: Array, weights: sp.csr_array, blurs: Array) -> Array:
+    """The blur of a vector after these multiples of others are added. Rounding errors add up in squares."""
+    return np.asarray(np.minimum(np.sqrt(own**2 + weights**2 @ blurs**2), NEGLIGIBLE))
 
 
 def _substitute(program: Program, offered: Array, room: float) -> Change:
@@ -73,12 +83,27 @@ def _substitute(program: Program, offered: Array, room: float) -> Change:
     terms.data /= np.repeat(leads, np.diff(terms.indptr))
     rest = program.with_rows(kept)
     users, costs, rest = rest.A[:, columns], program.c[columns], rest.with_columns(remaining)
+    A = cancelled_in_rows(rest.A - users @ terms, abs(users) @ abs(terms), rest.rounding)
+    b = cancelled(rest.b - users @ shift, abs(users) @ abs(shift), rest.rounding)
+    b_blur = _blurred(rest.b_blur, users, program.b_blur[rows] / leads)
+    c = cancelled(rest.c - costs @ terms, abs(costs) @ abs(terms), rest.rounding)
+    c_blur = _blurred(rest.c_blur, terms.T, program.c_blur[columns])
+    # A row or a free variable that repeats those of the pivots is left with the noise that it had in place of zeros.
+    owners, sizes, lost = row_of_entries(A), row_sizes(A), row_sizes(users)
+    spent = ((sizes < NOISE * lost) & (abs(b) <= b_blur))[owners]
+    if (idle := rest.free & (abs(c) <= c_blur)).any():
+        shares = largest(abs(A.data) / np.maximum(sizes, lost)[owners], A.indices, len(c))
+        spent |= (idle & (shares < NOISE * np.minimum(largest(abs(terms.data), terms.indices, len(c)), 1)))[A.indices]
+    A.data[spent] = 0
+    A.eliminate_zeros()
     changed = replace(
         rest,
-        c=cancelled(rest.c - costs @ terms, abs(costs) @ abs(terms), rest.rounding),
+        c=c,
         offset=rest.offset + float(costs @ shift),
-        A=cancelled(rest.A - users @ terms, abs(users) @ abs(terms), rest.rounding),
-        b=cancelled(rest.b - users @ shift, abs(users) @ abs(shift), rest.rounding),
+        A=A,
+        b=b,
+        b_blur=b_blur,
+        c_blur=c_blur,
         rounding=min(_GROWTH * rest.rounding, _MAX_ROUNDING),
     )
 
@@ -115,7 +140,7 @@ def substitute_free(program: Program, most_entries: int) -> Change:
     if not program.free.any():
         return None
     A, owners = program.A, row_of_entries(program.A)
-    terms = largest(np.abs(A.data), owners, len(program.b)) * typical_size(program)
+    terms = row_sizes(A) * typical_size(program)
     loose = (program.kinds == AT_MOST) & (program.b > LOOSE * terms)
     offered = ((program.softness == 0) & ~loose)[owners] & program.free[A.indices]
     return _substitute(program, offered, max(most_entries - A.nnz, 0))
@@ -149,7 +174,10 @@ def project_out(program: Program) -> Change:
     kept, remaining = others(rows, height), np.flatnonzero(~cheap)
     rest = program.with_columns(remaining)
     changed = rest.with_rows(kept).with_first_rows(
-        cancelled(sums @ rest.A, sums @ abs(rest.A)), cancelled(sums @ rest.b, sums @ abs(rest.b)), AT_MOST
+        cancelled_in_rows(sums @ rest.A, sums @ abs(rest.A)),
+        cancelled(sums @ rest.b, sums @ abs(rest.b)),
+        AT_MOST,
+        blur=_blurred(np.zeros(len(first)), sums, rest.b_blur),
     )
     bounding, rhs = rest.A[rows], rest.b[rows]
 

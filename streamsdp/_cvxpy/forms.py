@@ -7,7 +7,7 @@ import functools
 import math
 from collections.abc import Callable
 
-from streamsdp._cvxpy import centring, cones, elimination, repeats, squares
+from streamsdp._cvxpy import centring, cones, elimination, noise, repeats, squares
 from streamsdp._cvxpy.program import Change, Pair, Program, Reduction
 from streamsdp._cvxpy.unknowns import Unknowns
 from streamsdp._ingest.importer import Memory
@@ -33,6 +33,7 @@ def _repeat(reduction: Reduction, step: Callable[[Program], Change]) -> None:
 def _simplified(program: Program) -> Reduction:
     """The steps that serve both forms."""
     reduction = Reduction(program)
+    reduction.apply(noise.level_rows)
     reduction.apply(repeats.drop_idle)
     reduction.apply(repeats.merge_hard_rows)
     _repeat(reduction, elimination.substitute_names)

@@ -23,6 +23,12 @@ EQUAL, AT_MOST, CONE = range(3)
 FREE, NON_NEGATIVE = -1, -2
 #: A sum below this share of its terms is zero, and numbers that differ by less are equal.
 ROUNDING = 1e-12
+#: A number of unknown origin may be noise below this share of its neighbours, which is some fifty units of rounding.
+NOISE = 1e-14
+#: It must also be below this. Otherwise its neighbours are huge, as those that stand for infinity are.
+NEGLIGIBLE = 1e-6
+#: A sum below this share of its terms has lost digits. Small terms are often no more exact than large ones beside them.
+_LOST = 1e-3
 #: A bound that is so many times the typical size of its terms is loose. In an equality it would swamp them.
 LOOSE = 100.0
 
@@ -43,6 +49,9 @@ class Program:
     blocks: tuple[int, ...]
     #: For each variable, its row and column in X; or twice FREE or NON_NEGATIVE.
     places: Array
+    #: How far rounding may have moved each element of b and of c. Within that, they prove no contradiction and no ray.
+    b_blur: Array
+    c_blur: Array
     #: The share of its terms below which the next elimination takes a sum for zero.
     rounding: float = ROUNDING
 
@@ -76,18 +85,21 @@ class Program:
         return float(self.c @ x + self.offset + (self.A[soft] @ x - self.b[soft]) ** 2 @ (0.5 / self.softness[soft]))
 
     def with_rows(self, rows: Array) -> "Program":
-        return replace(self, A=self.A[rows], b=self.b[rows], kinds=self.kinds[rows], softness=self.softness[rows])
+        return replace(self, **{name: getattr(self, name)[rows] for name in ("A", "b", "b_blur", "kinds", "softness")})
 
     def with_columns(self, columns: Array) -> "Program":
-        return replace(self, c=self.c[columns], A=self.A[:, columns], places=self.places[columns])
+        return replace(
+            self, c=self.c[columns], c_blur=self.c_blur[columns], A=self.A[:, columns], places=self.places[columns]
+        )
 
-    def with_first_rows(self, A: sp.csr_array, b: Any, kind: int, softness: Any = 0.0) -> "Program":
+    def with_first_rows(self, A: sp.csr_array, b: Any, kind: int, softness: Any = 0.0, blur: Any = 0.0) -> "Program":
         """With more linear rows, before the others."""
         count = A.shape[0]
         return replace(
             self,
             A=sp.vstack([A, self.A], format="csr"),
             b=np.append(np.broadcast_to(b, count), self.b),
+            b_blur=np.append(np.broadcast_to(blur, count), self.b_blur),
             kinds=np.append(np.full(count, kind), self.kinds),
             softness=np.append(np.broadcast_to(softness, count), self.softness),
         )
@@ -97,6 +109,7 @@ class Program:
         return replace(
             self,
             c=np.append(self.c, np.zeros(len(places))),
+            c_blur=np.append(self.c_blur, np.zeros(len(places))),
             A=sp.hstack([self.A, A], format="csr"),
             places=np.vstack([self.places, places]),
         )
@@ -158,9 +171,16 @@ def largest(values: Array, indices: Array, count: int) -> Array:
     return vector
 
 
+def row_sizes(A: sp.csr_array) -> Array:
+    """The largest magnitude in each row."""
+    sizes, filled = np.zeros(A.shape[0]), np.flatnonzero(np.diff(A.indptr))
+    sizes[filled] = np.maximum.reduceat(np.abs(A.data), A.indptr[filled])
+    return sizes
+
+
 def typical_size(program: Program) -> float:
     """The size of x that the rows call for, in the median; or 1 if x = 0 meets them all."""
-    norms, b = largest(np.abs(program.A.data), row_of_entries(program.A), len(program.b)), program.b
+    norms, b = row_sizes(program.A), program.b
     calling = (norms > 0) & np.where(program.kinds == AT_MOST, b < 0, b != 0)
     return float(np.median(np.abs(b[calling]) / norms[calling])) if calling.any() else 1.0
 
@@ -174,3 +194,10 @@ def picker(columns: Array, width: int, values: Any = 1.0) -> sp.csr_array:
 def cancelled(sums: Any, terms: Any, rounding: float = ROUNDING) -> Any:
     """The sums, dense or sparse, with zero for those that are only the rounding of terms of these sizes."""
     return sums * (abs(sums) > rounding * terms)
+
+
+def cancelled_in_rows(sums: sp.csr_array, terms: sp.csr_array, rounding: float = ROUNDING) -> sp.csr_array:
+    """The same for a matrix, in which a sum that has lost digits is also measured by the largest terms of its row."""
+    in_row = ROUNDING * np.maximum(row_sizes(terms), row_sizes(sums))[row_of_entries(terms)]
+    limits = np.maximum(rounding * terms.data, np.minimum(_LOST * terms.data, in_row))
+    return cancelled(sums, sp.csr_array((limits, terms.indices, terms.indptr), shape=terms.shape), 1.0)

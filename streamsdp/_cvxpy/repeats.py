@@ -58,10 +58,10 @@ def drop_idle(program: Program) -> Change:
     helps = ((first == second) & (first != FREE))[A.indices] & (A.data < 0)
     may_fail = np.bincount(row_of_entries(A)[~helps], minlength=height) > 0
     idle = (program.kinds == AT_MOST) & (~may_fail & (b >= 0) | (b == np.inf))
-    idle |= (program.kinds == EQUAL) & (np.diff(A.indptr) == 0) & (b == 0)
+    idle |= (program.kinds <= AT_MOST) & (np.diff(A.indptr) == 0) & (abs(b) <= program.b_blur)
     rows = np.flatnonzero(~idle)
     program = program.with_rows(rows) if idle.any() else program
-    unwanted = (first == FREE) & (program.c == 0) | (first == NON_NEGATIVE) & (program.c >= 0)
+    unwanted = (first < 0) & (abs(program.c) <= program.c_blur) | (first == NON_NEGATIVE) & (program.c >= 0)
     columns = np.flatnonzero(~unwanted | (np.bincount(program.A.indices, minlength=width) > 0))
     if (len(rows), len(columns)) == A.shape:
         return None
@@ -204,4 +204,4 @@ def merge_maxima(program: Program) -> Change:
         return Pair(merging @ pair.x, z, pair.weight)
 
     rest = program.with_rows(kept)
-    return replace(rest, c=merging.T @ program.c, A=rest.A @ merging, places=program.places[columns]), undo
+    return replace(rest.with_columns(columns), c=merging.T @ program.c, A=rest.A @ merging), undo

@@ -10,6 +10,7 @@ from streamsdp._api import solve
 from streamsdp._certificate.certifier import relative_gap
 from streamsdp._cvxpy.check import is_negative, undercut, violation
 from streamsdp._cvxpy.forms import Form, chosen_form
+from streamsdp._cvxpy.noise import sharpened
 from streamsdp._cvxpy.program import Pair, Program
 from streamsdp._cvxpy.squares import sole_norm, squared
 from streamsdp._cvxpy.starts import Start
@@ -46,9 +47,12 @@ def _judged(program: Program, form: Form, result: Result) -> Outcome:
     if result.status in (Status.INFEASIBLE, Status.UNBOUNDED):
         rays = form.pair(result.answer.get("ray", result.factor), result.y, 0.0)
         if (result.status == Status.INFEASIBLE) != form.is_lmi:
-            status, proven = str(Status.INFEASIBLE), is_negative(program.b, rays.z)
+            status, proven = str(Status.INFEASIBLE), is_negative(program.b, program.b_blur, rays.z)
         else:
-            status, proven = NO_OPTIMUM if form.is_lmi else Status.UNBOUNDED, is_negative(program.c, rays.x)
+            status, proven = (
+                NO_OPTIMUM if form.is_lmi else Status.UNBOUNDED,
+                is_negative(program.c, program.c_blur, rays.x),
+            )
         return Outcome(status if proven else Status.STALLED, rays, result, form)
     pair = form.pair(result.factor, result.y)
     missed = max(violation(program, pair.x), undercut(program, pair)) / _LEEWAY
@@ -102,6 +106,8 @@ class Run:
             if outcome.status != Status.OPTIMAL:
                 break
             tol = max(tol * self.tol / (_LEEWAY * outcome.error), _FINEST)
+        if outcome.status == Status.STALLED and not outcome.pair.weight and (sharper := sharpened(program)):
+            return self._optimise(sharper)  # The proof rested on noise in b or c.
         if outcome.status in (Status.OPTIMAL, Status.STALLED):
             return min(attempts, key=lambda attempt: attempt.error)._replace(status=Status.STALLED)
         return outcome

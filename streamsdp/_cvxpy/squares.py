@@ -78,7 +78,7 @@ def sole_norm(program: Program) -> tuple[int, float] | None:
 
 def squared(program: Program, softness: float) -> Program:
     """With the objective (c'x)^2 / (2 softness), as a new first row."""
-    plain = replace(program, c=np.zeros_like(program.c), offset=0.0)
+    plain = replace(program, c=np.zeros_like(program.c), c_blur=np.zeros_like(program.c), offset=0.0)
     return plain.with_first_rows(sp.csr_array(program.c[None]), 0.0, EQUAL, softness)
 
 
@@ -149,6 +149,7 @@ def open_norms(program: Program) -> Change:
         program,
         A=moved @ A,
         b=moved @ program.b,
+        b_blur=abs(moved) @ program.b_blur,
         kinds=program.kinds[seats],
         softness=program.softness[seats],
         lengths=np.diff(seats.searchsorted(starts))[closed],

@@ -268,8 +268,9 @@ def test_the_rounding_in_dependent_rows_is_no_constraint(form):
 
 
 def test_a_proof_that_rests_on_rounding_is_not_reported(monkeypatch):
-    from streamsdp._cvxpy import elimination
+    from streamsdp._cvxpy import elimination, noise
 
+    monkeypatch.setattr(noise, "NOISE", 0.0)
     monkeypatch.setattr(elimination, "_MAX_ROUNDING", 0.0)
     x = cp.Variable(3)
     rows = [x[2] == x[0] + x[1], x[0] + x[1] + x[2] == 0.6, x[0] == 0.1, x[1] == 0.2]

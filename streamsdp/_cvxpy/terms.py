@@ -1,0 +1,167 @@
+"""The sizes of the terms that CVXPY has added up to a cone program's data, read from the model's expressions."""
+
+import inspect
+import math
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from streamsdp._cvxpy.program import NEGLIGIBLE, NOISE, ROUNDING, largest, picker, row_of_entries
+from streamsdp._types import Array
+
+#: A number above this share of its neighbours, or of a rough bound on its terms, needs no closer look.
+_SUSPECT = 1e-9
+#: The roles of a constant: a term or a scale of rows, a factor on the left or right, or the weights of a total sum.
+_PLAIN, _LEFT, _RIGHT, _SUMMED = "plain", "mul", "rmul", "summed"
+
+
+def calling_model() -> Any:
+    """The `Problem` that is being compiled, or None.
+
+    CVXPY tells a solver neither the objective's expression nor which real constants were parts of a complex one.
+    """
+    from cvxpy import Problem
+
+    frame = inspect.currentframe()
+    while frame and not isinstance(frame.f_locals.get("self"), Problem):
+        frame = frame.f_back
+    return frame and frame.f_locals["self"]
+
+
+def _numbers(value: Any) -> Array:
+    return np.asarray(value.tocoo().data if sp.issparse(value) else value).ravel()
+
+
+def _top(value: Any) -> float:
+    sizes = np.abs(_numbers(value))
+    return float(sizes.max(initial=0, where=np.isfinite(sizes)))
+
+
+def largest_coefficient(expression: Any) -> float:
+    """Roughly the largest term of a coefficient in an affine expression, or in the affine top of any other."""
+    from cvxpy.atoms.affine.affine_atom import AffAtom
+    from cvxpy.atoms.affine.binary_operators import DivExpression, MulExpression
+
+    if expression.is_constant():
+        return 0.0
+    if not isinstance(expression, AffAtom):
+        return float(expression.is_affine())
+    size = max(map(largest_coefficient, expression.args))
+    if size and isinstance(expression, MulExpression | DivExpression):
+        factor = max((_top(arg.value) for arg in expression.args if arg.is_constant()), default=0.0)
+        return size * factor if isinstance(expression, MulExpression) else size / factor
+    return size
+
+
+def _vanishing(matrix: sp.coo_array, is_vector: bool) -> dict[str, Array]:
+    """For each role of a constant factor, the entries that are noise. Scaled rows or columns must not pass for it."""
+    sizes, top = np.abs(matrix.data), _top(matrix)
+    of_rows, of_columns = (largest(sizes, at, n) for at, n in zip(matrix.coords, matrix.shape, strict=True))
+    if len(of_rows) == len(of_columns) and _top(matrix - matrix.T.conj()) < NOISE * top:
+        # In a Hermitian matrix, a tiny row is zero if it is tied to large ones on both sides of the diagonal.
+        zero, large = of_rows < NOISE * top, of_rows >= NOISE * top
+        zero &= largest(sizes * large[matrix.col], matrix.row, len(zero)) > _SUSPECT * of_rows
+        zero &= largest(sizes * large[matrix.row], matrix.col, len(zero)) > 0
+        of_rows[zero] = of_columns[zero] = top
+    rows, columns = of_rows[matrix.row], of_columns[matrix.col]
+    limit = np.minimum(NOISE * np.maximum(rows, columns), _SUSPECT * np.minimum(rows, columns))
+    # The large terms of a complex sum may all go to its real part, and leave nothing but noise in the other.
+    neighbours = {_LEFT: rows, _RIGHT: rows if is_vector else columns, _SUMMED: top}
+    return {
+        role: sizes < np.minimum(np.maximum(limit, NOISE * beside * np.iscomplexobj(matrix.data)), NEGLIGIBLE)
+        for role, beside in neighbours.items()
+    }
+
+
+def _noise_in(model: Any) -> dict[tuple[float, str], Array]:
+    """The magnitudes that are noise in each real array that CVXPY makes of the model's constants.
+
+    CVXPY copies and rearranges the arrays, so the key is an array's largest magnitude, and its role. In any role, a
+    real or imaginary part is noise if it vanishes beside the other.
+    """
+    found: dict[tuple[float, str], Array] = {}
+    for leaf in [*model.constants(), *model.parameters()] if model else []:
+        value = leaf.value if leaf.sparse_idx is None else leaf.value_sparse
+        numbers, vanishing = _numbers(value), {}
+        sizes = np.abs(numbers)
+        if leaf.ndim <= 2 and sizes.min(initial=np.inf, where=sizes > 0) < NOISE * sizes.max(initial=0) < np.inf:
+            matrix = sp.coo_array(value.reshape(-1, leaf.shape[-1]))
+            numbers, sizes, vanishing = matrix.data, np.abs(matrix.data), _vanishing(matrix, leaf.ndim == 1)
+        for part in (np.abs(numbers.real), np.abs(numbers.imag)) if np.iscomplexobj(numbers) else (sizes,):
+            beside = part < ROUNDING * sizes
+            for role in (_PLAIN, _LEFT, _RIGHT, _SUMMED) if vanishing or beside.any() else ():
+                if len(values := part[(beside | vanishing.get(role, False)) & (part > 0)]):
+                    key = (_top(part), role)
+                    found[key] = np.union1d(found.get(key, values), values)
+    return found
+
+
+class _Magnitudes:
+    """Copies CVXPY's trees of linear operators with no signs, so that nothing cancels."""
+
+    def __init__(self, compiled: Any, model: Any) -> None:
+        from cvxpy.lin_ops.lin_op import LinOp
+        from cvxpy.lin_ops.lin_utils import create_const
+
+        self._make, self._create = LinOp, create_const
+        self._parameters, self._noise = compiled.id_to_param, _noise_in(model)
+        self._done: dict[tuple[int, bool, str], tuple[Any, float]] = {}
+        #: CVXPY's fastest backend lacks some operators.
+        self.backend: str | None = None
+
+    def _constant(self, value: Any, shape: tuple[int, ...], role: str) -> tuple[Any, float]:
+        """Noise counts as the term whose rounding it could be."""
+        sparse = sp.issparse(value)
+        value = abs(value) if sparse else np.array(np.abs(value), np.float64)
+        if (noise := self._noise.get((_top(value), role))) is not None:
+            numbers = value.data if sparse else value
+            numbers[np.isin(numbers, noise)] *= 2 / ROUNDING
+        return self._create(value if sparse else value.reshape(shape)[()], shape, sparse), _top(value)
+
+    def of(self, op: Any, summed: bool = False, role: str = _PLAIN) -> tuple[Any, float]:
+        """The copy, and roughly its largest term."""
+        if (key := (id(op), summed, role)) not in self._done:
+            self._done[key] = self._copy(op, summed, role)
+        return self._done[key]
+
+    def _copy(self, op: Any, summed: bool, role: str) -> tuple[Any, float]:
+        if len(op.shape) > 2 or op.type in ("broadcast_to", "concatenate"):
+            self.backend = "SCIPY"
+        if op.type == "param" or op.type.endswith("_const"):
+            value = self._parameters[op.data].value if op.type == "param" else op.data
+            return self._constant(value, op.shape, role)
+        summed = op.type != "index" and (summed or (op.type == "sum_entries" and math.prod(op.shape) == 1))
+        copies = [self.of(arg, summed, role) for arg in op.args]
+        data, size = op.data, max((size for _, size in copies), default=1.0)
+        if isinstance(data, self._make):
+            role = op.type if op.type in (_LEFT, _RIGHT) else _SUMMED if summed and op.type == "mul_elem" else _PLAIN
+            data, top = self.of(data, role=role)
+            size *= 1 / top if op.type == "div" and top else top
+        return self._make("sum" if op.type == "neg" else op.type, op.shape, [copy for copy, _ in copies], data), size
+
+
+def term_sizes(compiled: Any, model: Any, data: sp.csr_array) -> sp.csr_array:
+    """For each number of the data [A b], the sum of the sizes of its terms; or 0 in constraints that show no noise."""
+    from cvxpy.constraints import SOC
+    from cvxpy.cvxcore.python.canonInterface import get_problem_matrix
+
+    magnitudes, (height, width) = _Magnitudes(compiled, model), data.shape
+    least = np.full(height, np.inf)
+    np.minimum.at(least, row_of_entries(data), np.abs(data.data))
+    trees, places, start = [], [], 0
+    for constraint in compiled.constraints:
+        copies = [magnitudes.of(arg.canonical_form[0]) for arg in constraint.args]
+        rows = start + np.arange(sum(arg.size for arg in constraint.args))
+        start += len(rows)
+        if least[rows].min(initial=np.inf) < _SUSPECT * max(size for _, size in copies):
+            trees += [copy for copy, _ in copies]
+            if isinstance(constraint, SOC):  # The expressions hold all heads first, and the data go cone by cone.
+                cones = rows.reshape(constraint.args[0].size, -1)
+                rows = np.append(cones[:, 0], cones[:, 1:])
+            places.append(rows)
+    if not trees:
+        return sp.csr_array(data.shape)
+    rows = np.concatenate(places)
+    flat = get_problem_matrix(trees, width - 1, compiled.var_id_to_col, {-1: 1}, {-1: 0}, len(rows), magnitudes.backend)
+    return picker(rows, height).T.tocsr() @ sp.csr_array(flat.reshape((len(rows), width), order="F"))
