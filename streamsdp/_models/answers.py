@@ -36,9 +36,9 @@ def as_recorded_in(problem: Problem, saved: Result | PathLike | None, settings: 
             attributes = open_container(saved).attributes
         except StoreError:  # Where it matters, the caller says what is wrong with the file.
             return problem
-        fingerprint = attributes.get("fingerprint")
+        fingerprint = attributes.get("fingerprint", problem.fingerprint)
         values = attributes.get("parameters") or attributes.get("answer", {}).get("values", {})
-    if fingerprint in (None, problem.fingerprint):
+    if fingerprint == problem.fingerprint:
         return problem
     other: Problem = model.restate(problem, fingerprint, values, settings)
     return other if other.fingerprint == fingerprint else problem

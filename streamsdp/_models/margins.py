@@ -26,10 +26,14 @@ _RECHECK_LATITUDE = 1.03
 def _margin(setup: Setup, bound: float | None) -> float:
     """With the sign that makes a bound weaker when it is added."""
     model = MODELS.get(setup.problem.model or "")
-    if not (model and model.margin) or bound is None or not math.isfinite(bound):
+    if not (model and model.margin) or bound is None or not math.isfinite(bound) or (model.nonnegative and bound <= 0):
         return 0.0
     margin = model.margin(setup, bound)
     return (margin + math.ulp(bound) if margin else 0.0) * (1 if setup.problem.maximise else -1)
+
+
+def _weakened(setup: Setup, bound: float, margin: float) -> float:
+    return max(bound + margin, 0.0) if MODELS[setup.problem.model or ""].nonnegative else bound + margin
 
 
 def _strict_gap(setup: Setup, objective: float, bound: float) -> float:
@@ -41,7 +45,7 @@ def with_margin(setup: Setup, result: Result) -> Result:
     """The result with a bound that holds for the model, and with the status that this bound deserves."""
     if result.bound is None or result.objective is None or not (margin := _margin(setup, result.bound)):
         return result
-    objective, bound = result.objective, result.bound + margin
+    objective, bound = result.objective, _weakened(setup, result.bound, margin)
     if result.status == Status.OPTIMAL and not _strict_gap(setup, objective, bound) <= result.tol:
         result = dataclasses.replace(result, status=Status.STALLED, message=_TOO_COARSE.format(abs(margin)))
     answer = result.answer | {"rounding_margin": abs(margin)}
@@ -58,7 +62,7 @@ def verify_with_margin(setup: Setup, point: Point, check: Callable[[Setup, Point
     found = check(setup, point)
     if found.bound is None or found.objective is None or not (margin := _margin(setup, found.bound)):
         return found
-    objective, bound = found.objective, found.bound + margin
+    objective, bound = found.objective, _weakened(setup, found.bound, margin)
     if found.status == Status.OPTIMAL and not _strict_gap(setup, objective, bound) <= _RECHECK_LATITUDE * found.tol:
         found = dataclasses.replace(found, status=str(claims.get("status", Status.OPTIMAL)))
         if found.status == Status.OPTIMAL:

@@ -39,6 +39,8 @@ class Model:
     refine: Callable[[Any, Any], Any] | None = None
     #: (Setup, a bound on the stored SDP) -> by how much that may pass the model's optimum, since the data were rounded.
     margin: Callable[[Any, float], float] | None = None
+    #: Whether it minimises a sum of squares, so that a margin need take no bound below zero.
+    nonnegative: bool = False
     #: (Setup, Result) -> the entries of `Result.answer`; and a sentence to add to the message, or None.
     answer: Callable[[Any, Any], dict[str, Any]] | None = None
     remark: Callable[[Any, Any], str | None] | None = None

@@ -53,7 +53,7 @@ def _greedy(oracle: Oracle, priority: Array, guided: int, rng: np.random.Generat
     An order can need n passes, as along a path. So after `guided` passes the rest is put in random order,
     which needs O(log n) (Blelloch, Fineman and Shun). Once the time is up, only the first column is finished.
     """
-    state = np.full(priority.shape, OPEN, np.int8)
+    state: Array = np.full(priority.shape, OPEN, np.int8)
     while (state == OPEN).any():
         if state.shape[1] > 1 and oracle.must_hurry():
             priority, state, guided = priority[:, :1].copy(), state[:, :1].copy(), min(guided, _HURRIED_PASSES)

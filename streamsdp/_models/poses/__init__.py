@@ -12,7 +12,7 @@ def _model(name: str, **more: Any) -> Model:
     places |= {"forewarn": "rounding:forewarn", "output": "output:pose_table", "text": "output:g2o_text"}
     places |= {"refine": "proof:refine", "margin": "proof:margin"}
     functions: dict[str, Any] = {role: lazy(f"_models.poses.{place}") for role, place in places.items()}
-    return Model(name, POSE_GRAPH, text_suffix=".g2o", **functions, **more)
+    return Model(name, POSE_GRAPH, text_suffix=".g2o", nonnegative=True, **functions, **more)
 
 
 _TRAJECTORY = Generator("poses", lazy("_models.poses.generator:generate_poses"), {"n": "the number of poses"})

@@ -161,10 +161,7 @@ def _rows_in_file(path: PathLike, ids: Array, d: int) -> Array:
         if POSE_GRAPH not in kinds:
             raise source.error(None, "has no poses. Give a g2o or TORO file with vertex lines.")
         graph = content(options)
-        batches = [batch for batch in graph.batches if isinstance(batch, Vertices)]
-    if batches and geometry.dimension_of(batches[0].poses) != d:
-        raise InputError(f"{graph.name}: is not in {d} dimensions, as the result is. Check that they belong together.")
-    rows, known = vertex_rows(graph, batches, ids, d)
+        rows, known = vertex_rows(graph, (each for each in graph.batches if isinstance(each, Vertices)), ids, d)
     if not known.all():
         raise InputError(f"{graph.name}: has no pose for the id {ids[known.argmin()]}. Give a vertex line for each.")
     return rows
@@ -203,11 +200,13 @@ def check_poses(result: Result, estimate: Any) -> dict[str, Any]:
     value = geometry.cost(given, edges, *numbers, translated)
     if not np.isfinite(value):
         raise InputError("estimate: its numbers are so large that its cost overflows. Check them.")
-    if result.bound is not None and "rounding_margin" not in answer:  # Early releases left it out of the bound.
+    if (
+        result.bound and result.bound > 0 and "rounding_margin" not in answer
+    ):  # Early releases left it out of the bound.
         margin = rounding_margin(
             edges, lambda some: (each[some] for each in numbers), d, translated, result.bound, result.tol
         )
-        result = dataclasses.replace(result, bound=result.bound - margin)
+        result = dataclasses.replace(result, bound=max(result.bound - margin, 0.0))
     gap = None if result.bound is None else cost_gap(value, result.bound)
     proven = is_proven(result, value) or fits_exactly(given, answer)
     return {"cost": value, "bound": result.bound, "gap": gap, "globally_optimal": proven}

@@ -25,6 +25,8 @@ _WEIGHT_ROUNDINGS = 64
 _NEGLIGIBLE = 0.02
 #: Poses fit a measurement exactly if they miss it by this share of a radian, and of the size of the map.
 _EXACT = 1e-12
+#: Far from the origin a double holds fewer digits of a map. A miss beyond this share is never put down to that.
+_EXACT_FAR_OUT = 1e-8
 #: A solve goes on until its gap is this share of what `globally_optimal` allows. Rounding X to poses needs the rest.
 _GAP_SHARE = 0.25
 #: It goes on in at most so many runs, each with a tolerance that suits the cost which the last one reached.
@@ -118,7 +120,8 @@ def fits_exactly(poses: Poses, answer: Mapping[str, Any]) -> bool:
     """Whether the poses meet every measurement to twelve digits. The answer's own poses tell the size of the map."""
     own, reach = answer.get("translations"), np.inf
     if own is not None:
-        reach = _EXACT * np.abs(own - own[answer["components"]]).max() + 16 * _ROUNDOFF * np.abs(own).max()
+        size = np.abs(own - own[answer["components"]]).max()
+        reach = min(_EXACT * size + 16 * _ROUNDOFF * np.abs(own).max(), _EXACT_FAR_OUT * size)
     misses = geometry.residuals(poses, answer["edges"], answer["measurements"])
     return all(turns.max() <= _EXACT**2 and moves.max() <= reach**2 for _, turns, moves in misses)
 

@@ -102,18 +102,19 @@ def answer(setup: Setup, result: Result) -> dict[str, Any]:
 
 def remark(setup: Setup, result: Result) -> str | None:
     found = result.answer
-    value, sentences = found["rounded_cost"], []
+    value, sentences, solved = found["rounded_cost"], [], result.status == Status.OPTIMAL
+    objective, bound = result.objective or 0.0, result.bound or 0.0
     if is_proven(result, value):
         sentences.append(f"The {result.model} are globally optimal: their cost is within the tolerance of the bound.")
         if "estimate_cost" in found and is_proven(result, found["estimate_cost"]):
             sentences.append("So is the estimate in the input.")
     elif found["globally_optimal"]:
         sentences.append(f"The {result.model} are globally optimal: they fit every measurement exactly.")
-    elif result.status == Status.OPTIMAL and cost_gap(result.objective or 0.0, result.bound or 0.0) > result.tol:
+    elif solved and (min(objective, bound) <= 0 or cost_gap(objective, bound) > result.tol):
         sentences.append(
             f"The {result.model} are not proven optimal: their cost is so small that the gap is large beside it."
         )
-    elif result.status == Status.OPTIMAL and cost_gap(value, result.objective or 0.0) > result.tol:
+    elif solved and cost_gap(value, objective) > result.tol:
         sentences.append(
             f"The relaxation is not tight: the {result.model} cost {value:.8g}, and the best ones cost at least the "
             "bound. They are not proven optimal; look for wrong loop closures."

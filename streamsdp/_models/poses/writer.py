@@ -7,7 +7,7 @@ translations.
 """
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
@@ -26,54 +26,61 @@ from streamsdp._types import Array
 
 #: Edges at a time. Each has some forty entries of C.
 _STEP = 1 << 12
-#: What an import holds for each id that it has met, and for each vertex line.
-_ID_BYTES, _VERTEX_BYTES = 96, 160
+#: What an import holds for each id that it has met.
+_ID_BYTES = 96
 
 
-def vertex_rows(graph: PoseGraph, batches: list[Vertices], ids: Array, d: int) -> tuple[Array, Array]:
+def _error(graph: PoseGraph, batch: Vertices | Edges | Fixed, at: int, message: str) -> InputError:
+    return graph.error(int(batch.places[at]), message)
+
+
+def vertex_rows(graph: PoseGraph, batches: Iterable[Vertices], ids: Array, d: int) -> tuple[Array, Array]:
     """The pose of each of these sorted ids, or else the identity; and 1 where it has one. Other ids are left out."""
     rows, known = geometry.identity_rows(len(ids), d), np.zeros(len(ids), np.int8)
-    if batches:
-        given = Vertices(*map(np.concatenate, zip(*batches, strict=True)))
-        given = Vertices(*select(given, np.isin(given.ids, ids)))
-        geometry.require_rotations(given.poses, lambda at, message: graph.error(given.places[at], message))
+    for batch in batches:
+        if geometry.dimension_of(batch.poses) != d:
+            raise InputError(
+                f"{graph.name}: is not in {d} dimensions, as the result is. Check that they belong together."
+            )
+        given = Vertices(*select(batch, ids.searchsorted(batch.ids) < ids.searchsorted(batch.ids, "right")))
+        geometry.require_rotations(given.poses, refuse := functools.partial(_error, graph, given))
         places = ids.searchsorted(given.ids)
-        rows[places[::-1]], known[places] = given.poses[::-1], 1
+        new = np.flatnonzero(known[places] == 0)[::-1]  # Of several, the first is written last.
+        rows[places[new]], known[places] = given.poses[new], 1
         if (differ := (rows[places] != given.poses).any(axis=1)).any():
-            at = differ.argmax()
-            raise graph.error(given.places[at], f"the id {given.ids[at]} already has another pose. Remove one of them.")
+            at = int(differ.argmax())
+            raise refuse(at, f"the id {given.ids[at]} already has another pose. Remove one of them.")
     return rows, known
 
 
 class Gathered:
-    """One reading of a pose graph: the edges and the FIX lines are set aside, and the rest is held."""
+    """One reading of a pose graph: its records are checked and set aside, and what is known of each id is held."""
 
     def __init__(self, graph: PoseGraph, importer: Importer, translated: bool) -> None:
         self._graph, self._importer, self._translated = graph, importer, translated
-        self._spool: Spool | None = None
-        self._doubted = False
+        self._spools: dict[type, Spool] = {}
+        self._error, self._doubted = functools.partial(_error, graph), False
         self.ids, self.dimension = np.zeros(0, np.int64), 0
-        vertices: list[Vertices] = []
-        fixed = importer.spool(np.int64, np.int64)
         met: list[Array] = []
         for batch in graph.batches:
             if isinstance(batch, Fixed):
-                fixed.append(*batch)
+                self._set_aside(Fixed, *batch)
                 continue
             self.dimension = geometry.dimension_of(batch.poses)
             if isinstance(batch, Edges):
                 self._add_edges(batch)
             else:
-                importer.reserve(_VERTEX_BYTES * len(batch.ids), f"{graph.name}: its vertices")
-                vertices.append(batch)
+                self._set_aside(Vertices, batch.ids, batch.places, *batch.poses.T)
             met.append(batch.ids.ravel())
             if sum(map(len, met)) > len(self.ids):
                 self._add_ids(met)
         self._add_ids(met)
+        spooled = self._spools.get(Vertices, ())
+        vertices = (Vertices(ids, np.column_stack(numbers), places) for ids, places, *numbers in spooled)
         #: The poses of the vertex lines, and for which ids there is one.
         self.estimate, self.known = vertex_rows(graph, vertices, self.ids, self.dimension)
         named = np.zeros(len(self.ids), bool)
-        for batch in map(Fixed._make, fixed):
+        for batch in map(Fixed._make, self._spools.get(Fixed, ())):
             places = self.ids.searchsorted(batch.ids)
             if (unknown := places == self.ids.searchsorted(batch.ids, "right")).any():
                 at = int(unknown.argmax())
@@ -81,8 +88,10 @@ class Gathered:
             named[places] = True
         self.fixed = np.flatnonzero(named)
 
-    def _error(self, batch: Vertices | Edges | Fixed, at: int, message: str) -> InputError:
-        return self._graph.error(int(batch.places[at]), message)
+    def _set_aside(self, kind: type, *columns: Array) -> None:
+        if kind not in self._spools:
+            self._spools[kind] = self._importer.spool(*(column.dtype for column in columns))
+        self._spools[kind].append(*columns)
 
     def _add_ids(self, met: list[Array]) -> None:
         ids = np.sort(np.concatenate([self.ids, *met]))
@@ -107,19 +116,15 @@ class Gathered:
                 message = "the information matrix is not positive definite. Its blocks for the translation and the "
                 log.warning("%s", self._error(batch, int(bad.argmax()), message + "rotation are, and only they count."))
             self._doubted = bool(bad.any())
-        columns = (*batch.ids.T, kappa, tau, *batch.poses.T, *batch.information.T)
-        if self._spool is None:
-            self._spool = self._importer.spool(*(column.dtype for column in columns))
-        self._spool.append(*columns)
+        self._set_aside(Edges, *batch.ids.T, kappa, tau, *batch.poses.T, *batch.information.T)
 
     def __len__(self) -> int:
-        return 0 if self._spool is None else len(self._spool)
+        return len(self._spools.get(Edges, ()))
 
     def edges(self) -> Iterator[tuple[Array, Array, Array, Array, Array]]:
         """Their ends as indices, kappa, tau, measurements and information."""
         for start in range(0, len(self), _STEP):
-            assert self._spool is not None
-            first, second, kappa, tau, *numbers = self._spool.read(start, min(start + _STEP, len(self)))
+            first, second, kappa, tau, *numbers = self._spools[Edges].read(start, min(start + _STEP, len(self)))
             measurements, information = np.hsplit(np.column_stack(numbers), [self.estimate.shape[1]])
             yield self.ids.searchsorted(np.column_stack([first, second])), kappa, tau, measurements, information
 
