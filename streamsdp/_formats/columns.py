@@ -63,7 +63,7 @@ def names_ratings(names: Sequence[str]) -> bool:
 
 
 def names_rating(name: str) -> bool:
-    return _key(name) in ("rating", "stars", "overall")
+    return _key(name) in ("rating", "stars", "score", "overall")
 
 
 def is_row_number(name: str) -> bool:
@@ -128,7 +128,8 @@ def find_columns(
     times.update(dates)
     # Ids come before their value. What follows it is more likely a remark, in a table that lacks its ids.
     late = {at for at in free if roles[2] is not None and at > roles[2] and at not in index}
-    if value_named and len(likely := [at for at in free if at not in times | late]) >= roles.count(None):
+    likely = [at for at in free if keys[at] and at not in times | late] if value_named else []
+    if len(likely) >= roles.count(None):
         free = likely + [at for at in free if at not in likely]
     for axis in (0, 1):
         if roles[axis] is None and free:

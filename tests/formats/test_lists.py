@@ -55,7 +55,7 @@ def test_times_are_not_taken_for_missing_ids(header, time, side):
 
 
 def test_a_guessed_column_of_ids_is_pointed_out(caplog):
-    assert observed(read_text("date,who,item,rating\n2021-03-04,ann,Alien,4\n")) == [("ann", "Alien", 4)]
+    assert observed(read_text("date,,who,item,rating\n2021-03-04,,ann,Alien,4\n")) == [("ann", "Alien", 4)]
     assert not caplog.text
     assert observed(read_text("user,day,rating,note\nann,3,4,fine\n")) == [("ann", 3, 4)]
     for text, user in (
