@@ -12,8 +12,11 @@ from streamsdp._types import Array
 
 #: A number above this share of its neighbours, or of a rough bound on its terms, needs no closer look.
 _SUSPECT = 1e-9
-#: The roles of a constant: a term or a scale of rows, a factor on the left or right, or the weights of a total sum.
-_PLAIN, _LEFT, _RIGHT, _SUMMED = "plain", "mul", "rmul", "summed"
+#: The roles of a constant: a term or a scale of rows; or a factor, which may be a matrix on the left or on the right,
+#: or the weights of a total sum.
+_ROLES = _PLAIN, _FACTOR, _LEFT, _RIGHT, _SUMMED = "plain", "factor", "left", "right", "summed"
+#: A part of a factor may be transposed, so its side says nothing.
+_INNER = {_LEFT: _FACTOR, _RIGHT: _FACTOR}
 
 
 def calling_model() -> Any:
@@ -67,7 +70,7 @@ def _vanishing(matrix: sp.coo_array, is_vector: bool) -> dict[str, Array]:
     rows, columns = of_rows[matrix.row], of_columns[matrix.col]
     limit = np.minimum(NOISE * np.maximum(rows, columns), _SUSPECT * np.minimum(rows, columns))
     # The large terms of a complex sum may all go to its real part, and leave nothing but noise in the other.
-    neighbours = {_LEFT: rows, _RIGHT: rows if is_vector else columns, _SUMMED: top}
+    neighbours = {_FACTOR: 0, _LEFT: rows, _RIGHT: rows if is_vector else columns, _SUMMED: top}
     return {
         role: sizes < np.minimum(np.maximum(limit, NOISE * beside * np.iscomplexobj(matrix.data)), NEGLIGIBLE)
         for role, beside in neighbours.items()
@@ -90,7 +93,7 @@ def _noise_in(model: Any) -> dict[tuple[float, str], Array]:
             numbers, sizes, vanishing = matrix.data, np.abs(matrix.data), _vanishing(matrix, leaf.ndim == 1)
         for part in (np.abs(numbers.real), np.abs(numbers.imag)) if np.iscomplexobj(numbers) else (sizes,):
             beside = part < ROUNDING * sizes
-            for role in (_PLAIN, _LEFT, _RIGHT, _SUMMED) if vanishing or beside.any() else ():
+            for role in _ROLES if vanishing or beside.any() else ():
                 if len(values := part[(beside | vanishing.get(role, False)) & (part > 0)]):
                     key = (_top(part), role)
                     found[key] = np.union1d(found.get(key, values), values)
@@ -101,44 +104,65 @@ class _Magnitudes:
     """Copies CVXPY's trees of linear operators with no signs, so that nothing cancels."""
 
     def __init__(self, compiled: Any, model: Any) -> None:
+        from cvxpy.atoms.affine.affine_atom import AffAtom
+        from cvxpy.atoms.affine.binary_operators import DivExpression
         from cvxpy.lin_ops.lin_op import LinOp
         from cvxpy.lin_ops.lin_utils import create_const
 
-        self._make, self._create = LinOp, create_const
+        self._affine, self._quotient, self._operator, self._constant = AffAtom, DivExpression, LinOp, create_const
         self._parameters, self._noise = compiled.id_to_param, _noise_in(model)
-        self._done: dict[tuple[int, bool, str], tuple[Any, float]] = {}
+        #: The expressions that CVXPY has folded into constant operators.
+        self._folded: dict[Any, Any] = {}
+        self._copies: dict[tuple[Any, bool, str], tuple[Any, float]] = {}
         #: CVXPY's fastest backend lacks some operators.
         self.backend: str | None = None
 
-    def _constant(self, value: Any, shape: tuple[int, ...], role: str) -> tuple[Any, float]:
-        """Noise counts as the term whose rounding it could be."""
-        sparse = sp.issparse(value)
-        value = abs(value) if sparse else np.array(np.abs(value), np.float64)
-        if (noise := self._noise.get((_top(value), role))) is not None:
-            numbers = value.data if sparse else value
-            numbers[np.isin(numbers, noise)] *= 2 / ROUNDING
-        return self._create(value if sparse else value.reshape(shape)[()], shape, sparse), _top(value)
+    def of(self, expression: Any) -> tuple[Any, float]:
+        """The copy of its tree, and roughly its largest term."""
+        pending = [expression]
+        while pending:
+            if not (part := pending.pop()).is_constant() or part.parameters():
+                pending += part.args
+            elif part.args:
+                self._folded[part.canonical_form[0]] = part
+        return self._copy(expression.canonical_form[0], False, _PLAIN)
 
-    def of(self, op: Any, summed: bool = False, role: str = _PLAIN) -> tuple[Any, float]:
-        """The copy, and roughly its largest term."""
-        if (key := (id(op), summed, role)) not in self._done:
-            self._done[key] = self._copy(op, summed, role)
-        return self._done[key]
+    def _sizes(self, value: Any, role: str) -> Any:
+        """Noise counts as the term whose rounding it could be."""
+        sizes = abs(value) if sp.issparse(value) else np.array(np.abs(value), np.float64)
+        if self._noise and (noise := self._noise.get((_top(sizes), role))) is not None:
+            numbers = sizes.data if sp.issparse(sizes) else sizes
+            numbers[np.isin(numbers, noise)] *= 2 / ROUNDING
+        return sizes
+
+    def _unfolded(self, constant: Any, role: str) -> Any:
+        if not isinstance(constant, self._affine):
+            return self._sizes(constant.value, role)
+        values = [self._unfolded(arg, _INNER.get(role, role)) for arg in constant.args]
+        if isinstance(constant, self._quotient):
+            values[1] = abs(constant.args[1].value)
+        return abs(constant.numeric(values))
 
     def _copy(self, op: Any, summed: bool, role: str) -> tuple[Any, float]:
+        if (key := (op, summed, role)) in self._copies:
+            return self._copies[key]
         if len(op.shape) > 2 or op.type in ("broadcast_to", "concatenate"):
             self.backend = "SCIPY"
         if op.type == "param" or op.type.endswith("_const"):
             value = self._parameters[op.data].value if op.type == "param" else op.data
-            return self._constant(value, op.shape, role)
-        summed = op.type != "index" and (summed or (op.type == "sum_entries" and math.prod(op.shape) == 1))
-        copies = [self.of(arg, summed, role) for arg in op.args]
-        data, size = op.data, max((size for _, size in copies), default=1.0)
-        if isinstance(data, self._make):
-            role = op.type if op.type in (_LEFT, _RIGHT) else _SUMMED if summed and op.type == "mul_elem" else _PLAIN
-            data, top = self.of(data, role=role)
-            size *= 1 / top if op.type == "div" and top else top
-        return self._make("sum" if op.type == "neg" else op.type, op.shape, [copy for copy, _ in copies], data), size
+            sizes = self._unfolded(self._folded[op], role) if op in self._folded else self._sizes(value, role)
+            sparse = sp.issparse(sizes)
+            copy, size = self._constant(sizes if sparse else np.reshape(sizes, op.shape), op.shape, sparse), _top(sizes)
+        else:
+            summed = op.type != "index" and (summed or (op.type == "sum_entries" and math.prod(op.shape) == 1))
+            args = [self._copy(arg, summed, _INNER.get(role, role)) for arg in op.args]
+            data, size = op.data, max((size for _, size in args), default=1.0)
+            if isinstance(data, self._operator):
+                roles = {"mul": _LEFT, "rmul": _RIGHT, "mul_elem": _SUMMED if summed else _PLAIN, "div": _PLAIN}
+                data, top = self._copy(data, False, roles.get(op.type, _FACTOR))
+                size *= 1 / top if op.type == "div" and top else top
+            copy = self._operator("sum" if op.type == "neg" else op.type, op.shape, [arg for arg, _ in args], data)
+        return self._copies.setdefault(key, (copy, size))
 
 
 def term_sizes(compiled: Any, model: Any, data: sp.csr_array) -> sp.csr_array:
@@ -151,7 +175,7 @@ def term_sizes(compiled: Any, model: Any, data: sp.csr_array) -> sp.csr_array:
     np.minimum.at(least, row_of_entries(data), np.abs(data.data))
     trees, places, start = [], [], 0
     for constraint in compiled.constraints:
-        copies = [magnitudes.of(arg.canonical_form[0]) for arg in constraint.args]
+        copies = [magnitudes.of(arg) for arg in constraint.args]
         rows = start + np.arange(sum(arg.size for arg in constraint.args))
         start += len(rows)
         if least[rows].min(initial=np.inf) < _SUSPECT * max(size for _, size in copies):

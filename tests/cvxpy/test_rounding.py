@@ -60,6 +60,7 @@ def noise(x, y):
     """Models in a vector of 3 and a scalar, with their optima."""
     Q, X, Y = rotation(3), cp.Variable((3, 3), PSD=True), cp.Variable((3, 3), symmetric=True)
     one, plane = Q @ Q.T, Q.T @ (Q @ np.diag([1.0, 1, 0]) @ Q.T) @ Q
+    U = cp.Constant(state(0)[0])
     slight = np.array([[1, 1e-7, 0], [1e-7 + 1e-16, 1, 0], [0, 0, 1]])
     return {
         "imaginary coefficient": (cp.sum(x), [np.array([1 + 1e-17j, 2, 3 - 2e-17j]) @ x == 3, x >= 0], 1),
@@ -74,6 +75,8 @@ def noise(x, y):
         "cost of a free variable": (one[0] @ x, [x[0] >= 1], 1),
         "whole objective": (cp.trace(Q @ X @ Q.T) - cp.trace(X), [X[0, 0] == 1], 0),
         "cone": (y, [cp.SOC(cp.hstack([y, y]), cp.vstack([one @ x - x + 1, x - x]).T), x >= 0], 3**0.5),
+        "Kronecker product": (-cp.sum(X), [cp.kron(one, X) == cp.kron(np.eye(3), X), cp.trace(X) == 1], -3),
+        "product of constants": (-cp.sum(x), [(U @ U.H)[:3, :3] @ x == x, x <= 1], -3),
         "three axes": (-cp.sum(x), [cp.reshape(one @ x - x, (1, 3, 1), order="F") == 0, x <= 1], -3),
         "quadratic form": (cp.quad_form(x, cp.psd_wrap(plane)) - 2 * x[0] - x[2], [x[2] <= 1], -2),
         "infeasible": (y, [one @ x - x == 1, y >= 0], np.inf),
