@@ -11,7 +11,7 @@ from reference import Dense
 import streamsdp
 from streamsdp._certificate.definite import Prover
 from streamsdp._limits import Clock
-from streamsdp._operators.factors import Part
+from streamsdp._operators.factors import Factors, Part
 from streamsdp._runtime.group import Group
 from streamsdp._solver.settings import Settings
 from streamsdp._solver.setup import set_up
@@ -44,7 +44,7 @@ def test_the_verdict_is_sharp_on_both_sides(weights, seed):
     least = np.linalg.eigvalsh(dense.slack(y))[0]
     with oracle_of(dense.stored()) as oracle:
         for distance in (1e-10, 1e-6, 1.0):
-            prover = Prover.of(oracle, y, np.ones((n, 1)), n * distance)
+            prover = Prover.of(oracle, Factors(oracle), y, np.ones((n, 1)), n * distance)
             assert prover.holds(least - distance) and not prover.holds(least + distance)
         bracket = prover.bracket([0.0], 1e-6, 1e-6)
         assert 1.06 * least <= bracket.lower <= least <= bracket.upper
@@ -60,7 +60,7 @@ def test_the_verdict_is_sharp_at_a_solution_of_a_mesh():
     least = np.linalg.eigvalsh(Z - np.diag(Z.sum(axis=1) + result.y))[0]
     assert -result.bound <= result.y.sum() + 900 * least
     with oracle_of(problem) as oracle:
-        prover = Prover.of(oracle, result.y, result.factor, 1e-8)
+        prover = Prover.of(oracle, Factors(oracle), result.y, result.factor, 1e-8)
         assert prover.holds(least - 1e-10) and not prover.holds(least + 1e-10)
     assert streamsdp.verify(problem, result).verified
     assert not streamsdp.verify(problem, dataclasses.replace(result, bound=result.objective - 0.01)).verified
@@ -79,27 +79,19 @@ def test_only_the_rotations_are_shifted():
     least = np.linalg.eigvalsh(schur)[0]
     assert result.bound <= np.trace(half + half.T) + 90 * least
     with oracle_of(problem) as oracle:
-        prover, D = Prover.of(oracle, result.y, result.factor, 1e-9), oracle.structure.fixed_blocks.indicator()
+        prover, D = (
+            Prover.of(oracle, Factors(oracle), result.y, result.factor, 1e-9),
+            oracle.structure.fixed_blocks.indicator(),
+        )
         assert prover.holds(least - 1e-10, D) and not prover.holds(least + 1e-10, D)
 
 
 def test_an_expander_and_a_tight_budget_get_lanczos():
     assert streamsdp.solve(streamsdp.generate_smallworld(1500), tol=1e-3).failure_probability > 0
     with oracle_of(streamsdp.maxcut(mesh(40, 40))) as oracle:
-        factor = oracle.factors.new(Part.SLACK, 8)
-        oracle.session.spare_bytes = lambda rank: oracle.factors.held_bytes + 0.9 * size
-        size = factor.nbytes
-        assert oracle.factors.new(Part.SLACK, 8) is None
-
-
-def test_the_solver_of_a_shifted_cost():
-    i, j = mesh(30, 30)
-    C, block = np.zeros((900, 900)), np.random.default_rng(0).standard_normal((900, 5))
-    C[i, j] = C[j, i] = -0.25
-    expected = np.linalg.solve(C + np.diag(0.01 - C.sum(axis=1)), block)
-    with oracle_of(streamsdp.bisection((i, j))) as oracle:
-        assert oracle.factors.cost_solver(-0.01, 5) is None
-        solve, held = oracle.factors.cost_solver(0.01, 5), oracle.factors.held_bytes
-        solve(block)
-        del solve
-        assert np.allclose(block, expected) and oracle.factors.held_bytes < held / 10
+        factors, memory = Factors(oracle), oracle.session.memory
+        factor = factors.new(Part.SLACK, 8)
+        memory.reserve(oracle, memory.spare(8) - 0.9 * factor.nbytes)
+        assert factors.new(Part.SLACK, 8) is None
+        del factor
+        assert factors.new(Part.SLACK, 8) is not None

@@ -123,7 +123,7 @@ def test_malformed_arrays_get_an_error_that_names_them(name, key, independent, t
 def test_a_lanczos_run_that_is_cut_short_refutes_nothing(monkeypatch):
     result = streamsdp.solve(problem := streamsdp.maxcut(random_graph(0, 1500, 60)), tol=1e-3)
     assert result.failure_probability and streamsdp.verify(problem, result).verified
-    monkeypatch.setattr("streamsdp._certificate.certifier._MAX_STEPS", 4)
+    monkeypatch.setattr("streamsdp._certificate.proofs._MAX_STEPS", 4)
     found = streamsdp.verify(problem, result)
     assert (found.status, found.verified) == ("unchecked", False) and "time" in found.message
 

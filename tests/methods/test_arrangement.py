@@ -39,7 +39,8 @@ def ring_with_shortcuts(n=N, weighted=False, shuffled=True):
 
 
 def oracle_of(problem, threads=1, spare=1e9):
-    return problem._oracle(Session(Team(threads), spare_bytes=lambda rank: spare))
+    (session := Session(Team(threads))).memory.allot(spare, lambda rank: 0)
+    return problem._oracle(session)
 
 
 @pytest.mark.parametrize(("weighted", "on_disk"), [(False, False), (True, False), (True, True)])
@@ -48,8 +49,8 @@ def test_a_shuffled_graph_gets_its_neighbours_back(weighted, on_disk, small_cach
         monkeypatch.setattr(arrangement, "_MAX_HELD", 0)
         monkeypatch.setattr(arrangement, "_LEAST_WINDOW", 1)
     problem = streamsdp.maxcut(ring_with_shortcuts(weighted=weighted))
-    arranged, C = oracle_of(problem).stored.arrangement(), cost(problem)
-    columns, values = arranged.cost.entries(0, arranged.cost.offsets[-1], {})
+    arranged, C = oracle_of(problem).stored.arrangement, cost(problem)
+    columns, values = arranged.cost.read(0, arranged.cost.offsets[-1], {})
     copy = sparse.csr_array((np.broadcast_to(values, len(columns)), columns, arranged.cost.offsets), (N, N)).tocoo()
     np.testing.assert_array_equal(copy.toarray(), (C - np.diag(np.diag(C)))[np.ix_(arranged.indices, arranged.indices)])
     assert np.mean(abs(copy.row - copy.col) > 100) < 0.3 < 0.7 < np.mean(abs(np.subtract(*C.nonzero())) > 100)
@@ -67,8 +68,9 @@ def test_far_entries_of_the_copy_keep_their_values_and_their_side(small_caches):
     n, rng = 3 * arranging.NEAR, np.random.default_rng(0)
     graph = sparse.triu(sparse.random_array((n, n), density=8 / n, random_state=rng), 1)
     places = rng.permutation(n).astype(np.int32)
-    rows = arrangement._renumbered(oracle_of(streamsdp.maxcut(graph + graph.T)), places, places, n)
-    copy = sparse.csr_array((*rows.entries(0, rows.offsets[-1], {})[::-1], rows.offsets), (n, n)).tocoo()
+    oracle = oracle_of(streamsdp.maxcut(graph + graph.T))
+    rows = arrangement._renumbered(oracle.stored.cost, oracle.session, places, places, n)
+    copy = sparse.csr_array((*rows.read(0, rows.offsets[-1], {})[::-1], rows.offsets), (n, n)).tocoo()
     assert abs(4 * copy.tocsr()[places][:, places] - graph - graph.T).max() == 0
     sides = np.sign(copy.col - copy.row) * (1 + (abs(copy.col - copy.row) > arranging.NEAR))
     assert (np.diff(5 * copy.row + sides) >= 0).all() and len(set(sides)) == 4
@@ -77,7 +79,7 @@ def test_far_entries_of_the_copy_keep_their_values_and_their_side(small_caches):
 def test_a_numbering_stays_if_it_is_good_or_hopeless_or_memory_is_short(small_caches):
     graphs = [(ring_with_shortcuts(shuffled=False), 1e9), (random_graph(0, N, 30), 1e9), (ring_with_shortcuts(), 0)]
     for graph, spare in graphs:
-        assert oracle_of(streamsdp.maxcut(graph), spare=spare).stored.arrangement().indices is None
+        assert oracle_of(streamsdp.maxcut(graph), spare=spare).stored.arrangement.indices is None
 
 
 @pytest.mark.parametrize("model", ["maxcut", "bisection"])

@@ -4,17 +4,23 @@ import numpy as np
 import pytest
 from reference import Dense, blocked, mixed, symmetric
 
+from streamsdp._certificate.certifier import Certifier
 from streamsdp._methods.lagrangian.reduced import Reduced
 from streamsdp._methods.lagrangian.subproblem import Subproblem
+from streamsdp._methods.method import Context
 from streamsdp._operators import matrices
+from streamsdp._operators.factors import Factors
 from streamsdp._operators.layout import Layout
+from streamsdp._reduce.reduction import Reduction
 from streamsdp._runtime.session import Session
 
 AMPLE = 1e9
 
 
 def reduced(dense, memory=AMPLE, **options):
-    return Reduced(dense.stored(**options)._oracle(Session()), memory)
+    oracle = dense.stored(**options)._oracle(Session())
+    certifier = Certifier(oracle, Factors(oracle), 1e-4, None)
+    return Reduced(Context(oracle, Reduction(oracle), certifier, 0, None, oracle.n), memory)
 
 
 def entry(n, i, j, value=1.0):
@@ -33,7 +39,7 @@ def test_blocks_are_found_from_the_entries_and_the_terms():
     dense = Dense(
         C, np.array([entry(8, 5, 2), entry(8, 3, 3)]), np.ones(2), terms=[(1, 1.0, np.eye(8)[1] + np.eye(8)[6])]
     )
-    stacks = dense.stored()._oracle(Session()).stored.components()
+    stacks = dense.stored()._oracle(Session()).structure.components
     assert [stack.tolist() for stack in stacks] == [[[3], [4], [7]], [[1, 6]], [[0, 2, 5]]]
 
 
@@ -92,7 +98,7 @@ def point_of(problem, seed=0):
 def test_fixed_blocks_diagonals_and_traces_hold_exactly_beside_other_rows():
     dense = framed()
     subproblem, x = point_of(reduced(dense))
-    assert subproblem.problem.frames.indices.tolist() == [[0, 1], [2, 3]]
+    assert subproblem.problem.frames.members.tolist() == [[0, 1], [2, 3]]
     R = subproblem.layout.whole(x)
     residuals = np.tensordot(dense.A, R @ R.T) - dense.b
     assert np.abs(residuals[:8]).max() < 1e-12 < np.abs(residuals[8:]).min()

@@ -148,8 +148,7 @@ def test_constraints_that_are_all_alike(width, on_diagonal, softness, threads, m
     assert sums.slackness == pytest.approx(u @ (dense.b - values - softness * u))
     assert sums.scaled_violation == pytest.approx(0 if softness else (dense.b - values) ** 2 @ (1 / norms))
     np.testing.assert_allclose(np.concatenate([batch.measure(R) for batch in oracle.data.row_batches()]), values)
-    with oracle.homogeneous():
-        assert oracle.evaluate(R).violation == pytest.approx(values @ values)
+    assert oracle.for_rays().evaluate(R).violation == pytest.approx(values @ values)
 
 
 @pytest.mark.parametrize("alike", [False, True])
@@ -183,7 +182,7 @@ def test_matrix_free_passes_match_numpy():
         adjoint=lambda y, U: np.tensordot(y, A, 1) @ U,
     )
     oracle = problem._oracle(Session())
-    check_against_dense(oracle, dense, 5, oracle._norms, 2)
+    check_against_dense(oracle, dense, 5, oracle.data.norms, 2)
 
 
 @pytest.mark.parametrize(

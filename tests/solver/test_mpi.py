@@ -100,7 +100,7 @@ for name in ("completion.zarr", "bisection.zarr", "mixed.zarr", "edge.zarr"):
     problem, inners = streamsdp.open({str(stores)!r} + "/" + name), []
     for group in (Group(), MpiGroup(comm)):
         oracle, rng = problem._oracle(Session(group=group)), np.random.default_rng(0)
-        R, y = rng.standard_normal((problem.n, 4)), -rng.random(problem.m)[oracle.data.share.start : oracle.data.share.stop]
+        R, y = rng.standard_normal((problem.n, 4)), -rng.random(problem.m)[oracle.data.share]
         inners.append(inner := Inner(oracle, R, y, 2.0, 1.0, 3, None))
         for _ in range(4):
             inner.lbfgs_step()
@@ -109,8 +109,8 @@ for name in ("completion.zarr", "bisection.zarr", "mixed.zarr", "edge.zarr"):
     assert comm.allreduce(len(inner._lbfgs._pairs[0][0])) == problem.n
     assert len(inner._lbfgs._pairs[0][0]) <= -(-problem.n // 3)
     sent.clear()
-    oracle.row_share.reduce(block := R * (comm.rank + 1))
-    np.testing.assert_allclose(oracle.row_share.gather(block), 6 * R)
+    inner._share.reduce(block := R * (comm.rank + 1))
+    np.testing.assert_allclose(inner._share.gather(block), 6 * R)
     assert comm.allreduce(sum(sent)) == 2 * (3 - 1) * R.size
 """
     on_ranks(3, script)

@@ -14,7 +14,7 @@ import pytest
 from reference import COMMAND, Dense, mixed, regular, run, run_json
 
 import streamsdp
-from streamsdp._methods.lagrangian.method import Lagrangian
+from streamsdp._methods.lagrangian.long_rounds import LongRounds
 from streamsdp._resources import RUNTIME_BYTES, Budget
 from streamsdp._runtime import vectors
 from streamsdp._solver import plan
@@ -107,7 +107,7 @@ def test_recovery_holds_windows_only(store, tmp_path, always_mapped, peaks, monk
 
 def test_the_place_of_y_changes_no_number(monkeypatch, request):
     problem = streamsdp.generate_completion(2)
-    monkeypatch.setattr("streamsdp._methods.lagrangian.short_rounds.max_rank", lambda context: -1)
+    monkeypatch.setattr(LongRounds, "is_slow", lambda method: False)
 
     def results():
         solved = streamsdp.solve(problem, tol=1e-6)
@@ -122,7 +122,7 @@ def test_the_place_of_y_changes_no_number(monkeypatch, request):
 
 
 def test_rows_of_every_kind_and_proofs_work_from_scratch(always_mapped, monkeypatch):
-    monkeypatch.setattr("streamsdp._methods.lagrangian.short_rounds.max_rank", lambda context: -1)
+    monkeypatch.setattr(LongRounds, "is_slow", lambda method: False)
     dense, X, _ = regular(0)
     result = streamsdp.solve(dense.stored(chunk_entries=30), tol=1e-6, method="lagrangian")
     assert is_mapped(result.y) and result.objective == pytest.approx(np.vdot(dense.C, X), rel=1e-5)
@@ -173,7 +173,7 @@ def test_a_full_scratch_disk_is_one_error_and_loses_no_checkpoint(store, least, 
 
 
 def test_a_disk_that_fills_up_later_leaves_a_new_checkpoint(always_mapped, monkeypatch, tmp_path):
-    monkeypatch.setattr("streamsdp._methods.lagrangian.short_rounds.max_rank", lambda context: -1)
+    monkeypatch.setattr(LongRounds, "is_slow", lambda method: False)
     problem = Dense(np.eye(3), np.array([np.eye(3), np.eye(3)]), np.array([1.0, 2.0])).stored()
     options = {"method": "lagrangian", "checkpoint": tmp_path / "state"}
 
@@ -220,7 +220,7 @@ def test_a_billion_constraints_are_admitted_in_4_gb(store):
     """The buffers are those of any store with whole chunks, so this one stands in."""
     problem = streamsdp.open(store)
     problem._attributes = problem._attributes | {"n": 2_712_500, "m": 1_004_532_000}
-    planned = plan.make_plan(problem, Settings(), Lagrangian, plan.Means(Budget(4 * 10**9, RUNTIME_BYTES), 2, 1))
+    planned = plan.make_plan(problem, Settings(), LongRounds, plan.Means(Budget(4 * 10**9, RUNTIME_BYTES), 2, 1))
     assert (planned.in_scratch, planned.scatter_threads, planned.keeps_best) == (True, 2, False)
     assert planned.max_rank >= 8 and planned.method_bytes >= planned.column_bytes(8)
 
@@ -229,6 +229,6 @@ def test_y_moves_to_memory_as_the_budget_grows(store):
     problem, roomy = streamsdp.open(store), plan.forecast(streamsdp.open(store)).typical
     budgets = range(plan.forecast(problem).minimum + 1, roomy, 500_000)
     means = (plan.Means(Budget(total, RUNTIME_BYTES), 1, 1) for total in budgets)
-    plans = [plan.make_plan(problem, Settings(), Lagrangian, each) for each in means]
+    plans = [plan.make_plan(problem, Settings(), LongRounds, each) for each in means]
     assert plans[0].in_scratch and not plans[-1].in_scratch
     assert sorted((each.in_scratch for each in plans), reverse=True) == [each.in_scratch for each in plans]
