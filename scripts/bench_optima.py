@@ -3,17 +3,15 @@
     python scripts/bench_optima.py optima.csv [--only sdplib] [options of streamsdp solve]
 
 The table has the columns file, model, optimum and accuracy, with files relative to it. An instance counts if it
-ends optimal at 1e-5, within 1e-4 of the optimum where that is known, and, for an SDPA or SeDuMi file, passes a dense
-audit. The exit code is 1 if any status is false or any bound lies on the wrong side.
+ends optimal at 1e-5, within 1e-4 of the optimum where that is known, and is confirmed by `verify --independent`.
+The exit code is 1 if any status is false or any bound lies on the wrong side.
 """
 
 import sys
 import tempfile
 from pathlib import Path
 
-import numpy as np
 import records
-from audit import audit
 from instances import listed, name_of
 from measure import streamsdp
 
@@ -36,15 +34,15 @@ def judge(row: dict[str, str], summary: dict) -> tuple[str, float | None]:
     return "missed" if summary["status"] != "optimal" else "solved" if error <= 1e-4 else "FALSE", error
 
 
-def solve(path: Path, options: list[str]) -> tuple[dict, float | None]:
-    """The figures, and the audit's error if there is a claim to audit."""
+def solve(path: Path, options: list[str]) -> tuple[dict, dict | None]:
+    """The figures, and those of the second checker if the result claims to be optimal."""
     with tempfile.TemporaryDirectory() as folder:
-        run = streamsdp("solve", path, "--tol", TOL, "--out", out := Path(folder) / "result.npz", *options)
-        summary = run.figures()
-        if summary["status"] != "optimal" or not {".dat-s", ".mat"} & set(path.suffixes):
+        summary = streamsdp(
+            "solve", path, "--tol", TOL, "--out", out := Path(folder) / "result.npz", *options
+        ).figures()
+        if summary["status"] != "optimal":
             return summary, None
-        with np.load(out) as arrays:
-            return summary, audit(path, arrays["factor"], arrays["y"], summary["assumed_trace"])
+        return summary, streamsdp("verify", path, out, "--independent").figures()
 
 
 def main() -> None:
@@ -55,9 +53,11 @@ def main() -> None:
     rows = [row for row in listed(options.table) if row["file"].startswith(tuple(options.only))]
     with records.Record("optima", options.save) as record:
         for row in rows:
-            summary, audited = solve(options.table.parent / row["file"], passed_on)
+            summary, checked = solve(options.table.parent / row["file"], passed_on)
             verdict, error = judge(row, summary)
-            verdict = verdict if audited is None or audited <= 1.001 * TOL else "FALSE"
+            audited = max(checked["gap"], checked["infeasibility"]) if checked and checked["verified"] else None
+            if checked and not checked["verified"] and verdict != "FALSE":
+                verdict = "FALSE" if checked["status"] == "refuted" else "missed"
             record.add(instance=name_of(row["file"]), verdict=verdict, error=error, audit=audited, **summary)
     sys.exit(any(row["verdict"] == "FALSE" for row in record.rows))
 

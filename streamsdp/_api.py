@@ -20,7 +20,7 @@ from streamsdp._solver.recovering import Recovering, recover_point
 from streamsdp._solver.result import Result
 from streamsdp._solver.settings import Settings, check_number
 from streamsdp._solver.setup import check_problem, make_group, set_up
-from streamsdp._solver.verify import Verification, Verifying, verify_point
+from streamsdp._solver.verify import Verification, Verifying, verify_independently, verify_point
 from streamsdp._store.container import open_container
 from streamsdp._types import PathLike
 
@@ -198,6 +198,7 @@ def verify(
     memory: int | str | None = None,
     threads: int | None = None,
     scratch: PathLike | None = None,
+    independent: bool = False,
 ) -> Verification:
     """Recompute the certificate of a result from its factor and y, and test each of its claims.
 
@@ -208,12 +209,16 @@ def verify(
         result: A result or its path. It may also be the path of a plain .npz file from any solver, with the arrays
             `factor` of shape (n, r) and `y` of shape (m,). Such a file is taken to claim that it is optimal.
         tol: The tolerance to test. By default it is the result's own, or 1e-4 for a plain file.
+        independent: Whether to use the second checker, which is plain NumPy and SciPy on one thread, and shares no
+            arithmetic with the solver. It is slower.
 
     Returns:
-        The recomputed figures. A false claim raises no exception, but makes `verified` false.
+        The recomputed figures. A claim that is false, or that could not be checked, raises no exception. It makes
+        `verified` false, and `status` tells which it was.
 
     Raises:
         InputError: If the result has no factor, or its sizes are not those of the problem.
+        MemoryBudgetError: If `memory` is too small to start.
         StoreError: If a file is missing or damaged.
     """
     check_problem(problem)
@@ -230,5 +235,7 @@ def verify(
     )
     _admit(problem, settings, group := make_group(None))
     problem = as_recorded_in(problem, result, settings)
+    if independent:
+        return verify_independently(problem, point, settings.tol, Budget.of(memory))
     with set_up(problem, settings, group, Clock(), workload=Verifying) as setup:
         return verify_with_margin(setup, point, verify_point)

@@ -14,6 +14,7 @@ from streamsdp._models import MODELS
 #: From the bottom up. A module may import from its own layer and from those before it.
 LAYERS = [
     {"_version", "_registry", "_types", "_errors", "_limits", "_progress", "_resources", "_threads", "_jit"},
+    {"_independent"},
     {"_kernels"},
     {"_store"},
     {"_linalg"},

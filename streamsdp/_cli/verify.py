@@ -13,6 +13,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add_input(parser)
     parser.add_argument("result", metavar="RESULT", help="a result, or an .npz file with `factor` and `y`")
     parser.add_argument("--tol", type=float, help="default: the result's own")
+    parser.add_argument("--independent", action="store_true", help="use the second checker, in plain NumPy and SciPy")
     add_threads(parser)
     add_json(parser)
 
@@ -21,5 +22,5 @@ def run(arguments: argparse.Namespace) -> int:
     from streamsdp._api import verify
 
     options = picked(arguments, "tol", "memory", "threads", "scratch")
-    found = verify(open_input(arguments), arguments.result, **options)
+    found = verify(open_input(arguments), arguments.result, independent=arguments.independent, **options)
     return show_outcome(arguments, found.summary())

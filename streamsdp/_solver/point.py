@@ -139,6 +139,9 @@ class Point:
             self._read("y", oracle.share.start - self._first, y)
         return y
 
+    def part_of_y(self, start: int, stop: int) -> Array:
+        return self._read("y", start - self._first, np.empty(stop - start))
+
     def block(self, key: str) -> Array | None:
         """A copy of "factor" or "ray", if there is one."""
         return self._read(key, 0, aligned(*self._arrays[key].shape)) if key in self._arrays else None

@@ -2,6 +2,7 @@
 
 import math
 import secrets
+from collections.abc import Callable
 from dataclasses import asdict, dataclass
 from typing import Any
 
@@ -14,11 +15,13 @@ from streamsdp._linalg.lanczos import finds_eigenvalue_below
 from streamsdp._linalg.operator import BREAKDOWNS, DENSE_ORDER
 from streamsdp._methods.method import Status, Workload
 from streamsdp._problem.factors import Part
+from streamsdp._problem.problem import Problem
 from streamsdp._resources import Budget, default_threads, format_size
 from streamsdp._solver.outcome import condition
 from streamsdp._solver.plan import ample_bytes
 from streamsdp._solver.point import Point
 from streamsdp._solver.setup import Setup
+from streamsdp._threads import single_threaded_blas
 from streamsdp._types import Array
 
 #: The status of a result whose claims do not hold.
@@ -193,6 +196,34 @@ class _Check:
         return _UNSETTLED if best >= aim else None
 
 
+def verdict(
+    problem: Problem,
+    claims: dict[str, Any],
+    optimal: bool,
+    faults: list[str],
+    doubts: list[str],
+    assumed_trace: float | None,
+    remark: str = "",
+) -> dict[str, Any]:
+    """The fields of a `Verification` that put the findings into words."""
+    status = Status.OPTIMAL if optimal else claims.get("status", Status.OPTIMAL)
+    message = f"Every claim of the result holds.{remark}"
+    if faults:
+        if claims.get("fingerprint", problem.fingerprint) != problem.fingerprint:
+            faults = [*faults, "the result was computed for another problem"]
+        status, message = REFUTED, f"Not confirmed: {'; '.join(faults)}."
+    elif doubts:
+        status, message = UNCHECKED, worded(f"Could not check: {'; '.join(doubts)}.")
+    if assumed_trace is not None:
+        message += f" {condition(assumed_trace)}"
+    return {
+        "status": str(status),
+        "verified": not (faults or doubts),
+        "assumed_trace": assumed_trace,
+        "message": message,
+    }
+
+
 def verify_point(setup: Setup, point: Point) -> Verification:
     oracle, claims, tol, factor = setup.oracle, point.claims, setup.settings.tol, point.block("factor")
     assert factor is not None
@@ -206,19 +237,9 @@ def verify_point(setup: Setup, point: Point) -> Verification:
     else:
         dual = check.bound(claimed == Status.OPTIMAL)
     oracle.verify_data()
-    status = Status.OPTIMAL if setup.certifier.error(primal, dual) <= tol else claimed
-    message = "Every claim of the result holds."
-    if check.faults:
-        if claims.get("fingerprint", setup.problem.fingerprint) != setup.problem.fingerprint:
-            check.faults.append("the result was computed for another problem")
-        status, message = REFUTED, f"Not confirmed: {'; '.join(check.faults)}."
-    elif check.doubts:
-        status, message = UNCHECKED, worded(f"Could not check: {'; '.join(check.doubts)}.")
-    if dual and dual.assumed_trace is not None:
-        message += f" {condition(dual.assumed_trace)}"
+    optimal, assumed_trace = setup.certifier.error(primal, dual) <= tol, dual.assumed_trace if dual else None
     return Verification(
-        status=str(status),
-        verified=not (check.faults or check.doubts),
+        **verdict(setup.problem, claims, optimal, check.faults, check.doubts, assumed_trace),
         objective=None if claimed in (Status.INFEASIBLE, Status.UNBOUNDED) else check.sign * primal.objective,
         bound=check.sign * dual.bound if dual else None,
         gap=relative_gap(primal.objective, dual.bound) if dual else None,
@@ -228,6 +249,35 @@ def verify_point(setup: Setup, point: Point) -> Verification:
         m=oracle.m,
         passes=oracle.passes,
         tol=tol,
-        assumed_trace=dual.assumed_trace if dual else None,
-        message=message,
     )
+
+
+def verify_independently(problem: Problem, point: Point, tol: float, budget: Budget) -> Verification:
+    """Hand the arrays to the second checker, and report what it finds."""
+    from streamsdp._independent.claims import Audit, gap, working_bytes
+
+    n, m, claims = problem.n, problem.m, point.claims
+    figures: dict[str, Any] = {"rank": point.rank, "n": n, "m": m, "tol": tol}
+    figures |= {"objective": None, "bound": None, "gap": None, "infeasibility": math.nan, "passes": 0}
+    if problem._container is None:
+        doubt = "the second checker needs stored entries, which a matrix-free problem lacks; leave out --independent"
+        return Verification(**figures, **verdict(problem, claims, False, [], [doubt], None))
+    budget.require(held := working_bytes(n, point.rank), "The second checker")
+    y: Callable[[int, int], Array] = point.part_of_y
+    if 8 * m <= (budget.free - held) / 4:
+        whole, held = point.part_of_y(0, m), held + 8 * m
+        y = lambda start, stop: whole[start:stop]  # noqa: E731
+    factor = point.block("factor")
+    assert factor is not None
+    with single_threaded_blas(), np.errstate(all="ignore"):
+        audit = Audit(problem._container, factor, y, tol, Budget(budget.total, budget.reserved + held))
+        audit.check(claims, point.block("ray"))
+        objective, optimal = float(audit.primal.objective), audit.is_optimal()
+    figures |= {"infeasibility": float(audit.primal.infeasibility), "passes": audit.store.passes}
+    if claims.get("status") not in (Status.INFEASIBLE, Status.UNBOUNDED):
+        figures["objective"] = audit.sign * objective
+    if audit.bound is not None:
+        figures |= {"bound": audit.sign * float(audit.bound), "gap": gap(objective, float(audit.bound))}
+    remark = f" The least eigenvalue was bounded by {audit.how}." if audit.how else ""
+    found = verdict(problem, claims, optimal, audit.faults, audit.doubts, audit.assumed_trace, remark)
+    return Verification(**figures, **found)

@@ -11,11 +11,11 @@ import streamsdp
 from streamsdp._problem.problem import StoredProblem
 from streamsdp._store.problem_writer import ProblemWriter
 
-both = pytest.mark.parametrize("independent", [False])
+both = pytest.mark.parametrize("independent", [False, True])
 
 
 def verify(problem, result, independent, **options):
-    return streamsdp.verify(problem, result, **options)
+    return streamsdp.verify(problem, result, independent=independent, **options)
 
 
 def spoilt(problem, result, independent, **changes):

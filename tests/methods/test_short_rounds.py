@@ -1,11 +1,11 @@
 """Whole solves by the short rounds of `lagrangian`."""
 
+import dataclasses
 import itertools
 
 import numpy as np
 import pytest
 import scipy.sparse as sparse
-from audit import audit
 from reference import blocked, public_data, random_graph, regular, symmetric
 
 import streamsdp
@@ -112,8 +112,8 @@ def test_a_checkpoint_and_a_warm_start_go_on_where_the_rounds_were(tmp_path):
 
 
 @pytest.mark.parametrize("name", ["sdp/copo14.mat.gz", "sdp/xm93.dat-s.gz", "sdplib/truss7.dat-s"])
-def test_public_problems_pass_a_dense_audit(name):
-    result = solve(streamsdp.read(path := public_data(name)), tol=1e-5)
-    assert result.status == "optimal"
-    assert audit(path, result.factor, result.y, result.assumed_trace) <= 1e-5
-    assert audit(path, result.factor, 1.01 * result.y + 0.01, result.assumed_trace) > 1e-5
+def test_public_problems_pass_the_second_checker(name):
+    result = solve(problem := streamsdp.read(public_data(name)), tol=1e-5)
+    assert streamsdp.verify(problem, result, independent=True).status == result.status == "optimal"
+    spoilt = dataclasses.replace(result, y=1.01 * result.y + 0.01)
+    assert streamsdp.verify(problem, spoilt, independent=True).status == "refuted"
