@@ -16,7 +16,8 @@ from streamsdp._cvxpy.program import (
     Pair,
     Program,
     cancelled,
-    cancelled_in_rows,
+    cancelled_entries,
+    column_sizes,
     largest,
     others,
     picker,
@@ -83,19 +84,21 @@ def _substitute(program: Program, offered: Array, room: float) -> Change:
     terms.data /= np.repeat(leads, np.diff(terms.indptr))
     rest = program.with_rows(kept)
     users, costs, rest = rest.A[:, columns], program.c[columns], rest.with_columns(remaining)
-    A = cancelled_in_rows(rest.A - users @ terms, abs(users) @ abs(terms), rest.rounding)
+    before = column_sizes(program.A)[remaining]
+    A = cancelled_entries(rest.A - users @ terms, abs(users) @ abs(terms), before, rest.rounding)
     b = cancelled(rest.b - users @ shift, abs(users) @ abs(shift), rest.rounding)
     b_blur = _blurred(rest.b_blur, users, program.b_blur[rows] / leads)
     c = cancelled(rest.c - costs @ terms, abs(costs) @ abs(terms), rest.rounding)
     c_blur = _blurred(rest.c_blur, terms.T, program.c_blur[columns])
     # A row or a free variable that repeats those of the pivots is left with the noise that it had in place of zeros.
-    owners, sizes, lost = row_of_entries(A), row_sizes(A), row_sizes(users)
-    spent = ((sizes < NOISE * lost) & (abs(b) <= b_blur))[owners]
-    if (idle := rest.free & (abs(c) <= c_blur)).any():
-        shares = largest(abs(A.data) / np.maximum(sizes, lost)[owners], A.indices, len(c))
-        spent |= (idle & (shares < NOISE * np.minimum(largest(abs(terms.data), terms.indices, len(c)), 1)))[A.indices]
-    A.data[spent] = 0
-    A.eliminate_zeros()
+    if (slight := abs(A.data) < NOISE * before[A.indices]).any():
+        owners = row_of_entries(A)
+        solid = ~slight | (abs(A.data) >= NOISE * np.maximum(row_sizes(A), row_sizes(users))[owners])
+        solid |= rest.softness[owners] > 0
+        spent_rows = (spread(solid, owners, len(b)) == 0) & (abs(b) <= b_blur)
+        spent_columns = (spread(solid, A.indices, len(c)) == 0) & (abs(c) <= c_blur) & rest.free
+        A.data[spent_rows[owners] | spent_columns[A.indices]] = 0
+        A.eliminate_zeros()
     changed = replace(
         rest,
         c=c,
@@ -174,7 +177,7 @@ def project_out(program: Program) -> Change:
     kept, remaining = others(rows, height), np.flatnonzero(~cheap)
     rest = program.with_columns(remaining)
     changed = rest.with_rows(kept).with_first_rows(
-        cancelled_in_rows(sums @ rest.A, sums @ abs(rest.A)),
+        cancelled(sums @ rest.A, sums @ abs(rest.A)),
         cancelled(sums @ rest.b, sums @ abs(rest.b)),
         AT_MOST,
         blur=_blurred(np.zeros(len(first)), sums, rest.b_blur),

@@ -33,8 +33,8 @@ def _repeat(reduction: Reduction, step: Callable[[Program], Change]) -> None:
 def _simplified(program: Program) -> Reduction:
     """The steps that serve both forms."""
     reduction = Reduction(program)
-    reduction.apply(noise.level_rows)
     reduction.apply(repeats.drop_idle)
+    reduction.apply(noise.level_rows)
     reduction.apply(repeats.merge_hard_rows)
     _repeat(reduction, elimination.substitute_names)
     if reduction.apply(squares.drop_absolute):

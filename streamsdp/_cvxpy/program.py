@@ -178,6 +178,10 @@ def row_sizes(A: sp.csr_array) -> Array:
     return sizes
 
 
+def column_sizes(A: sp.csr_array) -> Array:
+    return largest(np.abs(A.data), A.indices, A.shape[1])
+
+
 def typical_size(program: Program) -> float:
     """The size of x that the rows call for, in the median; or 1 if x = 0 meets them all."""
     norms, b = row_sizes(program.A), program.b
@@ -196,8 +200,15 @@ def cancelled(sums: Any, terms: Any, rounding: float = ROUNDING) -> Any:
     return sums * (abs(sums) > rounding * terms)
 
 
-def cancelled_in_rows(sums: sp.csr_array, terms: sp.csr_array, rounding: float = ROUNDING) -> sp.csr_array:
-    """The same for a matrix, in which a sum that has lost digits is also measured by the largest terms of its row."""
-    in_row = ROUNDING * np.maximum(row_sizes(terms), row_sizes(sums))[row_of_entries(terms)]
-    limits = np.maximum(rounding * terms.data, np.minimum(_LOST * terms.data, in_row))
+def cancelled_entries(
+    sums: sp.csr_array, terms: sp.csr_array, columns: Array, rounding: float = ROUNDING
+) -> sp.csr_array:
+    """The same for a matrix. A sum that has lost digits is also zero if it vanishes in both its row and its column.
+
+    Args:
+        columns: The sizes that the columns had before the sums were taken.
+    """
+    rows = np.maximum(row_sizes(terms), row_sizes(sums))
+    beside = ROUNDING * np.minimum(rows[row_of_entries(terms)], columns[terms.indices])
+    limits = np.maximum(rounding * terms.data, np.minimum(_LOST * terms.data, beside))
     return cancelled(sums, sp.csr_array((limits, terms.indices, terms.indptr), shape=terms.shape), 1.0)

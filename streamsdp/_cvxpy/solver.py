@@ -15,7 +15,7 @@ from streamsdp._cvxpy.program import AT_MOST, CONE, EQUAL, FREE, Program
 from streamsdp._cvxpy.solving import NO_OPTIMUM, Outcome, Run
 from streamsdp._cvxpy.squares import with_quadratic
 from streamsdp._cvxpy.starts import Start
-from streamsdp._cvxpy.terms import calling_model, largest_coefficient, term_sizes
+from streamsdp._cvxpy.terms import origins
 from streamsdp._errors import InputError, StreamsdpError
 from streamsdp._methods import METHODS
 from streamsdp._methods.method import Status
@@ -40,8 +40,8 @@ except ImportError:  # The name must still import, for `from streamsdp import *`
 _INACCURATE = 100
 # There is no comm, since every rank would need the whole of y.
 _OF_SOLVE = [name for name in inspect.signature(solve).parameters if name not in ("problem", "comm")]
-#: The key in CVXPY's data for the sizes of the terms of the constraints, and of the objective.
-_TERMS = "streamsdp_terms"
+#: The key in CVXPY's data for what the model's expressions say about their rounding.
+_ORIGINS = "streamsdp_origins"
 _OPTIONS = (*_OF_SOLVE, "algorithm", "form")
 
 
@@ -96,7 +96,7 @@ def _program(data: dict[str, Any]) -> Program:
         b_blur=np.zeros(len(b)),
         c_blur=np.zeros(len(c)),
     )
-    program = without_noise(program, *data[_TERMS])
+    program = without_noise(program, *data[_ORIGINS])
     return with_quadratic(program, P) if P.nnz else program
 
 
@@ -185,12 +185,8 @@ class CvxpySolver(ConicSolver):
         data, inverse_data = super().apply(problem)
         # The gap is relative to the whole objective, so the SDP carries its constant.
         data[settings.OFFSET], inverse_data[settings.OFFSET] = inverse_data[settings.OFFSET], 0.0
-        model, numbers = (
-            calling_model(),
-            _tidy(scipy.sparse.hstack([data[settings.A], scipy.sparse.csc_array(data[settings.B][:, None])])),
-        )
-        cost = largest_coefficient(model.objective.expr) if model else 0.0
-        data[_TERMS] = term_sizes(data[settings.PARAM_PROB], model, numbers), cost
+        numbers = scipy.sparse.hstack([data[settings.A], scipy.sparse.csc_array(data[settings.B][:, None])])
+        data[_ORIGINS] = origins(data[settings.PARAM_PROB], _tidy(numbers))
         return data, inverse_data
 
     def solve_via_data(

@@ -19,7 +19,7 @@ _ROLES = _PLAIN, _FACTOR, _LEFT, _RIGHT, _SUMMED = "plain", "factor", "left", "r
 _INNER = {_LEFT: _FACTOR, _RIGHT: _FACTOR}
 
 
-def calling_model() -> Any:
+def _calling_model() -> Any:
     """The `Problem` that is being compiled, or None.
 
     CVXPY tells a solver neither the objective's expression nor which real constants were parts of a complex one.
@@ -32,6 +32,10 @@ def calling_model() -> Any:
     return frame and frame.f_locals["self"]
 
 
+def _value(constant: Any) -> Any:
+    return constant.value if getattr(constant, "sparse_idx", None) is None else constant.value_sparse
+
+
 def _numbers(value: Any) -> Array:
     return np.asarray(value.tocoo().data if sp.issparse(value) else value).ravel()
 
@@ -41,7 +45,7 @@ def _top(value: Any) -> float:
     return float(sizes.max(initial=0, where=np.isfinite(sizes)))
 
 
-def largest_coefficient(expression: Any) -> float:
+def _largest_coefficient(expression: Any) -> float:
     """Roughly the largest term of a coefficient in an affine expression, or in the affine top of any other."""
     from cvxpy.atoms.affine.affine_atom import AffAtom
     from cvxpy.atoms.affine.binary_operators import DivExpression, MulExpression
@@ -50,14 +54,14 @@ def largest_coefficient(expression: Any) -> float:
         return 0.0
     if not isinstance(expression, AffAtom):
         return float(expression.is_affine())
-    size = max(map(largest_coefficient, expression.args))
+    size = max(map(_largest_coefficient, expression.args))
     if size and isinstance(expression, MulExpression | DivExpression):
-        factor = max((_top(arg.value) for arg in expression.args if arg.is_constant()), default=0.0)
+        factor = max((_top(_value(arg)) for arg in expression.args if arg.is_constant()), default=0.0)
         return size * factor if isinstance(expression, MulExpression) else size / factor
     return size
 
 
-def _vanishing(matrix: sp.coo_array, is_vector: bool) -> dict[str, Array]:
+def _vanishing(matrix: sp.coo_array, is_flat: bool) -> dict[str, Array]:
     """For each role of a constant factor, the entries that are noise. Scaled rows or columns must not pass for it."""
     sizes, top = np.abs(matrix.data), _top(matrix)
     of_rows, of_columns = (largest(sizes, at, n) for at, n in zip(matrix.coords, matrix.shape, strict=True))
@@ -70,7 +74,7 @@ def _vanishing(matrix: sp.coo_array, is_vector: bool) -> dict[str, Array]:
     rows, columns = of_rows[matrix.row], of_columns[matrix.col]
     limit = np.minimum(NOISE * np.maximum(rows, columns), _SUSPECT * np.minimum(rows, columns))
     # The large terms of a complex sum may all go to its real part, and leave nothing but noise in the other.
-    neighbours = {_FACTOR: 0, _LEFT: rows, _RIGHT: rows if is_vector else columns, _SUMMED: top}
+    neighbours = {_FACTOR: 0, _LEFT: rows, _RIGHT: rows if is_flat else columns, _SUMMED: top}
     return {
         role: sizes < np.minimum(np.maximum(limit, NOISE * beside * np.iscomplexobj(matrix.data)), NEGLIGIBLE)
         for role, beside in neighbours.items()
@@ -85,12 +89,12 @@ def _noise_in(model: Any) -> dict[tuple[float, str], Array]:
     """
     found: dict[tuple[float, str], Array] = {}
     for leaf in [*model.constants(), *model.parameters()] if model else []:
-        value = leaf.value if leaf.sparse_idx is None else leaf.value_sparse
+        value = _value(leaf)
         numbers, vanishing = _numbers(value), {}
         sizes = np.abs(numbers)
-        if leaf.ndim <= 2 and sizes.min(initial=np.inf, where=sizes > 0) < NOISE * sizes.max(initial=0) < np.inf:
+        if sizes.min(initial=np.inf, where=sizes > 0) < NOISE * sizes.max(initial=0) < np.inf:
             matrix = sp.coo_array(value.reshape(-1, leaf.shape[-1]))
-            numbers, sizes, vanishing = matrix.data, np.abs(matrix.data), _vanishing(matrix, leaf.ndim == 1)
+            numbers, sizes, vanishing = matrix.data, np.abs(matrix.data), _vanishing(matrix, leaf.ndim != 2)
         for part in (np.abs(numbers.real), np.abs(numbers.imag)) if np.iscomplexobj(numbers) else (sizes,):
             beside = part < ROUNDING * sizes
             for role in _ROLES if vanishing or beside.any() else ():
@@ -98,6 +102,15 @@ def _noise_in(model: Any) -> dict[tuple[float, str], Array]:
                     key = (_top(part), role)
                     found[key] = np.union1d(found.get(key, values), values)
     return found
+
+
+def _role_of_weights(op: Any, outside: str) -> str:
+    """Elementwise factors only scale rows, unless the operator or one outside it adds those rows up."""
+    if op.type == "sum_entries":
+        return _SUMMED if math.prod(op.shape) == 1 else _FACTOR
+    if op.type in ("mul", "rmul"):  # A sparse matrix may be CVXPY's way to pick rows.
+        return _PLAIN if op.data.type == "sparse_const" else _FACTOR
+    return _PLAIN if op.type == "index" else outside
 
 
 class _Magnitudes:
@@ -113,7 +126,7 @@ class _Magnitudes:
         self._parameters, self._noise = compiled.id_to_param, _noise_in(model)
         #: The expressions that CVXPY has folded into constant operators.
         self._folded: dict[Any, Any] = {}
-        self._copies: dict[tuple[Any, bool, str], tuple[Any, float]] = {}
+        self._copies: dict[tuple[Any, str, str], tuple[Any, float]] = {}
         #: CVXPY's fastest backend lacks some operators.
         self.backend: str | None = None
 
@@ -125,13 +138,13 @@ class _Magnitudes:
                 pending += part.args
             elif part.args:
                 self._folded[part.canonical_form[0]] = part
-        return self._copy(expression.canonical_form[0], False, _PLAIN)
+        return self._copy(expression.canonical_form[0], _PLAIN, _PLAIN)
 
     def _sizes(self, value: Any, role: str) -> Any:
         """Noise counts as the term whose rounding it could be."""
         sizes = abs(value) if sp.issparse(value) else np.array(np.abs(value), np.float64)
         if self._noise and (noise := self._noise.get((_top(sizes), role))) is not None:
-            numbers = sizes.data if sp.issparse(sizes) else sizes
+            numbers: Any = sizes.data if sp.issparse(sizes) else sizes
             numbers[np.isin(numbers, noise)] *= 2 / ROUNDING
         return sizes
 
@@ -143,8 +156,9 @@ class _Magnitudes:
             values[1] = abs(constant.args[1].value)
         return abs(constant.numeric(values))
 
-    def _copy(self, op: Any, summed: bool, role: str) -> tuple[Any, float]:
-        if (key := (op, summed, role)) in self._copies:
+    def _copy(self, op: Any, role: str, weights: str) -> tuple[Any, float]:
+        """The two roles are that of the tree's own constants, and that of its elementwise factors."""
+        if (key := (op, role, weights)) in self._copies:
             return self._copies[key]
         if len(op.shape) > 2 or op.type in ("broadcast_to", "concatenate"):
             self.backend = "SCIPY"
@@ -154,25 +168,25 @@ class _Magnitudes:
             sparse = sp.issparse(sizes)
             copy, size = self._constant(sizes if sparse else np.reshape(sizes, op.shape), op.shape, sparse), _top(sizes)
         else:
-            summed = op.type != "index" and (summed or (op.type == "sum_entries" and math.prod(op.shape) == 1))
-            args = [self._copy(arg, summed, _INNER.get(role, role)) for arg in op.args]
+            weights = _role_of_weights(op, weights)
+            args = [self._copy(arg, _INNER.get(role, role), weights) for arg in op.args]
             data, size = op.data, max((size for _, size in args), default=1.0)
             if isinstance(data, self._operator):
-                roles = {"mul": _LEFT, "rmul": _RIGHT, "mul_elem": _SUMMED if summed else _PLAIN, "div": _PLAIN}
-                data, top = self._copy(data, False, roles.get(op.type, _FACTOR))
+                roles = {"mul": _LEFT, "rmul": _RIGHT, "mul_elem": weights, "div": _PLAIN}
+                data, top = self._copy(data, roles.get(op.type, _FACTOR), _PLAIN)
                 size *= 1 / top if op.type == "div" and top else top
             copy = self._operator("sum" if op.type == "neg" else op.type, op.shape, [arg for arg, _ in args], data)
         return self._copies.setdefault(key, (copy, size))
 
 
-def term_sizes(compiled: Any, model: Any, data: sp.csr_array) -> sp.csr_array:
+def _term_sizes(compiled: Any, model: Any, data: sp.csr_array) -> sp.csr_array:
     """For each number of the data [A b], the sum of the sizes of its terms; or 0 in constraints that show no noise."""
     from cvxpy.constraints import SOC
     from cvxpy.cvxcore.python.canonInterface import get_problem_matrix
 
     magnitudes, (height, width) = _Magnitudes(compiled, model), data.shape
     least = np.full(height, np.inf)
-    np.minimum.at(least, row_of_entries(data), np.abs(data.data))
+    np.fmin.at(least, row_of_entries(data), np.abs(data.data))
     trees, places, start = [], [], 0
     for constraint in compiled.constraints:
         copies = [magnitudes.of(arg) for arg in constraint.args]
@@ -189,3 +203,10 @@ def term_sizes(compiled: Any, model: Any, data: sp.csr_array) -> sp.csr_array:
     rows = np.concatenate(places)
     flat = get_problem_matrix(trees, width - 1, compiled.var_id_to_col, {-1: 1}, {-1: 0}, len(rows), magnitudes.backend)
     return picker(rows, height).T.tocsr() @ sp.csr_array(flat.reshape((len(rows), width), order="F"))
+
+
+def origins(compiled: Any, data: sp.csr_array) -> tuple[sp.csr_array, float, Array]:
+    """The arguments of `without_noise` for a program that CVXPY is compiling, whose data are [A b]."""
+    model, heights = _calling_model(), [sum(arg.size for arg in rule.args) for rule in compiled.constraints]
+    cost = _largest_coefficient(model.objective.expr) if model else 0.0
+    return _term_sizes(compiled, model, data), cost, np.repeat(np.arange(len(heights)), heights)

@@ -77,6 +77,7 @@ def noise(x, y):
         "cone": (y, [cp.SOC(cp.hstack([y, y]), cp.vstack([one @ x - x + 1, x - x]).T), x >= 0], 3**0.5),
         "Kronecker product": (-cp.sum(X), [cp.kron(one, X) == cp.kron(np.eye(3), X), cp.trace(X) == 1], -3),
         "product of constants": (-cp.sum(x), [(U @ U.H)[:3, :3] @ x == x, x <= 1], -3),
+        "sum along an axis": (-cp.sum(x), [cp.sum(cp.multiply(one, cp.vstack([x] * 3)), axis=1) == x, x <= 1], -3),
         "three axes": (-cp.sum(x), [cp.reshape(one @ x - x, (1, 3, 1), order="F") == 0, x <= 1], -3),
         "quadratic form": (cp.quad_form(x, cp.psd_wrap(plane)) - 2 * x[0] - x[2], [x[2] <= 1], -2),
         "infeasible": (y, [one @ x - x == 1, y >= 0], np.inf),
@@ -106,6 +107,9 @@ def data(x, y):
         "tiny side": (1e20 * y + x[0], [y == 1e-20, x == 1], 2),
         "tiny term": (x[0], [x[0] + 1e-20 * y == 2, y == 1e20], 1),
         "huge variable": (x[0], [np.array([[1, 1e-16], [0, 1]]) @ x[:2] == [2, 1e16]], 1),
+        "tiny constant": (y, [1e-20 * (A @ (A.T @ x) - x) == 1e-20, 1e9 * y == 1e9], np.inf),
+        "tiny cone": (cp.sum(x), [cp.norm(1e-20 * x) <= 1e-20], -(3**0.5)),
+        "heavy norm": (1e16 * cp.norm(X - np.eye(3), "fro"), [cp.trace(X) <= 1.5], 1e16 * 0.75**0.5),
         "tiny cost": (1e-20 * y, [], -np.inf),
         "huge bounds": (-cp.trace(X), [np.where(np.eye(3), 1, 1e20) >= X], -3),
         "small difference": (y, [(1 + 1e-9) * y - y >= 1e-9], 1),
@@ -161,7 +165,7 @@ def test_each_value_of_a_parameter_is_judged_anew(ignore_dpp):
 def test_only_constraints_with_a_sign_of_noise_are_compiled_again():
     X, Q = cp.Variable((5, 5), PSD=True), rotation(5)
     rules = [cp.diag(Q @ X @ Q.T) == 1, cp.trace(Q @ X @ Q.T) == cp.trace(X)]
-    terms, _ = cp.Problem(cp.Minimize(X[0, 1]), rules).get_problem_data(CvxpySolver())[0]["streamsdp_terms"]
+    terms, *_ = cp.Problem(cp.Minimize(X[0, 1]), rules).get_problem_data(CvxpySolver())[0]["streamsdp_origins"]
     assert np.count_nonzero(np.diff(terms.indptr)) == 1
 
 
