@@ -15,7 +15,7 @@ from streamsdp._cvxpy.program import AT_MOST, CONE, EQUAL, FREE, Program
 from streamsdp._cvxpy.solving import NO_OPTIMUM, Outcome, Run
 from streamsdp._cvxpy.squares import with_quadratic
 from streamsdp._cvxpy.starts import Start
-from streamsdp._cvxpy.terms import origins
+from streamsdp._cvxpy.terms import origins, without_vanishing
 from streamsdp._errors import InputError, StreamsdpError
 from streamsdp._methods import METHODS
 from streamsdp._methods.method import Status
@@ -97,7 +97,7 @@ def _program(data: dict[str, Any]) -> Program:
         c_blur=np.zeros(len(c)),
     )
     program = without_noise(program, *data[_ORIGINS])
-    return with_quadratic(program, P) if P.nnz else program
+    return with_quadratic(program, without_vanishing(P)) if P.nnz else program
 
 
 def _status(outcome: Outcome, tol: float) -> str:

@@ -81,6 +81,13 @@ def _vanishing(matrix: sp.coo_array, is_flat: bool) -> dict[str, Array]:
     }
 
 
+def without_vanishing(matrix: sp.csr_array) -> sp.csr_array:
+    """A real matrix without the entries that are noise beside their row and their column."""
+    return matrix.multiply(
+        sp.csr_array((~_vanishing(matrix.tocoo(), False)[_FACTOR], matrix.indices, matrix.indptr), matrix.shape)
+    )
+
+
 def _noise_in(model: Any) -> dict[tuple[float, str], Array]:
     """The magnitudes that are noise in each real array that CVXPY makes of the model's constants.
 

@@ -61,6 +61,7 @@ def noise(x, y):
     Q, X, Y = rotation(3), cp.Variable((3, 3), PSD=True), cp.Variable((3, 3), symmetric=True)
     one, plane = Q @ Q.T, Q.T @ (Q @ np.diag([1.0, 1, 0]) @ Q.T) @ Q
     U = cp.Constant(state(0)[0])
+    flat = np.array([[1, 0, 1e-16], [0, 1, 0], [1e-16, 0, 1e-34]])
     slight = np.array([[1, 1e-7, 0], [1e-7 + 1e-16, 1, 0], [0, 0, 1]])
     return {
         "imaginary coefficient": (cp.sum(x), [np.array([1 + 1e-17j, 2, 3 - 2e-17j]) @ x == 3, x >= 0], 1),
@@ -80,6 +81,7 @@ def noise(x, y):
         "sum along an axis": (-cp.sum(x), [cp.sum(cp.multiply(one, cp.vstack([x] * 3)), axis=1) == x, x <= 1], -3),
         "three axes": (-cp.sum(x), [cp.reshape(one @ x - x, (1, 3, 1), order="F") == 0, x <= 1], -3),
         "quadratic form": (cp.quad_form(x, cp.psd_wrap(plane)) - 2 * x[0] - x[2], [x[2] <= 1], -2),
+        "zero row of a quadratic form": (cp.quad_form(x, cp.psd_wrap(flat)) - x[2], [], -np.inf),
         "infeasible": (y, [one @ x - x == 1, y >= 0], np.inf),
         "unbounded": (cp.sum(x), [one @ x == x], -np.inf),
     }
@@ -110,6 +112,7 @@ def data(x, y):
         "tiny constant": (y, [1e-20 * (A @ (A.T @ x) - x) == 1e-20, 1e9 * y == 1e9], np.inf),
         "tiny cone": (cp.sum(x), [cp.norm(1e-20 * x) <= 1e-20], -(3**0.5)),
         "heavy norm": (1e16 * cp.norm(X - np.eye(3), "fro"), [cp.trace(X) <= 1.5], 1e16 * 0.75**0.5),
+        "tiny square": (cp.quad_form(x, np.diag(tiny)), [x == [0, 1e10, 0]], 1),
         "tiny cost": (1e-20 * y, [], -np.inf),
         "huge bounds": (-cp.trace(X), [np.where(np.eye(3), 1, 1e20) >= X], -3),
         "small difference": (y, [(1 + 1e-9) * y - y >= 1e-9], 1),
