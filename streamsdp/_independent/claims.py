@@ -14,6 +14,8 @@ from streamsdp._types import Array
 
 #: A claimed bound is sharp, so it may be missed by this share of the tolerance.
 _SLACK = 0.02
+#: One that is far from the objective may also be missed by this share of the distance.
+_LAST_DIGITS = 1e-8
 #: The tests that do not depend on units allow this multiple of the tolerance, since norms can be defined in many ways.
 _LATITUDE = 4.0
 #: A proof of infeasibility or unboundedness may change the data by this share of themselves.
@@ -113,7 +115,7 @@ class Audit:
         fault = f"the pair is not optimal to the tolerance {self._tol:g}"
         if claimed is not None:
             self._require(not optimal or gap(self.primal.objective, claimed) <= 1.001 * self._tol, fault)
-            promised = claimed - _SLACK * self._allowance()
+            promised = claimed - _SLACK * self._allowance() - _LAST_DIGITS * abs(self.primal.objective - claimed)
             if not (optimal and aim > promised):
                 aim, fault = promised, "y does not prove the claimed bound"
         terms = self._dual_terms()
@@ -158,7 +160,9 @@ class Audit:
         if not tester.holds(shift(room) + Z.noise):
             return False
         # Only rounding is in the way, as where an entry of Z is 0. It is priced at a solution of about the size of X.
-        price = 4 * Z.noise @ np.maximum(diagonal, diagonal.mean())
+        # Where huge multipliers have wiped out digits of C, that solution may use indices that X does not.
+        is_faint = Z.noise.max() <= _CHANGE * self._C.size.max()
+        price = 4 * Z.noise @ np.maximum(diagonal, 0.0 if is_faint else diagonal.mean())
         if price <= room and tester.holds(shift(room - price) + Z.noise):
             self.how = f"{tester.how}, with rounding priced at the size of X"
             return True

@@ -9,6 +9,7 @@ import tracemalloc
 import numpy as np
 import pytest
 from maps import noisy_map
+from planted import disguised
 from reference import ROOT, blocked, cycle, mixed, random_graph, regular, run_json, symmetric
 from scipy import sparse
 
@@ -120,6 +121,13 @@ def test_every_method_is_confirmed_at_its_end_and_on_its_way(method):
         result = streamsdp.solve(problem, method=method, tol=1e-2, max_iterations=limit)
         found = check(problem, result)
         assert (found.status, found.verified) == (result.status, True) and found.bound is not None
+
+
+@pytest.mark.parametrize("seed", [33, 183, 240, 247, 451, *range(10)])
+def test_results_of_badly_scaled_problems_are_confirmed(seed):
+    problem = disguised(seed).problem()
+    for options in ({}, {"method": "lagrangian", "max_iterations": 15}):
+        assert check(problem, streamsdp.solve(problem, threads=1, **options)).verified
 
 
 def test_the_bound_of_bare_arrays_lies_below_the_optimum_of_clarabel(tmp_path):
