@@ -42,7 +42,7 @@ def solve(path: Path, options: list[str]) -> tuple[dict, dict | None]:
         ).figures()
         if summary["status"] != "optimal":
             return summary, None
-        return summary, streamsdp("verify", path, out, "--independent").figures()
+        return summary, streamsdp("verify", path, out, "--independent").json()
 
 
 def main() -> None:

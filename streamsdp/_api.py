@@ -5,6 +5,7 @@ import math
 import threading
 from typing import Any
 
+from streamsdp._independent.store import Store
 from streamsdp._limits import Clock
 from streamsdp._models import MODELS
 from streamsdp._models.answers import as_recorded_in, forewarn, problem_from, with_answer
@@ -235,6 +236,8 @@ def verify(
     )
     _admit(problem, settings, group := make_group(None))
     problem = as_recorded_in(problem, result, settings)
+    if problem._container is not None:
+        Store(problem._container)  # It refuses a header whose sizes are not those of the arrays.
     if independent:
         return verify_independently(problem, point, settings.tol, Budget.of(memory))
     with set_up(problem, settings, group, Clock(), workload=Verifying) as setup:

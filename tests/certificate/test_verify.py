@@ -62,6 +62,15 @@ def test_a_trace_bound_in_the_header_is_not_believed(independent, tmp_path):
 
 
 @both
+def test_a_header_cannot_hide_a_constraint(independent, tmp_path):
+    problem = streamsdp.sdp(np.eye(2), [np.ones((2, 2)), np.diag([0, 1.0])], [0.0, 1.0])
+    problem._container.attributes["m"] = 1
+    np.savez(tmp_path / "point.npz", factor=np.zeros((2, 1)), y=np.zeros(1))
+    with pytest.raises(streamsdp.StoreError, match="header"):
+        verify(problem, tmp_path / "point.npz", independent)
+
+
+@both
 def test_a_result_may_not_drop_the_condition_of_its_bound(independent):
     problem = regular(2)[0].stored()
     result = streamsdp.solve(problem, method="lagrangian")
