@@ -11,11 +11,11 @@ import streamsdp
 from streamsdp._problem import StoredProblem
 from streamsdp._store.problem_writer import ProblemWriter
 
-both = pytest.mark.parametrize("independent", [False])
+both = pytest.mark.parametrize("independent", [False, True])
 
 
 def verify(problem, result, independent, **options):
-    return streamsdp.verify(problem, result, **options)
+    return streamsdp.verify(problem, result, independent=independent, **options)
 
 
 def spoilt(problem, result, independent, **changes):
@@ -59,6 +59,15 @@ def test_a_trace_bound_in_the_header_is_not_believed(independent, tmp_path):
     np.savez(tmp_path / "point.npz", factor=np.diag([1.0, 0, 10]), y=np.zeros(3))
     assert not verify(problem, tmp_path / "point.npz", independent).verified
     assert streamsdp.solve(problem).objective == pytest.approx(-100, rel=1e-3)
+
+
+@both
+def test_a_header_cannot_hide_a_constraint(independent, tmp_path):
+    problem = streamsdp.sdp(np.eye(2), [np.ones((2, 2)), np.diag([0, 1.0])], [0.0, 1.0])
+    problem._container.attributes["m"] = 1
+    np.savez(tmp_path / "point.npz", factor=np.zeros((2, 1)), y=np.zeros(1))
+    with pytest.raises(streamsdp.StoreError, match="header"):
+        verify(problem, tmp_path / "point.npz", independent)
 
 
 @both

@@ -192,7 +192,9 @@ def test_an_unreachable_tolerance_ends(method):
     dense, optimum = ill_conditioned()
     problem = dense.stored()
     if method == "sweep":
-        problem, optimum = streamsdp.maxcut(-cycle(31)), 0.0
+        graph = -cycle(31).tolil()
+        graph[0, 1] = graph[1, 0] = 0.01  # Or Gershgorin's bound would be exact.
+        problem, optimum = streamsdp.maxcut(graph.tocsr()), 0.0
     result = streamsdp.solve(problem, tol=1e-14, method=method, max_iterations=200_000)
     assert result.status == "stalled"
     assert result.infeasibility < 1e-6 and result.objective == pytest.approx(optimum, rel=1e-4, abs=1e-9)
@@ -261,7 +263,7 @@ def test_an_interrupt_takes_effect_inside_an_eigenvalue_computation(monkeypatch)
     finally:
         log.removeHandler(trigger)
         log.setLevel(logging.NOTSET)
-    assert (result.status, result.bound) == ("interrupted", None)
+    assert (result.status, result.bound) == ("interrupted", pytest.approx(3001, rel=1e-12))
 
 
 def test_the_library_leaves_no_trace(capfd):
