@@ -224,7 +224,7 @@ def verify(
         StoreError: If a file is missing or damaged.
     """
     check_problem(problem)
-    point = Point(result, "result", problem.n, problem.m)
+    point = Point(result, "result", problem.n, problem.m, as_proof=True)
     point.require_claims()
     settings = Settings(
         tol=point.claims.get("tol", 1e-4) if tol is None else tol,

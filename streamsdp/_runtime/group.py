@@ -110,6 +110,8 @@ class MpiGroup(Group):
             self._comm.Bcast(flat[start : start + _MESSAGE], source)
 
     def _reduce(self, array: Array, operation: Any) -> None:
+        if not self._comm:
+            raise InputError("comm: was freed, but each rank holds only a part of y. Save the result before that.")
         flat = array.reshape(-1)
         for start in range(0, flat.size, _MESSAGE):
             self._comm.Allreduce(self._mpi.IN_PLACE, flat[start : start + _MESSAGE], operation)
@@ -147,8 +149,6 @@ class MpiGroup(Group):
         raise getattr(_errors, kind, StreamsdpError)(message) from error
 
     def funnel(self, local: Array, consume: Callable[[Iterator[Array]], Value]) -> Value | None:
-        if not self._comm:
-            raise InputError("comm: was freed, but each rank holds only a part of y. Save the result before that.")
         counts = np.zeros(self.size)
         counts[self.rank] = len(local)
         self.add(counts)

@@ -3,8 +3,6 @@
 import errno
 import fcntl
 import os
-from collections.abc import Iterable
-from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
@@ -17,11 +15,12 @@ from streamsdp._operators.oracle import Oracle
 from streamsdp._problem import Problem
 from streamsdp._progress import log
 from streamsdp._runtime.group import Group
+from streamsdp._solver.saving import save_together
 from streamsdp._store.container import Container, open_container
 from streamsdp._store.mapped import fill, in_runs
 from streamsdp._store.staging import check_writable, writing
 from streamsdp._store.writer import Writer
-from streamsdp._types import Array, PathLike
+from streamsdp._types import PathLike
 
 
 class Checkpoint:
@@ -104,20 +103,14 @@ class Checkpoint:
     def _write(self, state: State) -> None:
         attributes: dict[str, Any] = {"fingerprint": self._problem.fingerprint, "numbers": state.numbers}
         attributes["parameters"] = self._problem._attributes.get("parameters", {})
-        with ExitStack() as stack:
-            writer = self._group.on_first(lambda: stack.enter_context(Writer(self._path, "npz", overwrite=True)))
-            for name, vector in state.vectors.items():
 
-                def put(batches: Iterable[Array], name: str = name) -> None:
-                    assert writer
-                    writer.put_batches(f"vectors/{name}", np.float64, (self._problem.m,), in_runs(batches))
+        def finish(writer: Writer) -> None:
+            for name, block in state.blocks.items():
+                writer.put(f"blocks/{name}", block)
+            writer.commit("checkpoint", attributes, version=state.format_version)
 
-                self._group.funnel(vector, put)
-            with self._group.together():
-                if writer:
-                    for name, block in state.blocks.items():
-                        writer.put(f"blocks/{name}", block)
-                    writer.commit("checkpoint", attributes, version=state.format_version)
+        vectors = {f"vectors/{name}": vector for name, vector in state.vectors.items()}
+        save_together(self._group, lambda: Writer(self._path, "npz", overwrite=True), self._problem.m, vectors, finish)
 
     def close(self) -> None:
         if self._lock is not None:

@@ -116,12 +116,14 @@ class Driver:
         self._save()
         monitor.raise_failure()
         ending, iterate = self._conclude(ending)
+        last_y = iterate.y
         if ending not in _SETTLED and self._incumbent.error(iterate) > self._setup.settings.tol:
             iterate = self._with_best_bound(iterate)
         monitor.note_check((method := self._method).iterations, iterate)
         monitor.raise_failure()
         warning = self._checkpoint.warning if self._checkpoint else None
-        return make_result(self._setup, ending, iterate, method, monitor, warning)
+        result = make_result(self._setup, ending, iterate, method, monitor, warning)
+        return result if last_y is iterate.y else replace(result, _last_y=last_y)
 
     def _attempt(self, work: Callable[[], Status | None]) -> Status | None:
         """Do work that the clock, a signal or a numerical breakdown may end."""

@@ -15,7 +15,7 @@ from streamsdp._errors import InputError, StoreError
 from streamsdp._linalg.blocks import aligned
 from streamsdp._methods.method import Status
 from streamsdp._operators.oracle import Oracle
-from streamsdp._solver.result import Result
+from streamsdp._solver.result import LAST_Y, Result
 from streamsdp._store.container import open_container
 from streamsdp._store.mapped import RUN, fill, in_runs
 from streamsdp._types import Array
@@ -68,7 +68,8 @@ def _bare_arrays(path: Path) -> dict[str, Any] | None:
 class Point:
     """Checks the shapes at once, and reads the numbers only when asked, each process its own share."""
 
-    def __init__(self, source: Any, name: str, n: int, m: int) -> None:
+    def __init__(self, source: Any, name: str, n: int, m: int, as_proof: bool = False) -> None:
+        """Of a result that has two y, it takes the one to go on from; or `as_proof`, the one that proves the bound."""
         #: What the result says of itself; empty for bare arrays.
         self.claims: dict[str, Any] = {}
         self._name, self._first = name, 0
@@ -76,6 +77,7 @@ class Point:
         count = m
         if isinstance(source, Result):
             self._arrays = {"y": source.y, "factor": source.factor} | source.answer
+            self._arrays |= {} if source._last_y is None else {LAST_Y: source._last_y}
             self._first, count = source.share.start, len(source.share) if source.m == m else m
         elif isinstance(source, str | os.PathLike):
             self._name = str(source)
@@ -90,6 +92,8 @@ class Point:
                 self._arrays = {"y": np.asarray(source)}
             except ValueError as error:
                 raise InputError(f"{name}: is not an array ({error}). Give m = {m} numbers.") from error
+        if LAST_Y in self._arrays and not as_proof:
+            self._arrays["y"] = self._arrays[LAST_Y]
         shapes: dict[str, Any] = {key: getattr(array, "shape", ()) for key, array in self._arrays.items()}
         if shapes["y"] != (count,):
             raise self._misfit("y", shapes["y"], f"m = {m}")

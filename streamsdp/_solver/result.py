@@ -17,13 +17,15 @@ from streamsdp._problem import html_table
 from streamsdp._recovery.bounds import ErrorBounds
 from streamsdp._resources import Budget
 from streamsdp._runtime.group import Group
+from streamsdp._solver.saving import save_together
 from streamsdp._store.container import Container, open_container
 from streamsdp._store.labels import Labels
-from streamsdp._store.mapped import WINDOW_BYTES, fill, in_runs, is_memory, mapped_zeros
+from streamsdp._store.mapped import WINDOW_BYTES, fill, is_memory, mapped_zeros
 from streamsdp._store.writer import Writer, output_format
 from streamsdp._types import Array, PathLike
 
 RESULT_SUFFIXES = (".zarr", ".h5", ".npz")
+LAST_Y = "last_y"
 _STORED_FIELDS = [
     "status", "objective", "bound", "gap", "infeasibility", "n", "m", "method", "iterations", "passes", "seconds",
     "tol", "assumed_trace", "failure_probability", "message", "model", "maximise", "blocks", "fingerprint",
@@ -89,9 +91,9 @@ class Result:
             or the proof of infeasibility, false. It is 0 if `bound` rests on nothing random.
         factor: A float64 array of shape (n, rank), with its rows in the order of the input. X is `factor @ factor.T`.
             If X has several blocks or a diagonal one, the entries of that product outside them mean nothing.
-        y: The dual vector, of shape (m,), with the slack `Z(y) = C - A'y`. A maximisation is solved as the
-            minimisation of its negative, and y belongs to that. For an infeasible problem, y is the proof. If
-            `memory` cannot hold it, the array is mapped from a scratch file.
+        y: The dual vector that proves `bound`, of shape (m,), with the slack `Z(y) = C - A'y`. A maximisation is
+            solved as the minimisation of its negative, and y belongs to that. For an infeasible problem, y is the
+            proof. If `memory` cannot hold it, the array is mapped from a scratch file.
         share: The constraints whose multipliers are in `y`. That is `range(m)`, except under MPI, where each rank
             holds a part.
         answer: What the model makes of X, such as "cut" and "cut_weight". Each model's function lists its keys.
@@ -142,6 +144,8 @@ class Result:
     answer: dict[str, Any] = field(default_factory=dict)
     error_bounds: ErrorBounds | None = None
     _group: Group = field(default_factory=Group, repr=False)
+    #: The method's own y, where another one gives a better bound. A warm start and a recovery go on from it.
+    _last_y: Array | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "message", worded(self.message))
@@ -205,18 +209,20 @@ class Result:
         """
         format_ = output_format(path, RESULT_SUFFIXES)
 
-        def write(batches: Iterable[Array]) -> None:
+        def start() -> Writer:
             with contextlib.suppress(StoreError):
                 if overwrite and open_container(path, "problem").fingerprint == self.fingerprint:
                     raise OutputError(f"{path}: is the store of this result's problem. Choose another name.")
-            with Writer(path, format_, overwrite=overwrite) as writer:
-                writer.put_batches("y", np.float64, (self.m,), in_runs(batches))
-                arrays, attributes = self._stored_form()
-                for name, array in arrays.items():
-                    writer.put(name, array)
-                writer.commit("result", attributes)
+            return Writer(path, format_, overwrite=overwrite)
 
-        self._group.funnel(self.y, write)
+        def finish(writer: Writer) -> None:
+            arrays, attributes = self._stored_form()
+            for name, array in arrays.items():
+                writer.put(name, array)
+            writer.commit("result", attributes)
+
+        vectors = {"y": self.y} | ({} if self._last_y is None else {LAST_Y: self._last_y})
+        save_together(self._group, start, self.m, vectors, finish)
 
     def _stored_form(self) -> tuple[dict[str, Array], dict[str, Any]]:
         arrays = {"factor": self.factor, "slack_spectrum": self.slack_spectrum}
@@ -262,10 +268,9 @@ def load_result(path: PathLike, *, memory: int | str | None = None, scratch: Pat
         StoreError: If the path is missing, is no result, or is damaged or too new.
     """
     container, budget = open_container(path, "result"), Budget.of(memory)
-    y = container["y"]
-    if container.stored_bytes <= budget.free or 8 * len(y) <= WINDOW_BYTES or is_memory(scratch):
-        return _load(container, y.load())
-    return _load(container, fill(mapped_zeros(len(y), scratch), y.chunks()))
+    held = container.stored_bytes <= budget.free or 8 * len(container["y"]) <= WINDOW_BYTES or is_memory(scratch)
+    stored = (container[name] for name in ("y", LAST_Y) if name in container)
+    return _load(container, *(y.load() if held else fill(mapped_zeros(len(y), scratch), y.chunks()) for y in stored))
 
 
 def load_without_y(path: PathLike) -> Result:
@@ -273,15 +278,16 @@ def load_without_y(path: PathLike) -> Result:
     return _load(open_container(path, "result"), np.zeros(0))
 
 
-def _load(container: Container, y: Array) -> Result:
+def _load(container: Container, y: Array, last_y: Array | None = None) -> Result:
     attributes, answer = container.attributes, container.attributes["answer"]
-    arrays = {name: container[name].load() for name in container.names() if name != "y"}
+    arrays = {name: container[name].load() for name in container.names() if name not in ("y", LAST_Y)}
     fields: dict[str, Any] = {name: attributes[name] for name in _STORED_FIELDS}
     fields.update(status=Status(fields["status"]), blocks=tuple(fields["blocks"]))
     return Result(
         **fields,
         factor=arrays["factor"],
         y=y,
+        _last_y=last_y,
         share=range(len(y)),
         history={name.removeprefix("history/"): arrays[name] for name in container.names("history/")},
         slack_spectrum=arrays["slack_spectrum"],

@@ -1,5 +1,6 @@
 """What a run reports when it ends short of the tolerance, and the warning about rows of rounding noise."""
 
+import dataclasses
 import logging
 
 import numpy as np
@@ -81,3 +82,16 @@ def test_a_status_that_rests_on_rounding_noise_gets_a_warning(row, rhs, status, 
 def test_rows_that_are_all_tiny_get_no_warning():
     result = streamsdp.solve(streamsdp.sdp(np.diag([1.0, 2]), [1e-20 * np.eye(2)], [1e-20]))
     assert result.status == "optimal" and "rounding level" not in result.message
+
+
+@pytest.mark.parametrize("suffix", [".npz", ".zarr", ".h5"])
+def test_a_warm_start_goes_on_from_the_methods_own_y(suffix, tmp_path):
+    dense, _, _ = regular(3)
+    problem = Dense(np.diag([0.0] + [1] * 11), dense.A, dense.b).stored()
+    result = streamsdp.solve(problem, method="lagrangian", max_iterations=8)
+    assert result.bound == 0 and not result.y.any()
+    result.save(path := tmp_path / f"result{suffix}")
+    assert streamsdp.verify(problem, path).verified
+    starts = (result, path, streamsdp.load_result(path), dataclasses.replace(result, _last_y=None))
+    *same, without = (streamsdp.solve(problem, warm_start=each, max_iterations=1).objective for each in starts)
+    assert len(set(same)) == 1 and without not in same
