@@ -13,7 +13,7 @@ import records
 from measure import measure
 
 from streamsdp import export, generate_completion
-from streamsdp._formats.write import text_rows
+from streamsdp._formats.text.write import text_rows
 
 CHILD = """
 import pathlib, sys, time

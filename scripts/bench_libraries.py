@@ -19,7 +19,7 @@ from measure import ONE_THREAD, best_time, measure
 
 import streamsdp
 from streamsdp._formats.source import Source
-from streamsdp._formats.tokens import Dialect, blocks
+from streamsdp._formats.text.tokens import Dialect, blocks
 
 
 def scanner(count: int, record: records.Record) -> None:

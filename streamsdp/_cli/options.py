@@ -105,7 +105,7 @@ def require_distinct(output: str, *others: str | None) -> None:
 
 def _is_data(path: str) -> bool:
     """Whether it is a format that we read, but that looks like a container: a folder of Parquet, or MATLAB's HDF5."""
-    from streamsdp._formats.parts import first_part
+    from streamsdp._formats.tables.parts import first_part
 
     if not os.path.isfile(path):
         return first_part(path) is not None

@@ -3,8 +3,8 @@
 from collections.abc import Iterator
 
 from streamsdp._formats import FORMATS, GRAPH, Content
-from streamsdp._formats.head import Head
 from streamsdp._formats.source import Source
+from streamsdp._formats.text.head import Head
 from streamsdp._formats.triplets import ReadOptions
 
 
@@ -24,7 +24,7 @@ def open_file(source: Source, name: str | None, options: ReadOptions) -> tuple[s
         name = next(_matches(head), None)
     if name is not None:
         return name, FORMATS[name].open(head, options)
-    from streamsdp._formats.table import open_table
+    from streamsdp._formats.tables.table import open_table
 
     content = open_table(head, options)
     return "edges" if content.kinds[0] == GRAPH else "ratings", content

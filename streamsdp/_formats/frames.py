@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from streamsdp._errors import InputError
-from streamsdp._formats.columns import find_columns, looks_like_header
 from streamsdp._formats.records import Shape, id_batch, index_batch, whole_if_possible
+from streamsdp._formats.tables.columns import find_columns, looks_like_header
 from streamsdp._formats.triplets import Batch, ReadOptions, Triplets
 from streamsdp._progress import Meter, log
 from streamsdp._store.spool import BATCH_RECORDS
@@ -145,8 +145,8 @@ def _open(name: str, data: Any, options: ReadOptions) -> _Frame | None:
 
 def _check_not_matrix(name: str, frame: _Frame, first: _Piece, graph: bool) -> None:
     """For a frame whose names do not say which columns are the ids."""
-    from streamsdp._formats.doubts import has_fractions, is_adjacency, looks_wide
-    from streamsdp._formats.head import Row
+    from streamsdp._formats.tables.doubts import has_fractions, is_adjacency, looks_wide
+    from streamsdp._formats.text.head import Row
 
     width = min(len(frame.names), _SAMPLE_COLUMNS)
     columns = [

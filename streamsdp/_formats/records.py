@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from streamsdp._errors import InputError
-from streamsdp._formats.ids import IdTable
+from streamsdp._formats.text.ids import IdTable
 from streamsdp._formats.triplets import Batch, ones
 from streamsdp._store.problem_writer import MAX_ORDER
 from streamsdp._types import Array

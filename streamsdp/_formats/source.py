@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import IO, Any
 
 from streamsdp._errors import InputError, StreamsdpError
-from streamsdp._formats.parts import first_part
+from streamsdp._formats.tables.parts import first_part
 from streamsdp._progress import Meter, log
 from streamsdp._store.spool import ScratchFile
 from streamsdp._types import PathLike

@@ -10,7 +10,7 @@ from streamsdp._errors import InputError
 from streamsdp._types import Array
 
 if TYPE_CHECKING:
-    from streamsdp._formats.ids import IdTable
+    from streamsdp._formats.text.ids import IdTable
 
 _SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 
@@ -74,7 +74,7 @@ class ReadOptions:
     decimal: str | None = None
 
     def id_tables(self, two_sided: bool = False) -> "tuple[IdTable, IdTable]":
-        from streamsdp._formats.ids import IdTable  # Numbered formats start sooner without its kernel.
+        from streamsdp._formats.text.ids import IdTable  # Numbered formats start sooner without its kernel.
 
         rows = IdTable(self.reserve)
         return rows, rows if self.graph and not two_sided else IdTable(self.reserve)

@@ -9,7 +9,7 @@ from typing import IO, Any
 import numpy as np
 
 from streamsdp._errors import InputError
-from streamsdp._formats.write import text_rows
+from streamsdp._formats.text.write import text_rows
 from streamsdp._general.triangles import Triangles, batches_of, summed
 from streamsdp._ingest.importer import Importer, Memory
 from streamsdp._linalg.blocks import aligned_copy, row_products

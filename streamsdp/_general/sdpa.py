@@ -4,7 +4,7 @@ from collections.abc import Callable
 from functools import partial
 
 from streamsdp._errors import InputError
-from streamsdp._formats.sdpa import SdpaFile
+from streamsdp._formats.sdp.sdpa import SdpaFile
 from streamsdp._general.matrices import store_matrices
 from streamsdp._ingest.importer import Importer
 from streamsdp._ingest.repeats import REMEDY

@@ -15,7 +15,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from streamsdp._formats.sedumi import SedumiFile
+from streamsdp._formats.sdp.sedumi import SedumiFile
 from streamsdp._general.matrices import store_matrices
 from streamsdp._ingest.importer import Importer
 from streamsdp._problem import StoredProblem

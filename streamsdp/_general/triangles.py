@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from streamsdp._errors import InputError
-from streamsdp._formats.write import text_rows
+from streamsdp._formats.text.write import text_rows
 from streamsdp._ingest.importer import Importer
 from streamsdp._ingest.repeats import summed_runs
 from streamsdp._problem import Problem, StoredProblem

@@ -7,8 +7,8 @@ import pytest
 import scipy.io
 import scipy.sparse as sparse
 
-from streamsdp._formats.matlab import read_variables
-from streamsdp._formats.matlab.values import Matrix
+from streamsdp._formats.sdp.matlab import read_variables
+from streamsdp._formats.sdp.matlab.values import Matrix
 from streamsdp._formats.source import Source
 
 SAMPLES = Path(scipy.io.matlab.__file__).parent / "tests" / "data"

@@ -9,7 +9,8 @@ from stored import INPUTS, edges, labels, observed, read_text
 
 import streamsdp
 from streamsdp import InputError
-from streamsdp._formats import ids, source
+from streamsdp._formats import source
+from streamsdp._formats.text import ids
 
 
 @pytest.mark.parametrize("options", [{}, {"format": "edges"}, {"columns": "1,2,3"}])

@@ -16,7 +16,7 @@ from streamsdp import read
 from streamsdp._errors import InputError
 from streamsdp._formats import source
 from streamsdp._formats.source import Source
-from streamsdp._formats.tokens import Dialect, blocks
+from streamsdp._formats.text.tokens import Dialect, blocks
 
 SAMPLES = [
     "labels.dat-s",

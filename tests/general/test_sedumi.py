@@ -11,8 +11,8 @@ from stored import array, dense, notes, read_text
 
 import streamsdp
 from streamsdp import InputError
-from streamsdp._formats import sedumi
-from streamsdp._formats.matlab import hdf5, values
+from streamsdp._formats.sdp import sedumi
+from streamsdp._formats.sdp.matlab import hdf5, values
 from streamsdp._store import spool
 
 MIXED = {"f": 2, "l": 3, "q": [4, 1, 2], "r": [4, 2, 3], "s": [3, 1, 2]}

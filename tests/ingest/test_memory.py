@@ -9,7 +9,7 @@ import pytest
 from stored import read_text
 
 from streamsdp import read
-from streamsdp._formats.write import text_rows
+from streamsdp._formats.text.write import text_rows
 
 CHILD = """
 import re, sys

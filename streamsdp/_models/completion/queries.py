@@ -4,10 +4,10 @@ import contextlib
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
-from streamsdp._formats.columns import find_columns
-from streamsdp._formats.head import Head
 from streamsdp._formats.source import Source
-from streamsdp._formats.table import Table
+from streamsdp._formats.tables.columns import find_columns
+from streamsdp._formats.tables.table import Table
+from streamsdp._formats.text.head import Head
 from streamsdp._formats.triplets import read_options
 from streamsdp._ingest.axis import Axis
 from streamsdp._ingest.importer import Importer

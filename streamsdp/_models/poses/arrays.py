@@ -11,7 +11,7 @@ import numpy as np
 from streamsdp._errors import InputError
 from streamsdp._formats import POSE_GRAPH
 from streamsdp._formats.detect import open_file
-from streamsdp._formats.pose_graphs import Edges, PoseGraph, Vertices
+from streamsdp._formats.graphs.pose_graphs import Edges, PoseGraph, Vertices
 from streamsdp._formats.source import Source
 from streamsdp._formats.triplets import ReadOptions
 from streamsdp._ingest.arguments import real_array, whole_array

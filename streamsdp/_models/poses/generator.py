@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from streamsdp._formats.pose_graphs import Edges, PoseGraph
+from streamsdp._formats.graphs.pose_graphs import Edges, PoseGraph
 from streamsdp._ingest.arguments import whole_number
 from streamsdp._ingest.importer import Importer, Memory
 from streamsdp._models.poses.geometry import Poses

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from streamsdp._formats.pose_graphs import g2o_lines
+from streamsdp._formats.graphs.pose_graphs import g2o_lines
 from streamsdp._models.poses.geometry import Poses, chained
 from streamsdp._solver.result import Result
 from streamsdp._types import Array

@@ -12,7 +12,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from streamsdp._errors import InputError
-from streamsdp._formats.pose_graphs import Edges, Fixed, PoseGraph, Vertices
+from streamsdp._formats.graphs.pose_graphs import Edges, Fixed, PoseGraph, Vertices
 from streamsdp._ingest.importer import Importer
 from streamsdp._ingest.repeats import finite_sums, summed_runs
 from streamsdp._linalg.components import Components

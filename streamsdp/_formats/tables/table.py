@@ -8,13 +8,13 @@ import numpy as np
 
 from streamsdp._formats import Content
 from streamsdp._formats.ahead import ahead
-from streamsdp._formats.columns import find_columns, is_row_number, looks_like_header, names_ratings
-from streamsdp._formats.doubts import WIDE_HINT, check_not_matrix, check_unnamed, date_columns
-from streamsdp._formats.head import ATTRIBUTES, TUPLES, UNOBSERVED, Head, Row, is_number, split
-from streamsdp._formats.kernels import scan
-from streamsdp._formats.konect import Konect, point_out_two_sides
-from streamsdp._formats.numbers import Numbers
-from streamsdp._formats.tokens import Block, Dialect, blocks
+from streamsdp._formats.graphs.konect import Konect, point_out_two_sides
+from streamsdp._formats.tables.columns import find_columns, is_row_number, looks_like_header, names_ratings
+from streamsdp._formats.tables.doubts import WIDE_HINT, check_not_matrix, check_unnamed, date_columns
+from streamsdp._formats.text.head import ATTRIBUTES, TUPLES, UNOBSERVED, Head, Row, is_number, split
+from streamsdp._formats.text.kernels import scan
+from streamsdp._formats.text.numbers import Numbers
+from streamsdp._formats.text.tokens import Block, Dialect, blocks
 from streamsdp._formats.triplets import Batch, ReadOptions, Triplets, ones
 from streamsdp._types import Array
 

@@ -8,8 +8,8 @@ from functools import cached_property
 import numpy as np
 
 from streamsdp._errors import InputError
-from streamsdp._formats.kernels import scan
 from streamsdp._formats.source import BLOCK_BYTES, Source
+from streamsdp._formats.text.kernels import scan
 from streamsdp._types import Array
 
 # Word processors and web pages put these in the place of a space and a minus sign.

@@ -10,7 +10,7 @@ from typing import IO, Any, NamedTuple
 
 import numpy as np
 
-from streamsdp._formats.matlab.values import Elements, Fields, Matrix, sparse_elements
+from streamsdp._formats.sdp.matlab.values import Elements, Fields, Matrix, sparse_elements
 from streamsdp._progress import Meter
 from streamsdp._store.spool import index_batches
 from streamsdp._types import Array

@@ -4,7 +4,7 @@ import itertools
 import re
 from typing import NamedTuple
 
-from streamsdp._formats.head import Head
+from streamsdp._formats.text.head import Head
 from streamsdp._progress import log
 
 _WEIGHTS = "unweighted|positive|dynamic|[a-z]*weighted|[a-z]*signed"

@@ -4,12 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamsdp._formats import GRAPH, Content, metis
-from streamsdp._formats.columns import looks_like_header
-from streamsdp._formats.head import Head, Row, is_number, whole_numbers
-from streamsdp._formats.konect import Konect
-from streamsdp._formats.numbered import read_gset
-from streamsdp._formats.tokens import blocks
+from streamsdp._formats import GRAPH, Content
+from streamsdp._formats.graphs import metis
+from streamsdp._formats.graphs.konect import Konect
+from streamsdp._formats.graphs.numbered import read_gset
+from streamsdp._formats.tables.columns import looks_like_header
+from streamsdp._formats.text.head import Head, Row, is_number, whole_numbers
+from streamsdp._formats.text.tokens import blocks
 from streamsdp._formats.triplets import ReadOptions
 from streamsdp._progress import log
 

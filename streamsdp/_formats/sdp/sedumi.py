@@ -8,8 +8,8 @@ import numpy as np
 
 from streamsdp._errors import InputError
 from streamsdp._formats import Content
-from streamsdp._formats.matlab import read_variables
-from streamsdp._formats.matlab.values import Elements, Fields, Matrix
+from streamsdp._formats.sdp.matlab import read_variables
+from streamsdp._formats.sdp.matlab.values import Elements, Fields, Matrix
 from streamsdp._formats.source import Source
 from streamsdp._formats.triplets import ReadOptions
 from streamsdp._progress import Meter, log

@@ -6,7 +6,7 @@ from typing import Any
 import h5py
 import numpy as np
 
-from streamsdp._formats.matlab.values import Elements, Fields, Matrix, Take, sparse_elements
+from streamsdp._formats.sdp.matlab.values import Elements, Fields, Matrix, Take, sparse_elements
 from streamsdp._store.spool import BATCH_RECORDS
 from streamsdp._types import Array
 

@@ -9,10 +9,10 @@ import numpy as np
 
 from streamsdp._errors import InputError
 from streamsdp._formats import Content
-from streamsdp._formats.head import Head
-from streamsdp._formats.kernels import scan
-from streamsdp._formats.numbers import Numbers
-from streamsdp._formats.tokens import Block, Dialect, blocks, plain_type
+from streamsdp._formats.text.head import Head
+from streamsdp._formats.text.kernels import scan
+from streamsdp._formats.text.numbers import Numbers
+from streamsdp._formats.text.tokens import Block, Dialect, blocks, plain_type
 from streamsdp._formats.triplets import ReadOptions
 from streamsdp._store.problem_writer import MAX_CONSTRAINTS, MAX_ORDER
 from streamsdp._types import Array

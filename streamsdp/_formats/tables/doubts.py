@@ -5,9 +5,9 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 
-from streamsdp._formats.columns import names_rating
-from streamsdp._formats.head import UNOBSERVED, Row, is_number, whole_numbers
 from streamsdp._formats.source import Source
+from streamsdp._formats.tables.columns import names_rating
+from streamsdp._formats.text.head import UNOBSERVED, Row, is_number, whole_numbers
 from streamsdp._formats.triplets import ReadOptions
 from streamsdp._progress import log
 

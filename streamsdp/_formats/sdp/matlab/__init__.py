@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from streamsdp._formats.matlab import level5
-from streamsdp._formats.matlab.values import Fields
+from streamsdp._formats.sdp.matlab import level5
+from streamsdp._formats.sdp.matlab.values import Fields
 from streamsdp._formats.source import Source
 
 _BYTE_ORDERS = {b"IM": "<", b"MI": ">"}
@@ -18,6 +18,6 @@ def read_variables(source: Source) -> Fields:
         return level5.variables(source.seekable(), order)
     import h5py
 
-    from streamsdp._formats.matlab import hdf5
+    from streamsdp._formats.sdp.matlab import hdf5
 
     return hdf5.variables(source.closing(h5py.File(source.seekable(), "r")))

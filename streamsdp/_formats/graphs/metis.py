@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamsdp._formats.head import Head, whole_numbers
-from streamsdp._formats.numbered import check_count, first_numeric_row, header_numbers
-from streamsdp._formats.numbers import Numbers
-from streamsdp._formats.tokens import Dialect, blocks
+from streamsdp._formats.graphs.numbered import check_count, first_numeric_row, header_numbers
+from streamsdp._formats.text.head import Head, whole_numbers
+from streamsdp._formats.text.numbers import Numbers
+from streamsdp._formats.text.tokens import Dialect, blocks
 from streamsdp._formats.triplets import Batch, ReadOptions, Triplets, ones
 from streamsdp._progress import log
 from streamsdp._types import Array

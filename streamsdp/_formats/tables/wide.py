@@ -8,11 +8,11 @@ from functools import partial
 import numpy as np
 
 from streamsdp._formats import RATINGS, Content
-from streamsdp._formats.columns import names_rows
-from streamsdp._formats.head import UNOBSERVED, Head, is_number, whole_numbers
-from streamsdp._formats.kernels import scan
-from streamsdp._formats.numbers import Numbers
-from streamsdp._formats.tokens import Block, Dialect, blocks
+from streamsdp._formats.tables.columns import names_rows
+from streamsdp._formats.text.head import UNOBSERVED, Head, is_number, whole_numbers
+from streamsdp._formats.text.kernels import scan
+from streamsdp._formats.text.numbers import Numbers
+from streamsdp._formats.text.tokens import Block, Dialect, blocks
 from streamsdp._formats.triplets import Batch, ReadOptions, Triplets
 from streamsdp._progress import log
 from streamsdp._types import Array

@@ -4,9 +4,9 @@ import re
 
 import numpy as np
 
-from streamsdp._formats.kernels import scan
 from streamsdp._formats.source import Source
-from streamsdp._formats.tokens import Block, Fields, plain_type, shown
+from streamsdp._formats.text.kernels import scan
+from streamsdp._formats.text.tokens import Block, Fields, plain_type, shown
 from streamsdp._progress import log
 from streamsdp._types import Array
 

@@ -7,11 +7,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from streamsdp._formats import GRAPH, Content
-from streamsdp._formats.head import Head, Row, whole_numbers
-from streamsdp._formats.konect import Konect
-from streamsdp._formats.numbers import Numbers
+from streamsdp._formats.graphs.konect import Konect
 from streamsdp._formats.source import Source
-from streamsdp._formats.tokens import Block, Dialect, blocks, shown
+from streamsdp._formats.text.head import Head, Row, whole_numbers
+from streamsdp._formats.text.numbers import Numbers
+from streamsdp._formats.text.tokens import Block, Dialect, blocks, shown
 from streamsdp._formats.triplets import Batch, ReadOptions, Triplets, ones
 from streamsdp._progress import log
 from streamsdp._store.problem_writer import MAX_CONSTRAINTS, MAX_ORDER

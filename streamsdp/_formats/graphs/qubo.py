@@ -4,10 +4,10 @@ import re
 from collections.abc import Iterator
 
 from streamsdp._formats import QUBO, Content
-from streamsdp._formats.head import Head, Row
-from streamsdp._formats.numbered import Lines, check_count, header_numbers
-from streamsdp._formats.numbers import Numbers
-from streamsdp._formats.tokens import Dialect, blocks
+from streamsdp._formats.graphs.numbered import Lines, check_count, header_numbers
+from streamsdp._formats.text.head import Head, Row
+from streamsdp._formats.text.numbers import Numbers
+from streamsdp._formats.text.tokens import Dialect, blocks
 from streamsdp._formats.triplets import Batch, ReadOptions, Triplets
 
 _HEADER = re.compile(r'[\s"]*p[\s,;"]+qubo[\s,;"]+[^\s,;"]+(.*)', re.IGNORECASE)

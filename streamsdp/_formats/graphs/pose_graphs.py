@@ -12,12 +12,12 @@ import numpy as np
 
 from streamsdp._errors import InputError
 from streamsdp._formats import POSE_GRAPH, Content
-from streamsdp._formats.head import Head
-from streamsdp._formats.kernels import scan
-from streamsdp._formats.numbers import Numbers
-from streamsdp._formats.tokens import Block, Dialect, blocks
+from streamsdp._formats.text.head import Head
+from streamsdp._formats.text.kernels import scan
+from streamsdp._formats.text.numbers import Numbers
+from streamsdp._formats.text.tokens import Block, Dialect, blocks
+from streamsdp._formats.text.write import text_rows
 from streamsdp._formats.triplets import ReadOptions
-from streamsdp._formats.write import text_rows
 from streamsdp._types import Array
 
 

@@ -6,10 +6,10 @@ import re
 from collections import Counter
 from typing import NamedTuple
 
-from streamsdp._formats.columns import looks_like_header
 from streamsdp._formats.foreign import refusal_of_bytes, refusal_of_text
 from streamsdp._formats.source import Source
-from streamsdp._formats.tokens import plain_type
+from streamsdp._formats.tables.columns import looks_like_header
+from streamsdp._formats.text.tokens import plain_type
 
 _SAMPLE_ROWS = 120
 _SAMPLE_BYTES = 1 << 22

@@ -6,10 +6,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from streamsdp._formats import RATINGS, Content
-from streamsdp._formats.head import Head
-from streamsdp._formats.kernels import scan
-from streamsdp._formats.numbers import Numbers
-from streamsdp._formats.tokens import Dialect, blocks
+from streamsdp._formats.text.head import Head
+from streamsdp._formats.text.kernels import scan
+from streamsdp._formats.text.numbers import Numbers
+from streamsdp._formats.text.tokens import Dialect, blocks
 from streamsdp._formats.triplets import Batch, ReadOptions, Triplets
 
 _HEADING = re.compile(r'[\s"]*\d+:[\s",;]*')

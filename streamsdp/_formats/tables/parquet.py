@@ -8,11 +8,11 @@ from typing import Any
 from urllib.parse import unquote
 
 from streamsdp._formats import Content
-from streamsdp._formats.columns import find_columns, names_ratings
 from streamsdp._formats.frames import arrow_columns, arrow_kind, arrow_values
-from streamsdp._formats.parts import files_in, is_part
 from streamsdp._formats.records import id_batch, whole_if_possible
 from streamsdp._formats.source import Source
+from streamsdp._formats.tables.columns import find_columns, names_ratings
+from streamsdp._formats.tables.parts import files_in, is_part
 from streamsdp._formats.triplets import Batch, ReadOptions, Triplets
 from streamsdp._progress import Meter, log
 from streamsdp._store.spool import BATCH_RECORDS

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable
 import numpy as np
 
 from streamsdp._errors import InputError
-from streamsdp._formats.kernels.intern import intern
+from streamsdp._formats.text.kernels.intern import intern
 from streamsdp._store.labels import Labels, id_text
 from streamsdp._store.problem_writer import MAX_ORDER
 from streamsdp._types import Array

@@ -1,0 +1,1 @@
+"""Formats of graphs, QUBOs and pose graphs."""

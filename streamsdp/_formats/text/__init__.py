@@ -1,0 +1,1 @@
+"""The scanner of text: lines, fields, numbers and ids, in and out."""
