@@ -1,6 +1,7 @@
 """Problems held as dense NumPy arrays: the reference that the streamed code is compared with."""
 
 import json
+import os
 import subprocess
 import sys
 from dataclasses import dataclass, field
@@ -18,9 +19,9 @@ COMMAND = [sys.executable, "-m", "streamsdp"]
 
 
 def public_data(name):
-    path = ROOT.parent / "shared" / "data" / name
+    path = Path(os.environ.get("STREAMSDP_INSTANCES", ROOT / "absent"), name)
     if not path.exists():
-        pytest.skip(f"the public instance {name} is not part of the repository, and is absent")
+        pytest.skip(f"the public instance {name} is not in the folder that STREAMSDP_INSTANCES names")
     return path
 
 

@@ -1,7 +1,10 @@
 """The shape of the package: imports run downward only, and the public names are the ones we promised."""
 
 import ast
+import collections
+import graphlib
 import inspect
+import re
 
 import pytest
 from reference import ROOT, cycle
@@ -13,18 +16,24 @@ from streamsdp._models import MODELS
 
 #: From the bottom up. A module may import from its own layer and from those before it.
 LAYERS = [
-    {"_version", "_registry", "_types", "_errors", "_limits", "_progress", "_resources", "_threads", "_jit"},
+    {"_version", "_registry", "_types", "_errors", "_limits", "_progress", "_resources", "_threads"},
     {"_independent"},
+    {"_jit"},
     {"_kernels"},
     {"_store"},
     {"_linalg"},
+    {"_runtime"},
+    {"_data"},
+    {"_structure"},
+    {"_operators"},
     {"_problem"},
+    {"_formats"},
+    {"_ingest"},
+    {"_reduce"},
     {"_certificate"},
     {"_recovery"},
     {"_methods"},
     {"_solver"},
-    {"_formats"},
-    {"_ingest"},
     {"_general"},
     {"_models"},
     {"_api", "_cvxpy", "_plots", "_precompile", "__init__"},
@@ -42,29 +51,74 @@ def imported_modules(tree):
             yield from (f"{node.module}.{alias.name}" for alias in node.names)
 
 
+MODULES = {
+    ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): ast.parse(path.read_text())
+    for path in (ROOT / "streamsdp").rglob("*.py")
+}
+
+
+def module_of(name):
+    while name and name not in MODULES:
+        name = name.rpartition(".")[0]
+    return name
+
+
+def named_modules(tree):
+    """Those that a string names, as `lazy` and `import_module` take them."""
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Constant) and isinstance(node.value, str):
+            found = re.fullmatch(r"(?:streamsdp\.)?(_\w+)(\.[\w.]*)?(:\w*)?", node.value)
+            if found and found[1] in LEVEL and (found[2] or found[3]):
+                yield f"streamsdp.{found[1]}"
+
+
+def level(module):
+    return LEVEL[[*module.split("."), "__init__"][1]]
+
+
 def test_imports_run_downward_only():
-    package, seen = ROOT / "streamsdp", 0
-    for path in package.rglob("*.py"):
-        own = path.relative_to(package).parts[0].removesuffix(".py")
-        for name in imported_modules(ast.parse(path.read_text())):
-            top, *parts = name.split(".")
-            assert top != "pickle"
-            if top == "streamsdp":
-                seen += 1
-                target = parts[0] if parts and parts[0] in LEVEL else "__init__"
-                assert LEVEL[target] <= LEVEL[own], f"{path} imports {name}"
-    assert seen > 100
+    seen = strings = 0
+    for own, tree in MODULES.items():
+        imported, named = list(imported_modules(tree)), list(named_modules(tree))
+        assert not any(name.startswith("pickle") for name in imported)
+        for target in filter(None, map(module_of, imported + named)):
+            assert level(target) <= level(own), f"{own} imports {target}"
+        seen, strings = seen + len(imported), strings + len(named)
+    assert seen > 100 and strings > 20
+
+
+def test_no_imports_run_in_a_circle():
+    """Not within a layer either, nor inside a function, nor for types alone."""
+    imports = {own: set(map(module_of, imported_modules(tree))) - {own} for own, tree in MODULES.items()}
+    assert len(list(graphlib.TopologicalSorter(imports).static_order())) >= len(MODULES)
+
+
+def test_the_name_of_a_class_or_type_has_one_meaning():
+    homes = collections.defaultdict(list)
+    for own, tree in MODULES.items():
+        for node in tree.body:
+            is_alias = isinstance(node, ast.Assign) and isinstance(node.value, ast.Subscript)
+            name = (
+                getattr(node.targets[0], "id", "") if is_alias else node.name if isinstance(node, ast.ClassDef) else ""
+            )
+            homes[name] += [own] * bool(re.match("[A-Z][a-z]", name))
+    assert not {name: places for name, places in homes.items() if len(places) > 1}
+
+
+def test_the_manual_lists_the_layers_in_their_order():
+    rows = re.findall(r"^\| (`_.*?) \|", (ROOT / "docs" / "architecture.md").read_text().split("## Adding")[0], re.M)
+    assert [set(re.findall(r"`(\w+)/?`", row)) for row in reversed(rows)] == LAYERS
 
 
 def test_kernels_live_where_the_manual_says():
     for path in (ROOT / "streamsdp").rglob("*.py"):
-        if "streamsdp._jit import" in path.read_text():
+        if "streamsdp._jit import" in path.read_text() and path.parent.name != "_jit":
             assert {"_kernels", "kernels", "kernels.py"} & set(path.parts), path
 
 
 def test_the_solver_knows_no_method_model_or_format_by_name():
     names = {*METHODS, *MODELS, *FORMATS} - {"npz"}  # A container format too.
-    for layer in ("_problem", "_certificate", "_recovery", "_solver"):
+    for layer in ("_runtime", "_data", "_structure", "_operators", "_reduce", "_certificate", "_recovery", "_solver"):
         for path in (ROOT / "streamsdp" / layer).glob("*.py"):
             constants = {node.value for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.Constant)}
             assert not constants & names, path

@@ -8,7 +8,7 @@ import math
 from collections.abc import Callable
 
 from streamsdp._cvxpy import centring, cones, elimination, noise, repeats, squares
-from streamsdp._cvxpy.program import Change, Pair, Program, Reduction
+from streamsdp._cvxpy.program import Change, Pair, Program, ProgramStep
 from streamsdp._cvxpy.unknowns import Unknowns
 from streamsdp._ingest.importer import Memory
 from streamsdp._problem import Problem
@@ -24,15 +24,15 @@ _FILL = 100_000
 _READINGS, _WORK, _CALL = 20, 3_000_000, 10_000
 
 
-def _repeat(reduction: Reduction, step: Callable[[Program], Change]) -> None:
+def _repeat(reduction: ProgramStep, step: Callable[[Program], Change]) -> None:
     work = _READINGS * reduction.program.A.nnz + _WORK
     while work > 0 and reduction.apply(step):
         work -= reduction.program.A.nnz + _CALL
 
 
-def _simplified(program: Program) -> Reduction:
+def _simplified(program: Program) -> ProgramStep:
     """The steps that serve both forms."""
-    reduction = Reduction(program)
+    reduction = ProgramStep(program)
     reduction.apply(repeats.drop_idle)
     reduction.apply(noise.level_rows)
     reduction.apply(repeats.merge_hard_rows)
@@ -58,7 +58,7 @@ def _simplified(program: Program) -> Reduction:
 class Form:
     """A program whose variables are entries of X, and the way back to the one that it came from."""
 
-    def __init__(self, simplified: Reduction, is_lmi: bool) -> None:
+    def __init__(self, simplified: ProgramStep, is_lmi: bool) -> None:
         self.is_lmi, self._reduction = is_lmi, simplified.copy()
         self._orders, self._blocks = cones.orders(simplified.program), simplified.program.blocks
         #: The gap of an SDP is relative to the size of C where that is small. Without a C, the penalties set a unit.

@@ -128,15 +128,15 @@ Undo = Callable[[Pair], Pair]
 Change = tuple[Program, Undo] | None
 
 
-class Reduction:
+class ProgramStep:
     """A program as the steps so far have left it."""
 
     def __init__(self, program: Program, undos: tuple[Undo, ...] = ()) -> None:
         self.program, self._undos = program, undos
         self._meter = Meter("converting the model", unit="steps")
 
-    def copy(self) -> "Reduction":
-        return Reduction(self.program, self._undos)
+    def copy(self) -> "ProgramStep":
+        return ProgramStep(self.program, self._undos)
 
     def apply(self, step: Callable[[Program], Change]) -> bool:
         self._meter.advance(1)

@@ -12,7 +12,7 @@ from streamsdp._api import solve
 from streamsdp._cvxpy.forms import FORMS
 from streamsdp._cvxpy.noise import without_noise
 from streamsdp._cvxpy.program import AT_MOST, CONE, EQUAL, FREE, Program
-from streamsdp._cvxpy.solving import NO_OPTIMUM, Outcome, Run
+from streamsdp._cvxpy.solving import NO_OPTIMUM, Attempt, Outcome
 from streamsdp._cvxpy.squares import with_quadratic
 from streamsdp._cvxpy.starts import Start
 from streamsdp._cvxpy.terms import origins, without_vanishing
@@ -46,7 +46,7 @@ _OPTIONS = (*_OF_SOLVE, "algorithm", "form")
 
 
 def _checked(options: dict[str, Any]) -> dict[str, Any]:
-    """The options under the names that `Run` knows."""
+    """The options under the names that `Attempt` knows."""
     if unknown := sorted(set(options) - set(_OPTIONS)):
         raise InputError(f"{unknown[0]}: is not an option of streamsdp. Choose among {', '.join(_OPTIONS)}.")
     check_choice("form", options.get("form"), FORMS)
@@ -204,7 +204,7 @@ class CvxpySolver(ConicSolver):
         # CVXPY passes True unless it is told otherwise, so that leaves the choice to the solver's own option.
         own = options.pop("warm_start", True)
         start = cache[self.name()] = _start(own if warm_start is True else warm_start, cache.get(self.name()))
-        run, program = Run(options, start), _program(data)
+        run, program = Attempt(options, start), _program(data)
         outcome = run.outcome(program)
         (x, z, _), result = outcome.pair, outcome.result
         if verbose and result:

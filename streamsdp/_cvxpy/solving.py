@@ -60,7 +60,7 @@ def _judged(program: Program, form: Form, result: Result) -> Outcome:
     return Outcome(result.status, pair, result, form, error)
 
 
-class Run:
+class Attempt:
     """One call of the solver, which may take several solves. They share its limits."""
 
     def __init__(self, options: dict[str, Any], start: Start) -> None:

@@ -11,13 +11,12 @@ from streamsdp._data.inspection import finite, indices_below, not_negative, sens
 from streamsdp._data.operands import Operands
 from streamsdp._data.pieces import PIECE_ENTRIES, Piece, Pieces, cut, piece_size, require_ordered, share_of
 from streamsdp._kernels import constraints as rowwise
+from streamsdp._kernels.ragged import EntryArrays
 from streamsdp._linalg.blocks import aligned
 from streamsdp._runtime.session import Session
 from streamsdp._runtime.vectors import Vectors
 from streamsdp._store.stream import Buffers, ChunkStream, Inspect, frozen
 from streamsdp._types import Array
-
-EntryArrays = tuple[Array, Array, Array, Array]
 
 _NO_OFFSETS = frozen(np.zeros(0, np.int64))
 _NO_INDICES = frozen(np.zeros(0, np.int32))

@@ -10,7 +10,7 @@ import numpy as np
 
 from streamsdp._errors import InputError
 from streamsdp._formats.text.write import text_rows
-from streamsdp._general.triangles import Triangles, batches_of, summed
+from streamsdp._general.triangles import Triangles, summed
 from streamsdp._ingest.importer import Importer, Memory
 from streamsdp._linalg.blocks import aligned_copy, row_products
 from streamsdp._problem import Problem
@@ -68,7 +68,7 @@ def export(
     data = Triangles(problem)
     dense = sum(data.count_pairs(np.flatnonzero(vector)) for _, _, vector in data.terms())
     _refuse_dense(dense, "problem: its low-rank terms would come to", "Share the store itself.")
-    offset = data.arrays.attributes["offset"]
+    offset = data.stored.offset
     relation = "value" if problem.maximise else "-value"
     if offset:
         relation += f" + {-offset if problem.maximise else offset!r}"
@@ -76,7 +76,7 @@ def export(
     with _output(path, overwrite, problem) as file, Importer(memory=memory, scratch=scratch) as importer:
         comment = f'"Written by streamsdp. The original objective is {relation}, where value = max <F0, X>.'
         file.write(f"{comment}\n{problem.m}\n{len(data.sizes)}\n{' '.join(map(str, data.sizes))}\n".encode())
-        for values in batches_of(data.arrays["constraints/rhs"]):
+        for values, _ in data.sides():
             file.write(text_rows(values, end=b" "))
         file.write(b"\n")
         streams = [data.cost(), data.constraints()]
@@ -92,9 +92,9 @@ def export(
 def _slack_values(data: Triangles, factor: Array) -> Array:
     """The value of each inequality's slack variable."""
     factor = aligned_copy(factor)
-    excess = data.problem._oracle(Session()).measure(factor, factor) - data.arrays["constraints/rhs"].load()
-    senses = data.arrays["constraints/sense"].load()
-    return np.maximum(senses * excess, 0)[senses != 0]
+    measured = data.problem._oracle(Session()).measure(factor, factor)
+    rhs, senses, _ = data.stored.sides()
+    return np.maximum(senses * (measured - rhs), 0)[senses != 0]
 
 
 def export_solution(

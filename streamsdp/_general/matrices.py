@@ -16,7 +16,7 @@ from streamsdp._store.spool import BATCH_RECORDS, Records, select
 from streamsdp._types import Array
 
 
-class Matrices(Protocol):
+class MatrixRecords(Protocol):
     """One pass over a file: first `rhs`, then `entries`."""
 
     n: int
@@ -27,7 +27,7 @@ class Matrices(Protocol):
         """Batches that start with (matrices, rows, columns, values), in the upper triangle and counted from 0."""
 
 
-File = TypeVar("File", bound=Matrices)
+File = TypeVar("File", bound=MatrixRecords)
 #: From the matrix, row and column of an entry that is given two values to the error that says so.
 Conflict = Callable[[int, int, int], InputError]
 

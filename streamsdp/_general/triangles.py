@@ -4,46 +4,21 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
+from streamsdp._data.stored import StoredData
 from streamsdp._errors import InputError
 from streamsdp._formats.text.write import text_rows
 from streamsdp._ingest.importer import Importer
 from streamsdp._ingest.repeats import summed_runs
 from streamsdp._problem import Problem, StoredProblem
-from streamsdp._store.container import StoredArray
+from streamsdp._runtime.session import Session
 from streamsdp._store.problem_writer import COST
-from streamsdp._store.spool import BATCH_RECORDS, Records, index_batches, select
+from streamsdp._store.spool import BATCH_RECORDS, Records, select
 from streamsdp._types import Array
 
 
-def batches_of(array: StoredArray) -> Iterator[Array]:
-    for chunk in array.chunks():
-        for start in range(0, len(chunk), BATCH_RECORDS):
-            yield chunk[start : start + BATCH_RECORDS]
-
-
-class _Cursor:
-    """Reads an array from front to back, in pieces of any length."""
-
-    def __init__(self, array: StoredArray) -> None:
-        self._chunks, self._held = array.chunks(), np.empty(0, array.dtype)
-
-    def take(self, count: int) -> Array:
-        while len(self._held) < count:
-            self._held = np.concatenate([self._held, next(self._chunks)])
-        taken, self._held = self._held[:count], self._held[count:]
-        return taken
-
-
-def _owners(offsets: StoredArray | None, count: int) -> Iterator[Array]:
-    """The row or constraint of each of `count` entries. Without offsets, each has one entry."""
-    if offsets is None:
-        yield from index_batches(count)
-        return
-    done, passed = 0, 0
-    for ends in batches_of(offsets):
-        for start in range(done, ends[-1], BATCH_RECORDS):
-            yield (passed - 1 + ends.searchsorted(np.arange(start, min(start + BATCH_RECORDS, ends[-1])), "right"))
-        done, passed = int(ends[-1]), passed + len(ends)
+def _short(records: Records) -> Iterator[Records]:
+    """In batches that are few enough to be held as text."""
+    return (tuple(part[at : at + BATCH_RECORDS] for part in records) for at in range(0, len(records[0]), BATCH_RECORDS))
 
 
 class Triangles:
@@ -52,47 +27,43 @@ class Triangles:
     def __init__(self, problem: Problem) -> None:
         if not isinstance(problem, StoredProblem):
             raise InputError("problem: has no stored entries, so it cannot be exported. Pass a stored problem.")
-        self.problem, self.arrays = problem, problem._container
-        if any(chunk.any() for chunk in self.arrays["constraints/softness"].chunks()):
+        self.problem, self.stored = problem, StoredData(problem._container, Session(cache_bytes=0))
+        if any(sides.softness.any() for _, sides in self.stored.side_batches()):
             raise InputError(
                 "problem: has rows with a quadratic penalty, which the SDPA format cannot express. "
                 "Share the store itself, or export a model with exact constraints."
             )
-        self.slacks = sum(int(np.count_nonzero(chunk)) for chunk in self.arrays["constraints/sense"].chunks())
+        self.slacks = sum(int(np.count_nonzero(sense)) for _, sense in self.sides())
         self.sizes = np.array([*problem.blocks, *[-self.slacks] * bool(self.slacks)])
         self.starts = np.concatenate([[0], np.cumsum(np.abs(self.sizes))])
 
+    def sides(self) -> Iterator[Records]:
+        """b and the senses."""
+        for place, (rhs, sense, _) in self.stored.side_batches():
+            yield from _short(tuple(np.broadcast_to(side, place.stop - place.start) for side in (rhs, sense)))
+
     def cost(self) -> Iterator[Records]:
         """(owners, rows, columns, matrix entries) of the sparse part of C."""
-        start = 0
-        for diagonal in batches_of(self.arrays["cost/diagonal"]):
-            indices = np.arange(start, start := start + len(diagonal))
-            yield np.full(len(diagonal), COST), indices, indices, diagonal
-        columns, values = (_Cursor(self.arrays[f"cost/{name}"]) for name in ("columns", "values"))
-        for rows in _owners(self.arrays["cost/offsets"], len(self.arrays["cost/columns"])):
-            records = np.full(len(rows), COST), rows, columns.take(len(rows)), values.take(len(rows))
-            yield select(records, records[1] < records[2])
+        for i, j, values in (some for piece in self.stored.cost.triplets() for some in _short(piece)):
+            yield select((np.full(len(i), COST), i, j, values), i <= j)
 
     def constraints(self) -> Iterator[Records]:
-        cursors = [_Cursor(self.arrays[f"constraints/{name}"]) for name in ("rows", "columns", "values")]
-        offsets = next((self.arrays[name] for name in self.arrays.names("constraints/offsets")), None)
-        for owners in _owners(offsets, len(self.arrays["constraints/rows"])):
-            i, j, values = (cursor.take(len(owners)) for cursor in cursors)
+        for owners, i, j, values in (some for piece in self.stored.entries() for some in _short(piece)):
             yield owners, np.minimum(i, j), np.maximum(i, j), np.where(i == j, values, values / 2)
 
     def slack_entries(self) -> Iterator[Records]:
         """A row <A, X> >= b becomes <A, X> - s = b, and a row <= gets + s."""
         start, index = 0, self.problem.n
-        for senses in batches_of(self.arrays["constraints/sense"]) if self.slacks else ():
+        for _, senses in self.sides() if self.slacks else ():
             used = np.flatnonzero(senses)
             indices = np.arange(index, index := index + len(used))
             yield start + used, indices, indices, -senses[used].astype(np.float64)
             start += len(senses)
 
     def terms(self) -> Iterator[tuple[int, float, Array]]:
-        owners, weights = (_Cursor(self.arrays[f"lowrank/{name}"]) for name in ("owners", "weights"))
-        for chunk in self.arrays["lowrank/vectors"].chunks():
-            yield from zip(owners.take(len(chunk)).tolist(), weights.take(len(chunk)).tolist(), chunk, strict=True)
+        for terms in (self.stored.cost_terms, self.stored.row_terms):
+            for place, vectors in terms.batches():
+                yield from zip(terms.owners[place].tolist(), terms.weights[place].tolist(), vectors, strict=True)
 
     def block_of(self, indices: Array) -> Array:
         return self.starts.searchsorted(indices, "right") - 1

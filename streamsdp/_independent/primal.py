@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamsdp._independent.store import COST, Entries, Run, Store
+from streamsdp._independent.store import COST, Constraints, Store, Summands
 from streamsdp._types import Array
 
 #: Numbers of R that are gathered at a time.
@@ -26,7 +26,7 @@ class Measure:
             w, values = store.weights[place], np.square(V @ R).sum(axis=1)
             self._lowrank[:, place] = w * values, (w * (V**2 @ self.diagonal)) ** 2, (w * (V**2).sum(axis=1)) ** 2
 
-    def _sums(self, pieces: Iterable[Entries], first: int, stop: int) -> Array:
+    def _sums(self, pieces: Iterable[Summands], first: int, stop: int) -> Array:
         R, owners, step = self._R, self._store.owners, max(1, _GATHERED // self._R.shape[1])
         own, sums = (first <= owners) & (owners < stop), np.zeros((3, stop - first))
         sums += [np.bincount(owners[own] - first, terms[own], stop - first) for terms in self._lowrank]
@@ -41,7 +41,7 @@ class Measure:
     def cost(self) -> Array:
         return self._sums(self._store.cost(), COST, COST + 1)[:, 0]
 
-    def constraints(self) -> Iterator[tuple[Run, Array]]:
+    def constraints(self) -> Iterator[tuple[Constraints, Array]]:
         for run in self._store.runs():
             sums = self._sums(self._store.entries(run), run.first, run.stop)
             if run.mask is not None:
@@ -52,12 +52,12 @@ class Measure:
             yield run, sums
 
 
-def violations(run: Run, excess: Array) -> Array:
+def violations(run: Constraints, excess: Array) -> Array:
     """From A(X) - b. An inequality that holds has none."""
     return np.where(run.sense * excess > 0, 0.0, np.abs(excess))
 
 
-class Primal(NamedTuple):
+class Figures(NamedTuple):
     objective: float
     #: The norm of the violations of the hard constraints, over 1 + |b|; and that of their sizes, likewise.
     infeasibility: float
@@ -70,7 +70,7 @@ class Primal(NamedTuple):
     diagonal: Array
 
 
-def evaluate(store: Store, R: Array) -> Primal:
+def evaluate(store: Store, R: Array) -> Figures:
     measure, squares = Measure(store, R), np.zeros(5)
     objective, _, cost_norm = measure.cost()
     for run, (values, sizes, norms) in measure.constraints():
@@ -80,7 +80,7 @@ def evaluate(store: Store, R: Array) -> Primal:
     violation, size, b, scaled_violation, scaled_b = np.sqrt(squares)
     unit = scaled_b or 1.0
     figures = objective + store.offset, violation / (1 + b), size / (1 + b), scaled_violation / unit, unit
-    return Primal._make([*figures, np.sqrt(cost_norm) * unit or 1.0, measure.diagonal])
+    return Figures._make([*figures, np.sqrt(cost_norm) * unit or 1.0, measure.diagonal])
 
 
 def limited_trace(store: Store) -> tuple[Array, float]:

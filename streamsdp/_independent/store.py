@@ -18,10 +18,10 @@ _PIECE = 1 << 16
 COST = -1
 
 #: Terms a X[i, j] of the sums that are numbered k: the arrays (k, i, j, a).
-Entries = tuple[Array, Array, Array, Array]
+Summands = tuple[Array, Array, Array, Array]
 
 
-class Run(NamedTuple):
+class Constraints(NamedTuple):
     """Consecutive constraints. Sense 1 is >=, and -1 is <=. Softness s > 0 makes a penalty, violation^2 / (2 s)."""
 
     first: int
@@ -92,7 +92,7 @@ class Store:
             end = min(start + self._piece, int(offsets[-1]))
             yield np.repeat(np.arange(stop - first), np.diff(offsets.clip(start, end))), start, end
 
-    def cost(self) -> Iterator[Entries]:
+    def cost(self) -> Iterator[Summands]:
         """The terms of <C, X>, without those of low rank."""
         indices, total = np.arange(self.n), len(self._container["cost/columns"])
         yield 0 * indices, indices, indices, self._read("cost/diagonal", 0, self.n)
@@ -100,7 +100,7 @@ class Store:
             j = self._read("cost/columns", start, end, 0, self.n - 1)
             yield 0 * i, i, j, self._read("cost/values", start, end)
 
-    def runs(self) -> Iterator[Run]:
+    def runs(self) -> Iterator[Constraints]:
         """All constraints. This counts as a pass."""
         self.passes += 1
         step = math.prod(self.grid) if self.grid else self._piece
@@ -108,9 +108,9 @@ class Store:
             place = first, min(first + step, self.m)
             b, sense = self._read("constraints/rhs", *place), self._read("constraints/sense", *place, -1, 1)
             mask = (self._read("model/masks", *place) @ [1, 1j]).reshape(self.grid) if self.grid else None
-            yield Run(*place, b, sense, self._read("constraints/softness", *place, 0), mask)
+            yield Constraints(*place, b, sense, self._read("constraints/softness", *place, 0), mask)
 
-    def entries(self, run: Run) -> Iterator[Entries]:
+    def entries(self, run: Constraints) -> Iterator[Summands]:
         """The terms of a run's constraints, which are numbered from 0; without those of low rank."""
         total = len(self._container["constraints/rows"])
         for k, start, end in self._pieces("constraints/offsets", run.first, run.stop, self.m, total):

@@ -23,7 +23,7 @@ def _interleaved(first: Array, second: Array) -> Array:
     return both
 
 
-class Graph:
+class SortedGraph:
     """Yields the adjacency matrix as sorted (rows, columns, weights), without loops or repeats.
 
     With `upper`, only the upper triangle, and all weights are 1.

@@ -1,8 +1,8 @@
 """A sparse factor L S L', with S a diagonal of signs: how it is filled, computed, bounded and applied.
 
 A supernode is a run of columns with the same rows, its own columns first. Its panel is dense, column after column.
-`Shape` is (firsts, row_starts, rows, panel_starts, owners): each supernode's first column, its place in `rows` and in
-the values, and the supernode of each column. All indices are places in the order of elimination.
+`Supernodes` is (firsts, row_starts, rows, panel_starts, owners): each supernode's first column, its place in `rows`
+and in the values, and the supernode of each column. All indices are places in the order of elimination.
 """
 
 import math
@@ -14,7 +14,7 @@ from streamsdp._jit import inlined, kernel, numeric_kernel, subroutine
 from streamsdp._jit.intrinsics import at, load, prefetch, store, zeros
 from streamsdp._types import Array
 
-Shape = tuple[Array, Array, Array, Array, Array]
+Supernodes = tuple[Array, Array, Array, Array, Array]
 #: The rows and columns of the tile of an update that stays in registers. Tiles read past the end of a panel.
 TILE_ROWS, TILE_COLUMNS = 16, 4
 #: The rows of the table of `eliminate`: for each supernode, the first of those that wait to update it, the next in
@@ -53,7 +53,14 @@ def _long_sum(a: float, a_low: float, b: float, b_low: float) -> tuple[float, fl
 
 @kernel
 def add_entries(
-    shape: Shape, places: Array, first: Array, second: Array, terms: Array, error: float, values: Array, slop: Array
+    shape: Supernodes,
+    places: Array,
+    first: Array,
+    second: Array,
+    terms: Array,
+    error: float,
+    values: Array,
+    slop: Array,
 ) -> bool:
     """Add the terms, each off by the share `error` of itself, and add to `slop` what each row may be off by.
 
@@ -100,7 +107,7 @@ def _tile(values: Array, signs: Array, source: tuple[int, int, int, int], row: i
 
 @subroutine
 def _update(
-    shape: Shape, values: Array, signs: Array, table: Array, tile: Array, node: int, source: int, stop: int
+    shape: Supernodes, values: Array, signs: Array, table: Array, tile: Array, node: int, source: int, stop: int
 ) -> None:
     """Take from a supernode what the source's unused rows, up to `stop`, give to its columns."""
     firsts, row_starts, rows, panel_starts, _ = shape
@@ -161,7 +168,15 @@ def _long_combination(
 
 @subroutine
 def _long_update(
-    shape: Shape, values: Array, lows: Array, signs: Array, table: Array, sums: Array, node: int, source: int, stop: int
+    shape: Supernodes,
+    values: Array,
+    lows: Array,
+    signs: Array,
+    table: Array,
+    sums: Array,
+    node: int,
+    source: int,
+    stop: int,
 ) -> None:
     firsts, row_starts, rows, panel_starts, _ = shape
     base, target_height = row_starts[source], row_starts[node + 1] - row_starts[node]
@@ -198,7 +213,7 @@ def _finish_long_column(
 
 
 @subroutine
-def _queue(shape: Shape, table: Array, source: int, used: int) -> None:
+def _queue(shape: Supernodes, table: Array, source: int, used: int) -> None:
     """Let a finished supernode wait for the next one that it updates."""
     _, row_starts, rows, _, owners = shape
     table[_USED, source] = used
@@ -209,7 +224,7 @@ def _queue(shape: Shape, table: Array, source: int, used: int) -> None:
 
 @kernel
 def eliminate(
-    shape: Shape,
+    shape: Supernodes,
     values: Array,
     lows: Array | None,
     signs: Array,
@@ -257,7 +272,7 @@ def eliminate(
 
 
 @numeric_kernel
-def row_sizes(shape: Shape, values: Array, counts: Array, weights: Array, sums: Array) -> None:
+def row_sizes(shape: Supernodes, values: Array, counts: Array, weights: Array, sums: Array) -> None:
     """Into zeros: the entries of each row of L, one over its norm as `weights`, and |L| |L'| weights."""
     firsts, row_starts, rows, panel_starts, _ = shape
     for stage in range(2):
@@ -280,7 +295,7 @@ def row_sizes(shape: Shape, values: Array, counts: Array, weights: Array, sums: 
 
 def _make_solver(lanes: int) -> Any:
     @subroutine
-    def panel(shape: Shape, indices: Array, values: Array, U: Array, column: int) -> None:
+    def panel(shape: Supernodes, indices: Array, values: Array, U: Array, column: int) -> None:
         firsts, row_starts, _, panel_starts, _ = shape
         stride = U.shape[1]
         for node in range(len(firsts) - 1):
@@ -309,7 +324,7 @@ _solve16, _solve8, _solve4, _solve1 = (_make_solver(lanes) for lanes in (16, 8, 
 
 
 @numeric_kernel
-def solve(shape: Shape, indices: Array, values: Array, U: Array, column: int, stop: int) -> None:
+def solve(shape: Supernodes, indices: Array, values: Array, U: Array, column: int, stop: int) -> None:
     """Apply the inverse of L L' to these columns of U, in place. `indices` are `rows` as rows of U."""
     while column < stop:
         if stop - column >= 16:

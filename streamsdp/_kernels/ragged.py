@@ -9,7 +9,7 @@ from streamsdp._jit.intrinsics import at, index_at, load, store, total, zeros
 from streamsdp._types import Array
 
 #: (offsets, rows, columns, values), as in constraints.py.
-Entries = tuple[Array, Array, Array, Array]
+EntryArrays = tuple[Array, Array, Array, Array]
 
 _TILE = 16
 
@@ -43,7 +43,7 @@ def _add(weight: float, U: Array, j: int, G: Array, i: int, width: int) -> None:
 
 
 @numeric_kernel
-def gather(entries: Entries, places: Array, U: Array, V: Array, mixed: bool, out: Array) -> None:
+def gather(entries: EntryArrays, places: Array, U: Array, V: Array, mixed: bool, out: Array) -> None:
     """out += A(U U'), or A(U V' + V U') if `mixed`."""
     offsets, rows, columns, values = entries
     last, step = places.shape[0] - 1, int(values.size > 1)
@@ -58,7 +58,7 @@ def gather(entries: Entries, places: Array, U: Array, V: Array, mixed: bool, out
 
 
 @numeric_kernel
-def scatter(entries: Entries, places: Array, weights: Array, scale: float, U: Array, G: Array) -> None:
+def scatter(entries: EntryArrays, places: Array, weights: Array, scale: float, U: Array, G: Array) -> None:
     """G += scale (A'weights) U."""
     offsets, rows, columns, values = entries
     last, step = places.shape[0] - 1, int(values.size > 1)

@@ -14,6 +14,9 @@ from streamsdp._linalg.lanczos import lowest_eigenvector, spectrum_ends
 from streamsdp._linalg.operator import DENSE_ORDER, Operator
 from streamsdp._types import Array
 
+#: From this order on, a part of the spectrum is so much cheaper than the whole that it pays for importing SciPy.
+_PARTIAL_ORDER = 200
+
 
 class Eigenpairs(NamedTuple):
     """Rising Ritz values, their orthonormal vectors as columns, and the norms of their residuals."""
@@ -21,6 +24,18 @@ class Eigenpairs(NamedTuple):
     values: Array
     vectors: Array
     residuals: Array
+
+
+def lowest_of_matrices(Z: Array, count: int) -> tuple[Array, Array]:
+    """At least `count` eigenpairs of each of a stack of matrices."""
+    if not np.isfinite(Z).all():
+        raise np.linalg.LinAlgError("Z(y) has overflowed")
+    if Z.shape[1] < max(_PARTIAL_ORDER, 4 * count):
+        return np.linalg.eigh(Z)
+    from scipy.linalg import eigh
+
+    values, vectors = zip(*(eigh(M, subset_by_index=(0, count - 1), check_finite=False) for M in Z), strict=True)
+    return np.array(values), np.array(vectors)
 
 
 def _orthonormalise(V: Array, blocks: Blocks, rng: np.random.Generator) -> None:

@@ -42,7 +42,7 @@ class Part(enum.Enum):
     SLACK = enum.auto()
 
 
-class Triplets(NamedTuple):
+class Additions(NamedTuple):
     """To be added to entries of a symmetric matrix, each of which also stands for its mirror image."""
 
     rows: Array
@@ -83,7 +83,7 @@ class Factors:
         self._memory.reserve(factor := Factor(pattern, long, self._indices(part)), factor.nbytes)
         return factor
 
-    def shifted(self, factor: Factor, matrix: Callable[[], Iterable[Triplets]], shifts: Iterable[Array]) -> int | None:
+    def shifted(self, factor: Factor, matrix: Callable[[], Iterable[Additions]], shifts: Iterable[Array]) -> int | None:
         """Factor the matrix with the first of these diagonals that makes it definite. Returns which that was."""
         for attempt, diagonal in enumerate(shifts):
             self.fill(factor, matrix())
@@ -141,7 +141,7 @@ class Factors:
         self.orders[part], self._patterns[part] = order, pattern
         return pattern
 
-    def fill(self, factor: Factor, matrix: Iterable[Triplets]) -> None:
+    def fill(self, factor: Factor, matrix: Iterable[Additions]) -> None:
         """Put the matrix into the factor, in place of what that held."""
         factor.clear()
         with self._oracle.session.data_pass():
@@ -159,7 +159,7 @@ class Factors:
         weights[owners != COST] *= -y[owners[owners != COST]]
         return weights
 
-    def triplets(self, part: Part, y: Array | None = None) -> Iterator[Triplets]:
+    def triplets(self, part: Part, y: Array | None = None) -> Iterator[Additions]:
         """Going through them is a pass. Without y, only the places of the constraints' entries have a meaning."""
         data, places = self._oracle.stored, None
         if (indices := self._indices(part)) is not None:
@@ -168,14 +168,14 @@ class Factors:
         for i, j, values in data.cost.triplets():
             i, j = (i, j) if places is None else (places.take(i), places.take(j))
             kept = np.flatnonzero((j <= i) & (j >= 0))
-            yield Triplets(i.take(kept), j.take(kept), values[kept])
+            yield Additions(i.take(kept), j.take(kept), values[kept])
         for owners, i, j, values in data.entries() if places is None else ():
-            yield Triplets(i, j, values if y is None else np.where(i == j, -1.0, -0.5) * values * y[owners], 1)
+            yield Additions(i, j, values if y is None else np.where(i == j, -1.0, -0.5) * values * y[owners], 1)
         weights = np.ones(self._term_count) if y is None else self.term_weights(y)
         for position, weight in enumerate(weights) if part == Part.SLACK else ():
             used, own = np.flatnonzero(vector := data.term_vector(position)), np.array([data.n + position])
-            yield Triplets(own.repeat(len(used)), used, vector[used] * (weight != 0))
-            yield Triplets(own, own, np.array([-1 / weight if weight else 1.0]), 3)
+            yield Additions(own.repeat(len(used)), used, vector[used] * (weight != 0))
+            yield Additions(own, own, np.array([-1 / weight if weight else 1.0]), 3)
 
     def _indices(self, part: Part) -> Array | None:
         """None for a part that has all."""

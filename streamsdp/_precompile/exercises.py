@@ -12,8 +12,11 @@ from typing import Any
 
 import numpy as np
 
-import streamsdp
+from streamsdp._api import recover, solve, verify
 from streamsdp._data import arrangement, locality
+from streamsdp._errors import InputError
+from streamsdp._general.matrix_free import matrix_free
+from streamsdp._general.sdp import sdp
 from streamsdp._kernels.arranging import pack_rows
 from streamsdp._linalg.blocks import aligned
 from streamsdp._linalg.cholesky import Factor, Graph, Pattern
@@ -21,8 +24,16 @@ from streamsdp._linalg.lanczos import DENSE_ORDER
 from streamsdp._methods import METHODS
 from streamsdp._methods.sweep.kernels import BALANCED, ORTHOGONAL, RIDGE, SPHERE, sweep_kernel
 from streamsdp._methods.sweep.method import padded_width
+from streamsdp._models.completion.generator import generate_completion
+from streamsdp._models.completion.noisy import noisy_completion
+from streamsdp._models.graphs.generator import generate_smallworld
+from streamsdp._models.graphs.writers import bisection, maxcut, theta
+from streamsdp._models.phase.generator import generate_phase_retrieval
+from streamsdp._models.poses.generator import generate_poses
+from streamsdp._models.read import read
 from streamsdp._problem import Problem
 from streamsdp._runtime.session import Session
+from streamsdp._solver.result import Result
 from streamsdp._types import Array
 
 #: A tolerance at which the sweeps start in each precision.
@@ -32,8 +43,8 @@ _VERTICES = 40
 _SWEEPS = 8
 
 
-def _solve(problem: Problem, **options: Any) -> streamsdp.Result:
-    return streamsdp.solve(problem, threads=1, **options)
+def _solve(problem: Problem, **options: Any) -> Result:
+    return solve(problem, threads=1, **options)
 
 
 def _ring(n: int, reach: int = 2) -> tuple[Array, Array]:
@@ -51,25 +62,25 @@ def _files() -> None:
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "ratings.csv")
         path.write_text("".join(f"u{i},i{j},{value:.2f}\n" for i, j, value in zip(*_ratings(_VERTICES), strict=True)))
-        _solve(streamsdp.read(path, model="noisy-completion", bias_sweeps=2, threads=1), tol=1e-2)
+        _solve(read(path, model="noisy-completion", bias_sweeps=2, threads=1), tol=1e-2)
 
 
 def _graphs() -> None:
-    graph = streamsdp.generate_smallworld(2 * DENSE_ORDER)
-    streamsdp.verify(graph, _solve(graph), threads=1)
-    for model in (streamsdp.maxcut, streamsdp.bisection, streamsdp.theta):
+    graph = generate_smallworld(2 * DENSE_ORDER)
+    verify(graph, _solve(graph), threads=1)
+    for model in (maxcut, bisection, theta):
         for method in METHODS:
-            with contextlib.suppress(streamsdp.InputError):  # The method does not apply.
+            with contextlib.suppress(InputError):  # The method does not apply.
                 _solve(model(_ring(_VERTICES)), method=method, max_iterations=30)
 
 
 def _completion() -> None:
-    problem = streamsdp.generate_completion(1)
-    streamsdp.recover(problem, _solve(problem).y, 5, bounds=True, threads=1)
+    problem = generate_completion(1)
+    recover(problem, _solve(problem).y, 5, bounds=True, threads=1)
 
 
 def _poses() -> None:
-    _solve(streamsdp.generate_poses(5 * _VERTICES))
+    _solve(generate_poses(5 * _VERTICES))
 
 
 def _blocks() -> None:
@@ -80,12 +91,12 @@ def _blocks() -> None:
     path = sparse.diags_array([-1.0, 3.0, -1.0], offsets=[-1, 0, 1], shape=(n, n))
     corner = sparse.coo_array(([1.0, 1.0], ([0, 2], [2, 0])), (n, n))
     rows = [[sparse.eye_array(n), None, None], [corner, small + 1, np.ones(2)], [None, small, np.arange(2.0)]]
-    problem = streamsdp.sdp([path, small + 1, np.ones(2)], rows, np.ones(3), sense=["=", ">=", "="], blocks=[n, 3, -2])
+    problem = sdp([path, small + 1, np.ones(2)], rows, np.ones(3), sense=["=", ">=", "="], blocks=[n, 3, -2])
     _solve(problem, method="lagrangian", max_iterations=300)
 
 
 def _functions() -> None:
-    problem = streamsdp.matrix_free(
+    problem = matrix_free(
         _VERTICES,
         np.ones(_VERTICES),
         cost=lambda U: np.roll(U, 1, axis=0) + np.roll(U, -1, axis=0),
@@ -93,12 +104,12 @@ def _functions() -> None:
         adjoint=lambda y, U: y[:, None] * U,
     )
     _solve(problem, trace_bound=_VERTICES, max_iterations=30)
-    _solve(streamsdp.generate_phase_retrieval(4), max_iterations=30)
+    _solve(generate_phase_retrieval(4), max_iterations=30)
 
 
 def _numberings() -> None:
     """Those that a large graph gets if its own is poor, and that MPI ranks get."""
-    cost = streamsdp.maxcut(_ring(_VERTICES))._oracle(session := Session()).stored.cost
+    cost = maxcut(_ring(_VERTICES))._oracle(session := Session()).stored.cost
     locality.clustered_places(cost, session)
     arrangement._shared(cost, session).publish(block := aligned(_VERTICES, 8, np.float32))
     pack_rows(words := block.view(np.int32), np.zeros(0, np.int32), words)
@@ -109,15 +120,15 @@ def _certificates() -> None:
     graph = Graph.of(_VERTICES, [_ring(_VERTICES)])
     graph.spreads_beyond(_VERTICES)
     Factor(Pattern(graph, np.arange(_VERTICES, dtype=np.int32)), long=True).eliminate(np.ones(_VERTICES))
-    oracle = streamsdp.bisection(_ring(_VERTICES))._oracle(Session())
+    oracle = bisection(_ring(_VERTICES))._oracle(Session())
     oracle.slack(np.zeros(oracle.m)).congruent(np.ones(_VERTICES), 0.0) @ aligned(_VERTICES, 4)
 
 
 _RULES: dict[int, Callable[[int], Problem]] = {
-    SPHERE: lambda n: streamsdp.maxcut(_ring(n)),
-    BALANCED: lambda n: streamsdp.bisection(_ring(n)),
-    ORTHOGONAL: lambda n: streamsdp.theta(_ring(n)),
-    RIDGE: lambda n: streamsdp.noisy_completion(_ratings(n), weight=1.0, threads=1),
+    SPHERE: lambda n: maxcut(_ring(n)),
+    BALANCED: lambda n: bisection(_ring(n)),
+    ORTHOGONAL: lambda n: theta(_ring(n)),
+    RIDGE: lambda n: noisy_completion(_ratings(n), weight=1.0, threads=1),
 }
 
 

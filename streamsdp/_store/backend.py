@@ -23,7 +23,7 @@ def checksum(chunk: Array) -> str:
 
 
 @dataclass(frozen=True)
-class Layout:
+class ArrayLayout:
     """The type and shape of an array, and the rows along its first axis that make one chunk."""
 
     name: str
@@ -46,30 +46,30 @@ class Layout:
 Fill = Callable[[int, Array], None]
 
 
-class Source(Protocol):
+class Backend(Protocol):
     """An open file."""
 
     def header(self) -> Any:
         """Our header as parsed JSON, or None in a file that someone else wrote."""
 
-    def array(self, layout: Layout) -> Fill:
+    def array(self, layout: ArrayLayout) -> Fill:
         """A reader for the array, which must have this type and shape."""
 
 
 class Sink(Protocol):
     """A file being written. The chunks of one array arrive in order."""
 
-    def write(self, layout: Layout, index: int, chunk: Array) -> None:
+    def write(self, layout: ArrayLayout, index: int, chunk: Array) -> None:
         """Add a chunk. `layout.shape` has the final length if that is known, else the length so far."""
 
-    def finish(self, layouts: list[Layout], header: dict[str, Any]) -> None:
+    def finish(self, layouts: list[ArrayLayout], header: dict[str, Any]) -> None:
         """Write the header, which marks the file as complete, and close."""
 
     def abandon(self) -> None:
         """Close after a failure."""
 
 
-def padded(layout: Layout, chunk: Array) -> Array:
+def padded(layout: ArrayLayout, chunk: Array) -> Array:
     """Zarr and HDF5 both store the last chunk at full size."""
     missing = layout.chunk_rows - len(chunk)
     return np.concatenate([chunk, np.zeros((missing, *chunk.shape[1:]), chunk.dtype)]) if missing else chunk
@@ -117,13 +117,13 @@ class MemoryFile:
         self.size = 0
         self._header: dict[str, Any] | None = None
 
-    def write(self, layout: Layout, index: int, chunk: Array) -> None:
+    def write(self, layout: ArrayLayout, index: int, chunk: Array) -> None:
         copy = chunk.copy()
         copy.flags.writeable = False
         self.chunks.setdefault(layout.name, []).append(copy)
         self.size += copy.nbytes
 
-    def finish(self, layouts: list[Layout], header: dict[str, Any]) -> None:
+    def finish(self, layouts: list[ArrayLayout], header: dict[str, Any]) -> None:
         self._header = header
 
     def abandon(self) -> None:
@@ -132,7 +132,7 @@ class MemoryFile:
     def header(self) -> Any:
         return self._header
 
-    def array(self, layout: Layout) -> Fill:
+    def array(self, layout: ArrayLayout) -> Fill:
         def fill_part(index: int, first: int, out: Array) -> None:
             out[...] = self.chunks[layout.name][index][first : first + len(out)]
 

@@ -13,7 +13,7 @@ import xxhash
 
 from streamsdp._errors import StoreError
 from streamsdp._resources import Budget
-from streamsdp._store.backend import Damage, Fill, Layout, MemoryFile, Source, checksum
+from streamsdp._store.backend import ArrayLayout, Backend, Damage, Fill, MemoryFile, checksum
 from streamsdp._store.contents import format_by_content
 from streamsdp._store.staging import leftovers
 from streamsdp._store.unpacking import Unpacked
@@ -53,7 +53,7 @@ class StoredArray:
         self.shape = tuple(entry["shape"])
         #: The value of every element, where the array was left out of the file; else None.
         self.constant: float | None = entry.get("constant")
-        self.layout = Layout(
+        self.layout = ArrayLayout(
             name, self.dtype, self.shape, entry["chunk_rows"], tuple(entry.get("checksums", "").split())
         )
         self.fill: Fill = self._fill_constant
@@ -120,7 +120,7 @@ class StoredArray:
 class Container:
     """An open, complete container. `keep_alive` ties the life of a scratch folder to it."""
 
-    def __init__(self, source: Source, name: str, keep_alive: object = None) -> None:
+    def __init__(self, source: Backend, name: str, keep_alive: object = None) -> None:
         self.source, self.name, self._keep_alive = source, name, keep_alive
         header = self._checked_header()
         self.kind: str = header["kind"]
@@ -195,7 +195,7 @@ def container_format(path: PathLike) -> str | None:
     return format_by_content(Path(path)) or CONTAINER_SUFFIXES.get(Path(path).suffix.lower())
 
 
-def _open_source(path: Path) -> Source:
+def _open_source(path: Path) -> Backend:
     if not path.exists():
         if leftovers(path.parent, path.name):
             raise _unfinished(path)

@@ -14,7 +14,7 @@ import h5py
 import numpy as np
 
 from streamsdp._errors import StoreError
-from streamsdp._store.backend import HEADER_KEY, Damage, Fill, Layout, by_chunks, padded, read_ahead, read_into
+from streamsdp._store.backend import HEADER_KEY, ArrayLayout, Damage, Fill, by_chunks, padded, read_ahead, read_into
 from streamsdp._store.hdf5_access import obstacle, open_by_name
 from streamsdp._store.unpacking import decoding
 from streamsdp._types import Array
@@ -58,7 +58,7 @@ class Hdf5Sink:
         self._file.attrs[HEADER_KEY] = np.bytes_(json.dumps(header, allow_nan=False))
         self._file.flush()
 
-    def write(self, layout: Layout, index: int, chunk: Array) -> None:
+    def write(self, layout: ArrayLayout, index: int, chunk: Array) -> None:
         rest = layout.shape[1:]
         if index == 0:
             self._file.create_dataset(
@@ -70,7 +70,7 @@ class Hdf5Sink:
         dataset.id.write_direct_chunk(corner, padded(layout, chunk).reshape(-1).view(np.uint8))
         self._raw.raise_failure()
 
-    def finish(self, layouts: list[Layout], header: dict[str, Any]) -> None:
+    def finish(self, layouts: list[ArrayLayout], header: dict[str, Any]) -> None:
         for layout in layouts:
             if layout.name not in self._file:
                 self._file.create_dataset(layout.name, layout.shape, layout.dtype)
@@ -133,7 +133,7 @@ class Hdf5Source:
         with _library_errors():
             return json.loads(self._file.attrs[HEADER_KEY]) if HEADER_KEY in self._file.attrs else None
 
-    def array(self, layout: Layout) -> Fill:
+    def array(self, layout: ArrayLayout) -> Fill:
         addresses: dict[int, int] = {}
         with _library_errors():
             dataset, inside = self._dataset(layout.name)

@@ -11,7 +11,7 @@ from typing import IO, Any
 
 from numpy.lib import format as npy
 
-from streamsdp._store.backend import HEADER_KEY, Damage, Fill, Layout, read_into
+from streamsdp._store.backend import HEADER_KEY, ArrayLayout, Damage, Fill, read_into
 from streamsdp._types import Array
 
 _HEADER_MEMBER = f"{HEADER_KEY}.json"
@@ -25,20 +25,20 @@ class NpzSink:
         self._archive = zipfile.ZipFile(path, "w")
         self._member: IO[bytes] | None = None
 
-    def _begin(self, layout: Layout) -> None:
+    def _begin(self, layout: ArrayLayout) -> None:
         if self._member:
             self._member.close()
         self._member = self._archive.open(f"{layout.name}.npy", "w", force_zip64=True)
         description = {"descr": layout.dtype.str, "fortran_order": False, "shape": layout.shape}
         npy.write_array_header_1_0(self._member, description)
 
-    def write(self, layout: Layout, index: int, chunk: Array) -> None:
+    def write(self, layout: ArrayLayout, index: int, chunk: Array) -> None:
         if index == 0:
             self._begin(layout)
         assert self._member
         self._member.write(chunk.reshape(-1).view("u1").data)
 
-    def finish(self, layouts: list[Layout], header: dict[str, Any]) -> None:
+    def finish(self, layouts: list[ArrayLayout], header: dict[str, Any]) -> None:
         for layout in layouts:
             if 0 in layout.shape:
                 self._begin(layout)
@@ -77,7 +77,7 @@ class NpzSource:
         with _archive_errors():
             return json.loads(self._archive.read(_HEADER_MEMBER))
 
-    def array(self, layout: Layout) -> Fill:
+    def array(self, layout: ArrayLayout) -> Fill:
         with _archive_errors():
             member = self._archive.getinfo(f"{layout.name}.npy")
             self._raw.seek(member.header_offset)

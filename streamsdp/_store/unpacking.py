@@ -6,7 +6,7 @@ import weakref
 
 import numpy as np
 
-from streamsdp._store.backend import Fill, Layout, by_chunks, read_into
+from streamsdp._store.backend import ArrayLayout, Fill, by_chunks, read_into
 from streamsdp._store.spool import ScratchFile
 from streamsdp._types import Array, PathLike
 
@@ -21,7 +21,7 @@ _LOCK = threading.Lock()
 class Unpacked:
     """A `Fill` that decodes each chunk once, on first use, into scratch space."""
 
-    def __init__(self, layout: Layout, chunk_rows: int, decode: Fill) -> None:
+    def __init__(self, layout: ArrayLayout, chunk_rows: int, decode: Fill) -> None:
         self._layout, self._chunk_rows, self._decode = layout, chunk_rows, decode
         #: The memory that this takes for a moment.
         self.peak_bytes = _COPIES * chunk_rows * layout.row_bytes
@@ -52,6 +52,6 @@ class Unpacked:
         by_chunks(self._chunk_rows, self._fill_part)(start, out)
 
 
-def decoding(layout: Layout, chunk_rows: int, decode: Fill) -> Fill:
+def decoding(layout: ArrayLayout, chunk_rows: int, decode: Fill) -> Fill:
     """The reader for an array that a library decodes in chunks of so many rows."""
     return decode if chunk_rows * layout.row_bytes <= LARGEST_DECODED_AGAIN else Unpacked(layout, chunk_rows, decode)

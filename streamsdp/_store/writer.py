@@ -12,7 +12,7 @@ import xxhash
 from numpy.typing import DTypeLike
 
 from streamsdp._errors import InputError
-from streamsdp._store.backend import Layout, MemoryFile, Sink, checksum
+from streamsdp._store.backend import ArrayLayout, MemoryFile, Sink, checksum
 from streamsdp._store.container import CONTAINER_SUFFIXES, Container, fingerprint_of, json_digest, open_container
 from streamsdp._store.staging import Staged, Workspace, scratch_space, writing
 from streamsdp._store.zarr_file import ZarrSink
@@ -91,9 +91,9 @@ class Column:
             self._writer.emit(self.layout, len(self._checksums) - 1, chunk)
 
     @property
-    def layout(self) -> Layout:
+    def layout(self) -> ArrayLayout:
         length = len(self) if self._total is None else self._total
-        return Layout(self._name, self._dtype, (length, *self._row_shape), self._chunk_rows)
+        return ArrayLayout(self._name, self._dtype, (length, *self._row_shape), self._chunk_rows)
 
     def close(self) -> None:
         if self._filled:
@@ -175,7 +175,7 @@ class Writer:
     def put(self, name: str, array: Array) -> None:
         self.put_batches(name, array.dtype, array.shape, [array])
 
-    def emit(self, layout: Layout, index: int, chunk: Array) -> None:
+    def emit(self, layout: ArrayLayout, index: int, chunk: Array) -> None:
         """Take a finished chunk from a column."""
         with writing(self._place):
             self._sink.write(layout, index, chunk)

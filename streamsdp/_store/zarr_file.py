@@ -13,12 +13,12 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from streamsdp._store.backend import HEADER_KEY, Damage, Fill, Layout, by_chunks, padded, read_ahead, read_into
+from streamsdp._store.backend import HEADER_KEY, ArrayLayout, Damage, Fill, by_chunks, padded, read_ahead, read_into
 from streamsdp._store.unpacking import decoding
 from streamsdp._types import Array
 
 
-def _metadata(layout: Layout) -> dict[str, Any]:
+def _metadata(layout: ArrayLayout) -> dict[str, Any]:
     chunk_shape = [layout.chunk_rows, *(max(1, extent) for extent in layout.shape[1:])]
     return {
         "zarr_format": 3,
@@ -33,12 +33,12 @@ def _metadata(layout: Layout) -> dict[str, Any]:
     }
 
 
-def _chunk_key(layout: Layout, index: int) -> str:
+def _chunk_key(layout: ArrayLayout, index: int) -> str:
     return f"{layout.name}/c/{index}" + "/0" * (len(layout.shape) - 1)
 
 
 @contextlib.contextmanager
-def _codec_errors(layout: Layout) -> Iterator[None]:
+def _codec_errors(layout: ArrayLayout) -> Iterator[None]:
     try:
         yield
     except MemoryError:
@@ -58,12 +58,12 @@ class ZarrSink:
         group = {"zarr_format": 3, "node_type": "group", "attributes": attributes}
         (path / "zarr.json").write_text(json.dumps(group, indent=1, allow_nan=False))
 
-    def write(self, layout: Layout, index: int, chunk: Array) -> None:
+    def write(self, layout: ArrayLayout, index: int, chunk: Array) -> None:
         path = self._path / _chunk_key(layout, index)
         path.parent.mkdir(parents=True, exist_ok=True)
         path.write_bytes(padded(layout, chunk).data)
 
-    def finish(self, layouts: list[Layout], header: dict[str, Any]) -> None:
+    def finish(self, layouts: list[ArrayLayout], header: dict[str, Any]) -> None:
         for group in {parent for layout in layouts for parent in Path(layout.name).parents[:-1]}:
             self._write_group(self._path / group, {})
         for layout in layouts:
@@ -99,7 +99,7 @@ class ZarrSource:
             return None
         return attributes.get(HEADER_KEY) if isinstance(attributes, dict) else None
 
-    def array(self, layout: Layout) -> Fill:
+    def array(self, layout: ArrayLayout) -> Fill:
         try:
             found = self._json(f"{layout.name}/zarr.json")
         except FileNotFoundError as error:
@@ -114,7 +114,7 @@ class ZarrSource:
                     return self._raw_reader(layout, rows)
         return self._library_reader(layout)
 
-    def _raw_reader(self, layout: Layout, rows: int) -> Fill:
+    def _raw_reader(self, layout: ArrayLayout, rows: int) -> Fill:
         """For chunks of so many rows, which need not be those that were written."""
         row_bytes = layout.row_bytes
 
@@ -148,7 +148,7 @@ class ZarrSource:
             finally:
                 os.close(descriptor)
 
-    def _library_reader(self, layout: Layout) -> Fill:
+    def _library_reader(self, layout: ArrayLayout) -> Fill:
         import zarr
         from zarr.buffer import default_buffer_prototype
 

@@ -1,8 +1,7 @@
-from pathlib import Path
-
 import numpy as np
 import pytest
 import scipy.linalg
+from reference import public_data
 from stored import INPUTS, array, dense, notes, read_text
 
 from streamsdp import read
@@ -11,7 +10,6 @@ from streamsdp._formats import source
 from streamsdp._general import matrices
 from streamsdp._store import spool
 
-SDPLIB = Path(__file__).parents[3] / "shared" / "data" / "sdplib"
 ENTRIES = "0 1 1 2 1\n1 1 1 1 1\n2 1 2 2 1\n"
 
 
@@ -155,10 +153,9 @@ def test_a_model_is_refused():
         read(INPUTS / "plain.dat-s", model="theta")
 
 
-@pytest.mark.skipif(not SDPLIB.is_dir(), reason="SDPLIB is not in ../shared/data")
 @pytest.mark.parametrize("name", ["theta1", "gpp100", "truss2", "qap5", "control1", "hinf1"])
 def test_sdplib_agrees_with_a_plain_reader(name):
-    path = SDPLIB / f"{name}.dat-s"
+    path = public_data(f"sdplib/{name}.dat-s")
     lines = [
         line.translate(str.maketrans("{},", "   ")).split() for line in path.read_text().splitlines() if line[0] != '"'
     ]

@@ -8,7 +8,8 @@ from reference import Dense, public_data, random_graph, symmetric
 
 import streamsdp
 from streamsdp import _threads
-from streamsdp._methods.sweep import adjacency, sweeper
+from streamsdp._methods.sweep import adjacency
+from streamsdp._methods.sweep.tuning import SWEEP
 from streamsdp._store.problem_writer import COST
 
 
@@ -131,7 +132,7 @@ def solved(request):
 def test_threads_and_a_matrix_on_disk_reach_the_same_optimum(solved, monkeypatch, tmp_path):
     problem, alone = solved
     monkeypatch.setattr(_threads, "_WORK_PER_THREAD", 1)
-    monkeypatch.setattr(sweeper, "_ENTRIES_PER_THREAD", 1)
+    monkeypatch.setitem(vars(SWEEP), "entries_per_thread", 1)
     monkeypatch.setattr(adjacency, "working_bytes", lambda vector, rank: 20_000)
     result = streamsdp.solve(problem, tol=1e-4, threads=2, scratch=tmp_path)
     assert (result.status, result.method) == ("optimal", "sweep")

@@ -10,7 +10,7 @@ from maps import noisy_map
 from reference import ROOT
 
 import streamsdp
-from streamsdp._methods.sweep import balanced
+from streamsdp._methods.sweep.tuning import SWEEP
 
 
 def block_problem(C, blocks, value=1.0, coefficient=1.0):
@@ -61,7 +61,7 @@ def test_says_why_it_does_not_apply():
 @pytest.mark.parametrize("n", [1200, 1201])
 def test_takes_over_from_sweeps_that_crawl(n, monkeypatch, tmp_path):
     """The bisection of a cycle is relaxed to a circle, if its length is even."""
-    monkeypatch.setattr(balanced, "_CRAWLING_SWEEPS", 30)
+    monkeypatch.setitem(vars(SWEEP), "crawling_sweeps", 30)
     problem, options = streamsdp.bisection((np.arange(n), (np.arange(n) + 1) % n)), {"tol": 1e-7}
     result = streamsdp.solve(problem, **options)
     assert (result.status, result.method, result.failure_probability) == ("optimal", "staircase", 0)

@@ -7,9 +7,9 @@ from reference import random_graph
 from streamsdp import _threads
 from streamsdp._errors import StoreError
 from streamsdp._linalg.blocks import aligned
-from streamsdp._methods.sweep import sweeper
 from streamsdp._methods.sweep.kernels import SPHERE
 from streamsdp._methods.sweep.sweeper import RowData, Sweeper
+from streamsdp._methods.sweep.tuning import SWEEP
 from streamsdp._problem import StoredProblem
 from streamsdp._runtime.session import Session
 from streamsdp._store.problem_writer import ProblemWriter
@@ -20,7 +20,7 @@ from streamsdp._threads import Team
 def threads_for_any_size():
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(_threads, "_WORK_PER_THREAD", 1)
-        patch.setattr(sweeper, "_ENTRIES_PER_THREAD", 1)
+        patch.setitem(vars(SWEEP), "entries_per_thread", 1)
         yield
 
 

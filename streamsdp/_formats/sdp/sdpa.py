@@ -27,7 +27,7 @@ _SECTION = re.compile(rb'(?im)^[ \t"]*\*+[ \t]*(INTEGERS?|BINARY|RANK1)[ \t*",;]
 _FORM = "matrix block row column value"
 
 
-class Entries(NamedTuple):
+class MatrixEntries(NamedTuple):
     """Entries of the upper triangle, with indices from 0 across all blocks. Matrix 0 is F0."""
 
     matrices: Array
@@ -161,7 +161,7 @@ class SdpaFile:
         assert self._block is not None
         return filter(len, itertools.chain([self._block.rows(self._block.firsts >= self._field)], self._blocks))
 
-    def entries(self) -> Iterator[Entries]:
+    def entries(self) -> Iterator[MatrixEntries]:
         rest = self._rest()
         if (first := next(rest, None)) is None:
             return
@@ -198,7 +198,7 @@ class SdpaFile:
             )
         return found == needed
 
-    def _dense_entries(self, line: int) -> Iterator[Entries]:
+    def _dense_entries(self, line: int) -> Iterator[MatrixEntries]:
         """Both triangles and the zeros too, so that a matrix that is not symmetric is found out."""
         starts, done = np.append(0, np.cumsum(np.where(self.sizes > 0, self.sizes**2, -self.sizes))), 0
         for block in self._fields_from(line):
@@ -208,9 +208,9 @@ class SdpaFile:
             i, j = np.divmod(places - starts[which], np.abs(self.sizes[which]))
             i, shift = np.where(self.sizes[which] < 0, j, i), self._starts[which]
             values, lines = self._numbers.read(block, slice(count)), np.repeat(block.lines, block.widths)
-            yield Entries(matrices, np.minimum(i, j) + shift, np.maximum(i, j) + shift, values, lines)
+            yield MatrixEntries(matrices, np.minimum(i, j) + shift, np.maximum(i, j) + shift, values, lines)
 
-    def _entries(self, block: Block) -> Entries:
+    def _entries(self, block: Block) -> MatrixEntries:
         block.require_width(5, 5, _FORM, "Correct the line; if it is the last, the file may be cut short.")
         origin = "that the header sets"
         matrices = block.integers(block.column(0), 0, self.m, "matrix number", origin)
@@ -228,7 +228,9 @@ class SdpaFile:
                 cause = f"entry ({i[at]}, {j[at]}) is off the diagonal of the diagonal block {numbers[at] + 1}"
             raise self._source.error(int(block.lines[at]), f"{cause}. Correct the entry or the block sizes.")
         shift = self._starts[which] - 1
-        return Entries(matrices, rows + shift, columns + shift, self._numbers.read(block, block.column(4)), block.lines)
+        return MatrixEntries(
+            matrices, rows + shift, columns + shift, self._numbers.read(block, block.column(4)), block.lines
+        )
 
     def describe(self, matrix: int, row: int, column: int) -> str:
         """An entry in the file's own numbering."""

@@ -9,7 +9,7 @@ import numpy as np
 from streamsdp._errors import InputError
 from streamsdp._formats import Content
 from streamsdp._formats.sdp.matlab import read_variables
-from streamsdp._formats.sdp.matlab.values import Elements, Fields, Matrix
+from streamsdp._formats.sdp.matlab.values import Elements, MatlabMatrix, Struct
 from streamsdp._formats.source import Source
 from streamsdp._formats.triplets import ReadOptions
 from streamsdp._progress import Meter, log
@@ -43,7 +43,7 @@ class Cones(NamedTuple):
         return self.free + self.linear + int(self.lorentz.sum() + self.rotated.sum()) + int(squares)
 
 
-def _problem_among(variables: Fields) -> Fields:
+def _problem_among(variables: Struct) -> Struct:
     """The variables themselves, or the fields of the only structure among them that has a K."""
     if "K" in variables:
         return variables
@@ -88,7 +88,7 @@ class SedumiFile:
     def _error(self, message: str) -> InputError:
         return self._source.error(None, message)
 
-    def _choose(self, variables: Fields) -> list[str]:
+    def _choose(self, variables: Struct) -> list[str]:
         if "blk" in variables and "K" not in variables:
             raise self._error(f"is in SDPT3's form (blk, At, C, b), which is not read. {_SAVE}")
         chosen = []
@@ -102,20 +102,20 @@ class SedumiFile:
                 )
         return chosen[:3]
 
-    def _matrix(self, name: str, value: Matrix | Fields | None) -> Matrix:
-        if not isinstance(value, Matrix):
+    def _matrix(self, name: str, value: MatlabMatrix | Struct | None) -> MatlabMatrix:
+        if not isinstance(value, MatlabMatrix):
             raise self._error(f"{name} is not a numeric array. {_SAVE}")
         if value.is_complex:
             raise self._error(f"{name} is complex. {_REAL_FORM}")
         return value
 
-    def _read(self, name: str, matrix: Matrix) -> Elements:
+    def _read(self, name: str, matrix: MatlabMatrix) -> Elements:
         meter = Meter(f"reading {name} of {self.name}", unit="entries")
         for positions, values in matrix.elements():
             meter.advance(len(values))
             yield positions, values
 
-    def _nonzeros(self, name: str, matrix: Matrix) -> Elements:
+    def _nonzeros(self, name: str, matrix: MatlabMatrix) -> Elements:
         with self._source.decoding("MATLAB"):
             for positions, values in self._read(name, matrix):
                 if not (finite := np.isfinite(values)).all():
@@ -125,7 +125,7 @@ class SedumiFile:
                 if (keep := values != 0).any():
                     yield positions[keep], values[keep].astype(np.float64)
 
-    def _sizes(self, field: str, value: Matrix | Fields | None) -> Array:
+    def _sizes(self, field: str, value: MatlabMatrix | Struct | None) -> Array:
         parts = [np.empty(0)]
         for _, sizes in self._nonzeros(f"K.{field}", self._matrix(f"K.{field}", value)):
             if (bad := (sizes < 0) | (sizes > MAX_ORDER) | (sizes % 1 != 0)).any():
@@ -134,7 +134,7 @@ class SedumiFile:
             parts.append(sizes)
         return np.concatenate(parts).astype(np.int64)
 
-    def _cones(self, fields: Matrix | Fields | None) -> tuple[Cones, list[str]]:
+    def _cones(self, fields: MatlabMatrix | Struct | None) -> tuple[Cones, list[str]]:
         """With the names of any further fields that are in use."""
         if not isinstance(fields, dict):
             raise self._error(f"K is not a structure. {_SAVE}")
@@ -143,7 +143,7 @@ class SedumiFile:
             value = parse()
             if field in sizes:
                 sizes[field] = self._sizes(field, value)
-            elif not isinstance(value, Matrix) or any(part.any() for _, part in self._read(f"K.{field}", value)):
+            elif not isinstance(value, MatlabMatrix) or any(part.any() for _, part in self._read(f"K.{field}", value)):
                 if field in _COMPLEX_FIELDS:
                     raise self._error(f"K.{field} declares complex parts. {_REAL_FORM}")
                 unknown.append(f"K.{field}")
@@ -151,7 +151,7 @@ class SedumiFile:
             raise self._error("K.r has a rotated cone of one variable, but each needs at least two. Correct it.")
         return Cones(int(sizes["f"].sum()), int(sizes["l"].sum()), sizes["q"], sizes["r"], sizes["s"]), unknown
 
-    def _require_length(self, name: str, vector: Matrix, length: int, reason: str) -> None:
+    def _require_length(self, name: str, vector: MatlabMatrix, length: int, reason: str) -> None:
         """As in SeDuMi, a lone 0 or an empty array stands for zeros."""
         if vector.size != length and (vector.size > 1 or any(True for _ in self._nonzeros(name, vector))):
             raise self._error(f"{name} is {_shown(vector.shape)}, but {reason}. Correct one of them.")

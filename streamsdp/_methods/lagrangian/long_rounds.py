@@ -15,36 +15,12 @@ from streamsdp._linalg.lbfgs import minimise_quartic
 from streamsdp._linalg.operator import Operator
 from streamsdp._linalg.subspace import eigenpairs_below
 from streamsdp._methods.lagrangian.reduced import fills
-from streamsdp._methods.lagrangian.rounds import IDLE, NEGLIGIBLE, Errors, Rounds
+from streamsdp._methods.lagrangian.rounds import Errors, Rounds
+from streamsdp._methods.lagrangian.tuning import BOTH, LONG
 from streamsdp._methods.method import Report, Sizes, Status
 from streamsdp._methods.shared.columns import living, wanted, whole_lanes
 from streamsdp._methods.shared.inner import MIN_HISTORY, Inner, blocks_needed
 from streamsdp._types import Array
-
-_MAX_HISTORY = 8
-_GROWTH_BLOCKS = 6
-# Multiply-adds between two reports to the driver.
-_STRETCH = 2e7
-#: The steps that a round may take; the rounds that may pass without progress; and the steps for which a
-#: preconditioner is kept, at least.
-_MAX_STEPS, _PATIENCE, _REUSE = 300, 40, 10
-#: A round that keeps more than this share of the residual is lagging. The penalty then rises by the first
-#: factor. It falls by the second after an unsolved round whose dual error is _LOPSIDED times its primal one.
-_LAGGING, _PENALTY_UP, _PENALTY_DOWN, _LOPSIDED = 0.1, 4, 2, 10
-#: In the first round, a point this infeasible is worse than X = 0. The penalty jumps by at most so much, up to a limit.
-_OVERRUN, _MAX_JUMP, _MAX_FIRST_PENALTY = 2, 100, 1e6
-#: An inner problem is solved once its dual error is this share of the tolerance; or once it is within so many times
-#: the primal error, and below _ROUGH, and a step gains less than a share of what the update of y will.
-_INNER_ACCURACY, _BALANCED, _ROUGH, _SMALL_GAIN = 0.4, 5, 0.1, 0.01
-#: After a failed check the estimates must fall by this much more: less if new columns may have cured it.
-_AFTER_GROWTH, _AFTER_FAILURE = 1.3, 2.6
-#: Weights of a column over the mean: if the least is above the first, no column is to spare. New ones get at least
-#: the second, and the noise that revives a warm start has the third.
-_CROWDED, _NEW_COLUMN, _NOISE = 1e-4, 1e-4, 1e-6
-#: A weight below the error of the round, and below this, may be that of a column which is still dying.
-_DYING = 1e-3
-#: An eigenvalue calls for a column if it is so many times what the gradient explains, and this share of the lowest.
-_UNEXPLAINED, _USEFUL = 3, 0.01
 
 
 def _whole(columns: int, lanes: int) -> int:
@@ -61,7 +37,7 @@ class LongRounds(Rounds):
 
     @classmethod
     def memory(cls, sizes: Sizes, rank: int) -> float:
-        return sizes.blocks(max(blocks_needed(MIN_HISTORY, sizes.row_shares), _GROWTH_BLOCKS), rank)
+        return sizes.blocks(max(blocks_needed(MIN_HISTORY, sizes.row_shares), LONG.growth_blocks), rank)
 
     def is_slow(self) -> bool:
         """After a round that was not solved; or at once, where X has several blocks or the data are about as dense."""
@@ -80,7 +56,7 @@ class LongRounds(Rounds):
             unit = self.rhs_unit
             R *= math.sqrt(min(oracle.facts.trace_bound or unit, 4 * math.sqrt(oracle.n) * unit) / R.size)
         else:
-            R *= _NOISE * math.sqrt(self.blocks.dot(factor, factor) / R.size)
+            R *= LONG.noise * math.sqrt(self.blocks.dot(factor, factor) / R.size)
             R[:, :given] = factor[:, : R.shape[1]]
         self.go_on_from(R, oracle.data.vectors.new() if y is None else y)
         oracle.data.project_signs(self.y)
@@ -112,7 +88,7 @@ class LongRounds(Rounds):
         self._R = self.blocks.times(self._R, axes)
         self.stiffen(self.y)
         room, processes = self.session.memory.free / self._R.nbytes, self.session.group.size
-        lengths = range(_MAX_HISTORY, MIN_HISTORY, -1)
+        lengths = range(LONG.max_history, MIN_HISTORY, -1)
         history = next((length for length in lengths if blocks_needed(length, processes) <= room), MIN_HISTORY)
         self._inner = Inner(self.oracle, self._R, self.y, parameters.sigma, parameters.cost, history, parameters.scale)
         self._R = np.zeros((0, 0))
@@ -128,15 +104,15 @@ class LongRounds(Rounds):
 
     def _solved(self, inner: Inner, errors: Errors) -> bool:
         """An inner problem needs no more accuracy than the step in y that it yields can use."""
-        balanced = errors.dual <= min(_BALANCED * errors.primal, _ROUGH / self.certifier.tol)
-        return errors.dual <= _INNER_ACCURACY * self.tolerance_share or (
-            balanced and inner.decrease <= _SMALL_GAIN * inner.sums.step
+        balanced = errors.dual <= min(LONG.balanced * errors.primal, LONG.rough / self.certifier.tol)
+        return errors.dual <= LONG.inner_accuracy * self.tolerance_share or (
+            balanced and inner.decrease <= LONG.small_gain * inner.sums.step
         )
 
     def work(self, limit: int) -> Report:
         self.is_cold = False
         inner, parameters, certifier = self._inner or self._enter_inner(), self.parameters, self.certifier
-        for _ in range(max(1, min(limit, int(_STRETCH / self.oracle.structure.pass_work(self.rank))))):
+        for _ in range(max(1, min(limit, int(LONG.stretch / self.oracle.structure.pass_work(self.rank))))):
             inner.lbfgs_step()
             self.iterations += 1
             parameters.round_steps += 1
@@ -150,20 +126,20 @@ class LongRounds(Rounds):
                 break
             if verdict := self.verdict_after_step(primal, errors):
                 return Report(verdict=verdict)
-            weak = parameters.rounds == 0 and parameters.sigma < _MAX_FIRST_PENALTY * self.sigma_unit
-            if weak and primal.scaled_infeasibility > _OVERRUN:  # The penalty does not hold the cost in check.
-                parameters.sigma *= min(_PENALTY_UP * primal.scaled_infeasibility, _MAX_JUMP)
+            weak = parameters.rounds == 0 and parameters.sigma < LONG.max_first_penalty * self.sigma_unit
+            if weak and primal.scaled_infeasibility > LONG.overrun:  # The penalty does not hold the cost in check.
+                parameters.sigma *= min(LONG.penalty_up * primal.scaled_infeasibility, LONG.max_jump)
                 self._leave_inner()
                 break
             solved = self._solved(inner, errors)
-            if solved or inner.stuck or parameters.round_steps >= _MAX_STEPS:
+            if solved or inner.stuck or parameters.round_steps >= LONG.max_steps:
                 residual = math.sqrt(inner.sums.step / parameters.sigma)
                 del inner
                 self._leave_inner()
                 self._finish_round(report, primal, errors, solved, residual)
                 break
             # The preconditioner ages fast at first, while R takes shape.
-            if inner.steps >= max(_REUSE, self.iterations - inner.steps):
+            if inner.steps >= max(LONG.reuse, self.iterations - inner.steps):
                 self._leave_inner()
                 break
         return report
@@ -177,20 +153,23 @@ class LongRounds(Rounds):
         report.ready = self.is_ready(errors)
         if report.ready:
             return
-        lagging, idle = residual > _LAGGING * parameters.last_residual, residual > IDLE * parameters.last_residual
+        lagging, idle = (
+            residual > LONG.lagging * parameters.last_residual,
+            residual > BOTH.idle * parameters.last_residual,
+        )
         if (proof := self.infeasibility_proof(primal, self.y, residual, errors)) is not None:
             self.y, report.verdict = proof, Status.INFEASIBLE
             return
         parameters.last_residual = residual
-        threshold = -max(1.0, _UNEXPLAINED * errors.dual) * self._eigenvalue_allowed(primal)
-        unsettled = min(errors.worst * self.certifier.tol, _DYING)
-        crowded = squares[-1] > max(_CROWDED, unsettled) * squares.mean()
+        threshold = -max(1.0, LONG.unexplained * errors.dual) * self._eigenvalue_allowed(primal)
+        unsettled = min(errors.worst * self.certifier.tol, LONG.dying)
+        crowded = squares[-1] > max(LONG.crowded, unsettled) * squares.mean()
         grown = (crowded or idle) and self._has_eigenvalue_below(threshold) and self._grow(threshold)
-        if not solved and errors.dual > _LOPSIDED * errors.primal:
-            parameters.sigma /= _PENALTY_DOWN
-        elif lagging and not grown and (solved or idle) and errors.primal > NEGLIGIBLE * self.tolerance_share:
-            parameters.sigma *= _PENALTY_UP
-        report.verdict = self.give_up(_PATIENCE)
+        if not solved and errors.dual > LONG.lopsided * errors.primal:
+            parameters.sigma /= LONG.penalty_down
+        elif lagging and not grown and (solved or idle) and errors.primal > BOTH.negligible * self.tolerance_share:
+            parameters.sigma *= LONG.penalty_up
+        report.verdict = self.give_up(LONG.patience)
 
     def _slack(self) -> Operator:
         self.stiffen(self.y, mildly=True)
@@ -211,13 +190,15 @@ class LongRounds(Rounds):
             return False
         rng, products = self.context.rng(2, self.iterations), min(200, 10 + self.iterations // 4)
         values, vectors, _ = eigenpairs_below(self._slack(), threshold, room, rng, products)
-        useful = wanted(values, min(threshold, _USEFUL * values[0]))
+        useful = wanted(values, min(threshold, LONG.useful * values[0]))
         if not useful:
             return False
         width = min(kept + len(values), _whole(kept + useful + 1, lanes))
         R = self.blocks.times(self._R, np.pad(axes[:, :kept], ((0, 0), (0, width - kept))))
         D = aligned(*R.shape)
-        D[:, kept:] = vectors[:, : width - kept] * np.sqrt(np.maximum(values[: width - kept] / values[0], _NEW_COLUMN))
+        D[:, kept:] = vectors[:, : width - kept] * np.sqrt(
+            np.maximum(values[: width - kept] / values[0], LONG.new_column)
+        )
         del vectors
         step = minimise_quartic(self.oracle.line(R, D, self.y, parameters.sigma, parameters.cost))
         self.blocks.combine(step if 0 < step < math.inf else 1e-3 * math.sqrt(squares.mean()), D, 1.0, R)
@@ -231,7 +212,7 @@ class LongRounds(Rounds):
     def react(self, primal: Primal, dual: Dual | None) -> Status | None:
         self._leave_inner()
         if primal.row_error <= self.certifier.tol:
-            threshold = -NEGLIGIBLE * self._eigenvalue_allowed(primal)
+            threshold = -BOTH.negligible * self._eigenvalue_allowed(primal)
             grown = dual is not None and dual.bracket.upper < threshold and self._grow(threshold)
-            self.tighten(_AFTER_GROWTH if grown else _AFTER_FAILURE)
-        return self.give_up(_PATIENCE)
+            self.tighten(LONG.after_growth if grown else LONG.after_failure)
+        return self.give_up(LONG.patience)

@@ -7,33 +7,23 @@ import numpy as np
 
 from streamsdp._methods.lagrangian.reduced import Reduced
 from streamsdp._methods.lagrangian.spectrum import Spectrum
-from streamsdp._methods.shared.columns import living, wanted, whole_lanes
+from streamsdp._methods.lagrangian.tuning import SHORT
+from streamsdp._methods.shared.columns import living, wanted
 from streamsdp._operators.layout import Layout
 from streamsdp._types import Array
-
-#: An eigenvalue calls for a column if it is this share of the lowest, and so many such are appended in a round. Those
-#: that are the second share of the lowest are appended until the block's width has doubled.
-_USEFUL, _FEW, _URGENT = 0.01, 8, 0.3
-#: What is left of a new column outside the old ones' range is kept if it has this share of the largest one's weight.
-_INSIDE = 1e-5
-_LANES = 4
-#: The rank from scratch; and the size, beside a given factor, of the random columns that it gets.
-_FIRST_RANK, _NOISE = 2, 1e-8
 
 
 class Growth(NamedTuple):
     factors: list[Array]
     #: The columns that each stack got.
     appended: list[int]
-    #: What the new columns take from the subproblem's value.
-    decrease: float
     #: Whether a block had no room for a column that it calls for.
     capped: bool
 
 
 def pairs_needed(width: int, appended: int) -> int:
     """The eigenpairs that the next growth of a block may use, given how many columns the last one appended."""
-    return max(_FEW, min(width, 3 * appended))
+    return max(SHORT.few, min(width, 3 * appended))
 
 
 def trimmed(problem: Reduced, factors: list[Array], dead: float) -> list[Array]:
@@ -52,29 +42,19 @@ def trimmed(problem: Reduced, factors: list[Array], dead: float) -> list[Array]:
     return out
 
 
-def padded(problem: Reduced, factors: list[Array], max_rank: int) -> list[Array]:
-    """With zero columns up to a width that the kernels take faster, in the blocks that are no matrices."""
-    held = problem.held.stacks if problem.held else {}
-    spare = [0 if number in held else whole_lanes(R.shape[2], _LANES) - R.shape[2] for number, R in enumerate(factors)]
-    return [
-        np.pad(R, ((0, 0), (0, 0), (0, count))) if count and R.shape[2] + count <= min(max_rank, R.shape[1]) else R
-        for R, count in zip(factors, spare, strict=True)
-    ]
-
-
 def first_factors(
     problem: Reduced, given: Array | None, rank: int | None, max_rank: int, rng: np.random.Generator
 ) -> list[Array]:
     """Random ones; or the blocks of an n x r factor, each cut to its own rank."""
     max_rank = max(max_rank, problem.least_rank)
-    rank = min(max(rank or _FIRST_RANK, problem.least_rank), max_rank)
+    rank = min(max(rank or SHORT.first_rank, problem.least_rank), max_rank)
     factors = [
         rng.standard_normal((*stack.shape, min(rank, stack.shape[1]))) * np.sqrt(problem.sizes[stack, None])
         for stack in problem.stacks
     ]
     if given is None:
         return factors
-    noise = _NOISE * math.sqrt(problem.oracle.session.blocks.dot(given, given) / given.size) or 1.0
+    noise = SHORT.noise * math.sqrt(problem.oracle.session.blocks.dot(given, given) / given.size) or 1.0
     factors = [
         np.concatenate([given[stack], noise * R], axis=2) for stack, R in zip(problem.stacks, factors, strict=True)
     ]
@@ -89,8 +69,8 @@ def grown(
     lowest = min(0.0, *(values.min() for values, _ in spectra))
     columns, descent, size, capped = [], 0.0, 0.0, False
     for R, (values, vectors) in zip(factors, spectra, strict=True):
-        useful, urgent = (wanted(values, share * lowest) for share in (_USEFUL, _URGENT))
-        called = min(max(min(useful, _FEW), urgent), max(_FEW, R.shape[2]))
+        useful, urgent = (wanted(values, share * lowest) for share in (SHORT.useful, SHORT.urgent))
+        called = min(max(min(useful, SHORT.few), urgent), max(SHORT.few, R.shape[2]))
         # A block that may have as many columns as rows takes any number, and `trimmed` folds them in.
         count = called if R.shape[1] <= max_rank else max(0, min(called, max_rank - R.shape[2]))
         capped |= called > 0 and count == 0
@@ -98,7 +78,7 @@ def grown(
         columns.append(vectors[..., :count] * np.sqrt(negative))
         descent, size = descent + float(np.vdot(negative, negative)), size + float(negative.sum())
     if not descent:
-        return Growth(factors, [0] * len(factors), 0.0, capped)
+        return Growth(factors, [0] * len(factors), capped)
     layout, d = Layout.of(
         problem.oracle.n,
         problem.stacks,
@@ -108,9 +88,4 @@ def grown(
         values = problem.maps(layout).measure(d)
     length = min(descent / (problem.oracle.data.vectors.dot(values, values * curvatures) or 1e-300), room / size)
     both = [np.concatenate([R, math.sqrt(length) * D], axis=2) for R, D in zip(factors, columns, strict=True)]
-    return Growth(
-        trimmed(problem, both, _INSIDE * length * -lowest),
-        [D.shape[2] for D in columns],
-        0.5 * length * descent,
-        capped,
-    )
+    return Growth(trimmed(problem, both, SHORT.inside * length * -lowest), [D.shape[2] for D in columns], capped)

@@ -6,7 +6,8 @@ import math
 import numpy as np
 from numpy.typing import DTypeLike
 
-from streamsdp._methods.lagrangian.fits import TraceRow, fit_cost, fit_identity
+from streamsdp._methods.lagrangian.trace import TraceRow, fit_identity
+from streamsdp._methods.lagrangian.tuning import SHORT
 from streamsdp._methods.method import Context
 from streamsdp._methods.shared.manifold import NO_ELLIPSOIDS, Ellipsoids, Manifold
 from streamsdp._operators.layout import Layout
@@ -17,29 +18,19 @@ from streamsdp._store.stream import frozen
 from streamsdp._structure.fixed_rows import Frames
 from streamsdp._types import Array
 
-#: Up to this order, a block is computed on as a matrix however few entries it has.
-_TINY = 12
-#: BLAS is faster than the kernels on rows of the factor, for A once there is an entry for so many elements of the
-#: matrix, and for Z, whose entries are cheaper, once there is one for so many.
-_FILL_FOR_ROWS, _FILL_FOR_SLACK = 24, 12
-#: The order from which BLAS takes most of the time; and the range of scales that float32 has ample room for.
-_FLOAT32_ORDER, _FLOAT32_RANGE = 100, 1e8
-
 
 def fills(oracle: Oracle, stacks: list[Array]) -> tuple[bool, bool]:
     """Whether the constraints are dense enough for BLAS; and whether they are, together with C."""
     elements, entries = sum(stack.size * stack.shape[1] for stack in stacks), oracle.facts.constraint_entries
-    return _FILL_FOR_ROWS * entries >= elements, _FILL_FOR_SLACK * (oracle.facts.cost_entries + 2 * entries) >= elements
+    return SHORT.fill_for_rows * entries >= elements, SHORT.fill_for_slack * (
+        oracle.facts.cost_entries + 2 * entries
+    ) >= elements
 
 
 class Reduced:
     def __init__(self, context: Context, memory: float) -> None:
         """`memory` is the bytes that matrices may take."""
-        self.oracle, self.reduction, self.factors = (
-            (oracle := context.oracle),
-            context.reduction,
-            context.certifier.factors,
-        )
+        self.oracle, self.reduction = (oracle := context.oracle), context.reduction
         (self.rhs, _, softness), norms = oracle.data.sides(), oracle.data.row_squares()
         norms[norms == 0] = 1
         (self.lower, self.upper), self.sizes, stacks = (
@@ -70,14 +61,14 @@ class Reduced:
         #: None without stored entries, and where the one block is too large for a matrix.
         self.held: Matrices | None = None
         if held or len(self.stacks) > 1 or self.stacks[0].size < self.oracle.n:
-            tiny = tuple(number for number, stack in held.items() if stack.shape[1] <= _TINY)
+            tiny = tuple(number for number, stack in held.items() if stack.shape[1] <= SHORT.tiny)
             self.held = made(tuple(held))
             self.oracle.session.memory.reserve(self, ELEMENT_BYTES * self.held.size)
             self._in_use = [self.held if dense else made(tiny) for dense in fills(self.oracle, self.stacks)]
             scales = np.abs(np.log([self.oracle.facts.cost_norm or 1.0, self.oracle.facts.scaled_rhs_norm or 1.0]))
-            large = any(stack.shape[1] >= _FLOAT32_ORDER for stack in self._in_use[1].stacks.values())
+            large = any(stack.shape[1] >= SHORT.float32_order for stack in self._in_use[1].stacks.values())
             self.gains_from_float32 = (
-                large and scales.max() < math.log(_FLOAT32_RANGE) and not self.oracle.structure.stiff
+                large and scales.max() < math.log(SHORT.float32_range) and not self.oracle.structure.stiff
             )
 
     def _keep_exact(self, equalities: Array) -> None:
@@ -118,12 +109,6 @@ class Reduced:
     def clipped(self, y: Array, cost: float) -> Array:
         """y within its range, in which the slacks' costs count `cost` times."""
         return np.clip(y, *(np.where(np.isfinite(end), cost * end, end) for end in (self.lower, self.upper)))
-
-    def first_multipliers(self, cost: float) -> Array:
-        if cost and self.held and self.all_held:
-            soft = self.sides[1] > 0
-            return fit_cost(self.oracle, self.held, self.weights * ~soft, self.lower, self.upper)
-        return self.clipped(np.zeros(len(self.rhs)), cost)
 
     def slack_values(self, layout: Layout, x: Array) -> Array:
         """The best value of each slack, at its index among n."""

@@ -12,29 +12,12 @@ from typing import NamedTuple
 from streamsdp._certificate.certifier import Dual, Primal
 from streamsdp._certificate.rays import infeasibility_proof
 from streamsdp._linalg.blocks import aligned_copy
+from streamsdp._methods.lagrangian.tuning import BOTH, SHORT
 from streamsdp._methods.method import RUNAWAY, Context, Method, Report, State, Status
 from streamsdp._methods.shared.patience import UNKNOWN, Patience
 from streamsdp._methods.shared.rays import ray_near
 from streamsdp._operators.oracle import Sums
 from streamsdp._types import Array
-
-#: A round is progress if it cuts the best error to this share.
-_PROGRESS = 0.7
-#: Shares of the tolerance: for the gap at which a check is due, which leaves Lanczos a margin; and for an error
-#: that is small enough to be left alone.
-READY, NEGLIGIBLE = 0.8, 0.5
-#: A round that keeps more than this share of the residual is idle.
-IDLE = 0.9
-#: The Hessian products that a step of the short rounds may use, at least.
-MIN_PRODUCTS = 20
-#: A column is dead if its weight over the mean is below this times the tolerance.
-_DEAD = 1e-5
-#: After a check that one row failed, the norm of all must fall by what that row missed, times this margin; but by
-#: no more than this at a time.
-_ROW_MARGIN, _MAX_ROW_JUMP = 1.5, 1e3
-#: The multiplier of a row <v v', X> = 0, in units of C: over the tolerance, and for the eigensolvers.
-_STIFF, _MILD = 0.1, 3.0
-_RAY_TRACE, _RAY_RETEST, _SHARPEST = 1e3, 4, 1e15
 
 
 class Errors(NamedTuple):
@@ -66,7 +49,7 @@ class Parameters:
     #: Whether the short rounds are called for.
     newton: bool = False
     #: The Hessian products that one of their steps may use.
-    products: int = MIN_PRODUCTS
+    products: int = SHORT.min_products
     rounds: int = 0
     round_steps: int = 0
     last_residual: float = UNKNOWN
@@ -86,7 +69,10 @@ class Rounds(Method):
         #: The size of the objective, and the penalty, that would be 1 with C and b scaled to unit norm.
         self.value_unit = (self.oracle.facts.cost_norm or 1.0) * self.rhs_unit
         self.sigma_unit = self.value_unit / self.rhs_unit**2
-        self.parameters, self.patience = Parameters(self.sigma_unit), Patience(_PROGRESS, ("best_round", "best_error"))
+        self.parameters, self.patience = (
+            Parameters(self.sigma_unit),
+            Patience(BOTH.progress, ("best_round", "best_error")),
+        )
         #: How much worse than the norm of all rows the worst one has been found to be.
         self.row_factor = 1.0
         #: The last b'y that counted as progress toward a proof of infeasibility.
@@ -157,11 +143,11 @@ class Rounds(Method):
     def is_ready(self, errors: Errors) -> bool:
         share = self.tolerance_share
         gap = errors.slackness + errors.dual
-        return errors.infeasibility <= share and gap <= READY * share and self.parameters.cost > 0
+        return errors.infeasibility <= share and gap <= BOTH.ready * share and self.parameters.cost > 0
 
     def dead_weight(self, mean: float) -> float:
         """The squared length of a column that does not matter at this tolerance, beside columns of this mean."""
-        return _DEAD * self.certifier.tol * self.tolerance_share * min(mean, self.rhs_unit) / self.row_factor
+        return BOTH.dead * self.certifier.tol * self.tolerance_share * min(mean, self.rhs_unit) / self.row_factor
 
     def stiffen(self, y: Array, mildly: bool = False) -> None:
         """Set, in place, the multipliers of rows <v v', X> = 0. Huge ones would ruin an eigensolver's speed.
@@ -170,7 +156,7 @@ class Rounds(Method):
         that out by itself crawls. Any value gives a valid bound.
         """
         if stiff := (oracle := self.oracle).structure.stiff:
-            ratio = _MILD if mildly else _STIFF / self.certifier.tol / self.tolerance_share
+            ratio = BOTH.mild if mildly else BOTH.stiff / self.certifier.tol / self.tolerance_share
             size = ratio * (oracle.facts.cost_norm or 1.0) / math.sqrt(oracle.n)
             oracle.data.vectors.put(y, stiff.constraints, -size / stiff.sizes)
 
@@ -178,8 +164,8 @@ class Rounds(Method):
         """After a check in which one row failed although the norm of all passed: ask that much more of the norm."""
         if primal.row_error > self.certifier.tol:
             earlier = self.row_factor
-            wanted = _ROW_MARGIN * primal.row_error / (primal.scaled_infeasibility or 1e-300)
-            self.row_factor = min(max(wanted, _ROW_MARGIN * earlier), _MAX_ROW_JUMP * earlier, 1e20)
+            wanted = BOTH.row_margin * primal.row_error / (primal.scaled_infeasibility or 1e-300)
+            self.row_factor = min(max(wanted, BOTH.row_margin * earlier), BOTH.max_row_jump * earlier, 1e20)
             self.patience.error = min(self.patience.error * self.row_factor / earlier, UNKNOWN)
 
     def end_round(self, errors: Errors) -> None:
@@ -207,12 +193,12 @@ class Rounds(Method):
         """Test a direction of endless descent, or the factor itself once it is huge."""
         if not self.parameters.cost:
             return False
-        if descent is None and primal.trace >= max(self.parameters.ray_trace, _RAY_TRACE * self.rhs_unit):
-            descent, self.parameters.ray_trace = self.factor(), _RAY_RETEST * primal.trace
+        if descent is None and primal.trace >= max(self.parameters.ray_trace, BOTH.ray_trace * self.rhs_unit):
+            descent, self.parameters.ray_trace = self.factor(), BOTH.ray_retest * primal.trace
         return descent is not None and self._adopt_ray(descent)
 
     def verdict_after_step(self, primal: Primal, errors: Errors) -> Status | None:
-        if not self.parameters.cost and errors.infeasibility <= NEGLIGIBLE:
+        if not self.parameters.cost and errors.infeasibility <= BOTH.negligible:
             self._heed_rows(checked := self.certifier.primal(self.candidate()[0]))
             if checked.error <= self.certifier.tol:
                 return Status.UNBOUNDED
@@ -220,11 +206,11 @@ class Rounds(Method):
 
     def infeasibility_proof(self, primal: Primal, y: Array, residual: float, errors: Errors) -> Array | None:
         """Where no X is feasible, the residual settles and y runs off along the ray that proves it."""
-        if not (residual > IDLE * self.parameters.last_residual and errors.primal > 1):
+        if not (residual > BOTH.idle * self.parameters.last_residual and errors.primal > 1):
             return None
         value, objective = self.oracle.data.dual_terms(y)[0], abs(primal.objective - self.oracle.offset)
         if value <= 2 * objective:
             return None
-        if 2 * self._dual_value < value < _SHARPEST * (objective + self.value_unit):
+        if 2 * self._dual_value < value < BOTH.sharpest * (objective + self.value_unit):
             self._dual_value, self.patience.at = value, self.parameters.rounds  # The proof is still getting sharper.
         return infeasibility_proof(self.certifier, y, self.factor(), [self.context.seed, 8, self.iterations])

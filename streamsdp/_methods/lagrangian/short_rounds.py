@@ -12,34 +12,18 @@ import numpy as np
 from streamsdp._certificate.certifier import Dual, Primal
 from streamsdp._methods.lagrangian import ranks, scales
 from streamsdp._methods.lagrangian.descent import Descent
-from streamsdp._methods.lagrangian.finishing import Drift, lifted, on_the_lagrangian
+from streamsdp._methods.lagrangian.finishing import Drift, on_the_lagrangian
 from streamsdp._methods.lagrangian.long_rounds import LongRounds
 from streamsdp._methods.lagrangian.pacing import Pacing, RoundOutcome
 from streamsdp._methods.lagrangian.reduced import Reduced
-from streamsdp._methods.lagrangian.rounds import MIN_PRODUCTS, Errors, Rounds
+from streamsdp._methods.lagrangian.rounds import Errors, Rounds
 from streamsdp._methods.lagrangian.spectrum import Spectra, Spectrum
 from streamsdp._methods.lagrangian.subproblem import Subproblem
+from streamsdp._methods.lagrangian.trace import lifted
+from streamsdp._methods.lagrangian.tuning import SHORT
 from streamsdp._methods.method import Context, Method, Report, Sizes, Status
 from streamsdp._operators.layout import Layout
 from streamsdp._types import Array
-
-#: The m-vectors and the n x r arrays in use at once.
-_VECTORS, _BLOCKS, _MATRIX_SHARE = 22, 20, 0.25
-#: The rounds that may pass without progress; and the first ones, in which each step gets a new preconditioner.
-_PATIENCE, _EARLY = 100, 5
-#: Products are in float32 while a step may take no more than so many: beyond, the Hessian is too ill-conditioned.
-_FLOAT32_PRODUCTS = 100
-#: The whole spectrum of Z is worth having for a preconditioner only up to so many rows. Preconditioners compete once
-#: in so many rounds.
-_SPECTRAL_ROWS, _RACE_EVERY = 1000, 5
-#: A column is dead if dropping it changes the residual, X and the eigenvalues of Z by less than these shares.
-_OF_RESIDUAL, _OF_X, _OF_EIGENVALUE = 1e-2, 1e-4, 0.1
-#: The norm of Z counts as at least this share of that of C; an inactive or exact row as this share of a penalised one.
-_LEAST_SLACK, _INACTIVE = 1e-4, 0.1
-#: A trace that the constraints imply is aimed for if it is at most so many times the one that would be assumed.
-_LOOSE_TRACE = 8
-#: The share of the allowance that needs no move of X; and how much lower the estimates must be after a failed check.
-_SMALL_SLACKNESS, _AFTER_FAILURE = 0.1, 1.5
 
 
 class ShortRounds(Rounds):
@@ -50,12 +34,12 @@ class ShortRounds(Rounds):
     @classmethod
     def memory(cls, sizes: Sizes, rank: int) -> float:
         """Without the blocks that are held as matrices, which get a share of what is left."""
-        return _VECTORS * sizes.vector + sizes.blocks(_BLOCKS, rank)
+        return SHORT.vectors * sizes.vector + sizes.blocks(SHORT.blocks, rank)
 
     def __init__(self, context: Context) -> None:
         super().__init__(context)
-        self._problem = Reduced(context, _MATRIX_SHARE * self.session.memory.free)
-        self._max_rank = min(context.max_rank, int(self.session.memory.free / (8 * _BLOCKS * self.oracle.n)))
+        self._problem = Reduced(context, SHORT.matrix_share * self.session.memory.free)
+        self._max_rank = min(context.max_rank, int(self.session.memory.free / (8 * SHORT.blocks * self.oracle.n)))
 
     def inherit(self, other: Method) -> None:
         assert isinstance(other, LongRounds)
@@ -73,15 +57,12 @@ class ShortRounds(Rounds):
     def start(self, factor: Array | None, y: Array | None) -> None:
         problem, cost = self._problem, self.parameters.cost
         self._pacing, self._drift = Pacing(problem, self.parameters, self.patience), Drift()
-        self.y = problem.first_multipliers(cost) if y is None else problem.clipped(y, cost)
+        self.y = problem.clipped(self.oracle.data.vectors.new() if y is None else y, cost)
         self._adopt(ranks.first_factors(problem, factor, self.context.rank, self._max_rank, self.context.rng(0)))
         self._descent: Descent | None = None
         self._radius: float | None = None
         #: From the last round: the gain of its update of y, the negative part of Z, and the noise in the scaled Z.
         self._gain, self._deficit, self._doubt = 0.0, 0.0, math.inf
-        #: The whole spectrum of the last Z, if a preconditioner needs it; and whether one with all of Z is in use.
-        self._spectra: list[Spectrum] | None = None
-        self._whole_slack = False
         self._eigenpairs, self._appended = Spectra(problem), self._layout.widths
         #: The pair for a check, once a round has found one.
         self._finished: tuple[Array, Array] | None = None
@@ -89,7 +70,7 @@ class ShortRounds(Rounds):
         self.parameters.newton = True
 
     def _adopt(self, factors: list[Array]) -> None:
-        layout, x = Layout.of(self.oracle.n, self._problem.stacks, ranks.padded(self._problem, factors, self._max_rank))
+        layout, x = Layout.of(self.oracle.n, self._problem.stacks, factors)
         self._problem.manifold(layout).retract(x)
         self._layout, self._x, self._descent = layout, x, None
 
@@ -114,12 +95,14 @@ class ShortRounds(Rounds):
         return y
 
     def _slack_norm(self, subproblem: Subproblem, y: Array) -> float:
-        return max(scales.slack_norm(subproblem, self._mild(y), self.parameters.cost), _LEAST_SLACK * self._cost_norm)
+        return max(
+            scales.slack_norm(subproblem, self._mild(y), self.parameters.cost), SHORT.least_slack * self._cost_norm
+        )
 
     def _subproblem(self) -> Subproblem:
         parameters = self.parameters
         self.stiffen(self.y)
-        rough = parameters.products <= _FLOAT32_PRODUCTS
+        rough = parameters.products <= SHORT.float32_products
         return Subproblem(self._problem, self._layout, self.y, parameters.sigma, parameters.cost, rough)
 
     @property
@@ -134,13 +117,10 @@ class ShortRounds(Rounds):
         self._descent = descent = self._descent or Descent(
             self._subproblem(), self._x, self._radius, self._gain, self._doubt
         )
-        if descent.steps == 1 and parameters.rounds and parameters.rounds % _RACE_EVERY == 0:
-            self._whole_slack = descent.race(parameters.products, self._spectra)
-        else:
-            descent.step(parameters.products, self._whole_slack, self._spectra)
+        descent.step(parameters.products)
         self._x, self._radius = descent.point.x, descent.radius
         self.iterations += 1
-        if parameters.rounds < _EARLY and not descent.is_done:
+        if parameters.rounds < SHORT.early and not descent.is_done:
             descent.refresh()
         return descent
 
@@ -164,19 +144,10 @@ class ShortRounds(Rounds):
 
     def _low_spectra(self, descent: Descent, y: Array) -> list[Spectrum]:
         problem, parameters = self._problem, self.parameters
-        wanted = self._whole_slack or (parameters.rounds + 1) % _RACE_EVERY == 0
-        whole = wanted and problem.all_held and self.oracle.m <= _SPECTRAL_ROWS
-        factors = self._layout.views(self._x)
-        counts = [
-            R.shape[1] if whole else ranks.pairs_needed(R.shape[2], last)
-            for R, last in zip(factors, self._appended, strict=True)
-        ]
-        rng, products = self.context.rng(2, self.iterations), max(MIN_PRODUCTS, descent.products) // 2
-        spectra = self._eigenpairs.lowest(
-            y if problem.all_held else self._mild(y), parameters.cost, factors, counts, rng, products
-        )
-        self._spectra = spectra if whole else None
-        return spectra
+        counts = list(map(ranks.pairs_needed, self._layout.widths, self._appended))
+        rng, products = self.context.rng(2, self.iterations), max(SHORT.min_products, descent.products) // 2
+        y = y if problem.all_held else self._mild(y)
+        return self._eigenpairs.lowest(y, parameters.cost, counts, rng, products)
 
     def _errors(self, descent: Descent, primal: Primal, spectra: list[Spectrum]) -> Errors:
         problem, point = self._problem, descent.point
@@ -187,21 +158,21 @@ class ShortRounds(Rounds):
             primal = replace(primal, trace=primal.trace + float(problem.slack_values(self._layout, self._x).sum()))
         price, row = self.price(primal), problem.trace_row
         errors = self.errors(
-            primal, point.sums, self._deficit, row.trace if row and row.trace < _LOOSE_TRACE * price else price
+            primal, point.sums, self._deficit, row.trace if row and row.trace < SHORT.loose_trace * price else price
         )
         complementarity = 0.5 * abs(self.blocks.dot(point.gradient, point.x))
         return errors._replace(dual=errors.dual + complementarity / self.allowance(primal.objective))
 
     def _finish(self, descent: Descent, y: Array, primal: Primal, errors: Errors) -> bool:
         """Prepare a pair for a check, if the slackness that is left can be taken out."""
-        problem, x = self._problem, self._x
-        moved = on_the_lagrangian(descent) if errors.slackness > _SMALL_SLACKNESS else None
+        moved = on_the_lagrangian(descent) if errors.slackness > SHORT.small_slackness else None
         if moved is None and not self.is_ready(errors):
             return False
-        dead = self.dead_weight(primal.trace / self.rank) / problem.sizes.max()
-        factors = ranks.trimmed(problem, self._layout.views(x if moved is None else moved), dead)
-        R = problem.factor(*Layout.of(self.oracle.n, problem.stacks, factors))
-        self._finished = R, lifted(problem, y, self.allowance(primal.objective))
+        problem, dead = self._problem, self.dead_weight(primal.trace / self.rank) / self._problem.sizes.max()
+        factors = ranks.trimmed(problem, self._layout.views(self._x if moved is None else moved), dead)
+        if problem.trace_row and problem.held:
+            y = lifted(problem.trace_row, problem.held, y, self.allowance(primal.objective))
+        self._finished = problem.factor(*Layout.of(self.oracle.n, problem.stacks, factors)), y
         return True
 
     def _finish_round(self, report: Report, descent: Descent, primal: Primal) -> None:
@@ -223,18 +194,22 @@ class ShortRounds(Rounds):
         gradient = 0.5 * scales.product_norm(subproblem, point.gradient) / math.sqrt(trace or 1.0)
         imbalance = residual * self._slack_norm(subproblem, y) / (size * gradient or 1e-300)
         doubt = max(gradient, -min(values.min() for values, _ in spectra))
-        dead = min(_OF_RESIDUAL * residual, _OF_X * size, _OF_EIGENVALUE * doubt / parameters.sigma)
+        dead = min(
+            SHORT.dead_of_residual * residual,
+            SHORT.dead_of_X * size,
+            SHORT.dead_of_eigenvalue * doubt / parameters.sigma,
+        )
         factors = ranks.trimmed(self._problem, self._layout.views(point.x), dead or self.dead_weight(trace / self.rank))
-        curvatures = np.maximum(point.curvatures, _INACTIVE * parameters.sigma * self._problem.all_weights)
+        curvatures = np.maximum(point.curvatures, SHORT.inactive * parameters.sigma * self._problem.all_weights)
         growth = ranks.grown(
             self._problem, factors, spectra, curvatures, self._max_rank, max(trace, self._problem.rhs_unit)
         )
         exhausted = descent.exhausted >= max(1, descent.steps - 1)
-        outcome = RoundOutcome(errors, residual, imbalance, gain, descent.decrease, growth.decrease, exhausted)
+        outcome = RoundOutcome(errors, residual, imbalance, gain, descent.decrease, exhausted)
         self._adopt(growth.factors)
         self._gain, self._doubt, self._appended, parameters.capped = gain, doubt, growth.appended, growth.capped
         self.y = self._pacing.next_multipliers(self.y, y, outcome)
-        report.verdict = None if report.ready else self.give_up(_PATIENCE)
+        report.verdict = None if report.ready else self.give_up(SHORT.patience)
 
     def candidate(self) -> tuple[Array, Array]:
         if self._finished:
@@ -247,5 +222,5 @@ class ShortRounds(Rounds):
         if dual and dual.bracket.upper < -self._deficit:
             self._eigenpairs.known = dual.bracket.upper / 2
         if primal.row_error <= self.certifier.tol:
-            self.tighten(_AFTER_FAILURE)
-        return self.give_up(_PATIENCE)
+            self.tighten(SHORT.after_failure)
+        return self.give_up(SHORT.patience)

@@ -6,14 +6,12 @@ import numpy as np
 
 from streamsdp._methods.lagrangian.kernels import next_multipliers
 from streamsdp._methods.lagrangian.reduced import Reduced
+from streamsdp._methods.lagrangian.tuning import SHORT
 from streamsdp._methods.shared.manifold import Normal
 from streamsdp._operators.layout import Layout
 from streamsdp._operators.oracle import Sums
 from streamsdp._operators.ragged import SlackMatrix
 from streamsdp._types import Array
-
-#: The share of a value's terms that is rounding.
-_ROUNDING = 1e-14
 
 
 @dataclass
@@ -69,7 +67,7 @@ class Subproblem:
         inner = 0.5 * oracle.session.blocks.dot(gradient, x)
         squares = self.manifold.normal_squares(x)
         normal = self.manifold.project(x, gradient, squares)
-        noise = _ROUNDING * (size + abs(inner))
+        noise = SHORT.rounding * (size + abs(inner))
         return Evaluation(x, gradient, Sums(inner + product + paid, *sums), noise, u, curvatures, Z, normal, squares)
 
     def hessian(self, point: Evaluation, d: Array, out: Array) -> None:

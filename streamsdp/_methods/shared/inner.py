@@ -16,14 +16,15 @@ from streamsdp._runtime.group import Group
 from streamsdp._runtime.row_share import RowShare
 from streamsdp._types import Array
 
-#: The n x r arrays in use besides the L-BFGS history: whole ones, and parts. Several processes need one more whole
-#: block, since a pass cannot write to a part.
-_WHOLE_BLOCKS, _PARTS = 3, 5
+#: The whole n x r arrays in use. Several processes need one more, since a pass cannot write to a part.
+_WHOLE_BLOCKS = 3
+_PARTS = 5  # Those of which a process holds its own rows, besides the L-BFGS history.
 MIN_HISTORY = 2
-#: No row's curvature counts as less than this share of the typical one; without stored entries, no column's.
-_ROW_FLOOR, _COLUMN_FLOOR = 0.1, 1e-2
-#: The Wolfe conditions that a unit step must meet, and the share of a value that is rounding.
-_SUFFICIENT_DECREASE, _CURVATURE, _ROUNDING = 1e-4, 0.9, 1e-13
+_ROW_FLOOR = 0.1  # No row's curvature counts as less than this share of the typical one.
+_COLUMN_FLOOR = 1e-2  # The same for a column, without stored entries.
+_SUFFICIENT_DECREASE = 1e-4  # The first of the Wolfe conditions that a unit step must meet,
+_CURVATURE = 0.9  # and the second.
+_ROUNDING = 1e-13  # The share of a value that is rounding.
 _BACKTRACKS = 30
 
 

@@ -10,8 +10,8 @@ from streamsdp._types import Array
 
 #: A guess of unit norm is worth polishing if it violates the rows of unit norm by no more than this.
 _PROMISING = 1e-3
-#: Polishing goes on while each round of so many steps halves the violation.
-_ROUNDS, _STEPS = 10, 30
+_STEPS = 30  # Polishing goes on while each round of so many steps halves the violation,
+_ROUNDS = 10  # for at most so many rounds.
 
 
 def ray_near(oracle: Oracle, guess: Array) -> Array | None:

@@ -11,21 +11,15 @@ import numpy as np
 from streamsdp._linalg.blocks import aligned
 from streamsdp._linalg.components import Components
 from streamsdp._methods.staircase.landscape import Landscape, manifold_of
-from streamsdp._operators.factors import Part, Triplets
+from streamsdp._methods.staircase.tuning import STAIRS
+from streamsdp._operators.factors import Additions, Part
 from streamsdp._types import Array
 
-#: The shares of its diagonal that are added to the Laplacian in turn. Blocks that are not orthogonal may need more.
-_SHIFTS = (1e-10, 1e-6, 1e-2, 1.0, 8.0)
-#: Far from its source the solution decays. Solving again, from the feasible blocks, evens that out.
-_SMOOTHINGS = 2
-#: Blocks that have decayed below this are random.
-_FAINT = 1e-140
 
-
-def _couplings(landscape: Landscape, owners: Array) -> Iterator[Triplets]:
+def _couplings(landscape: Landscape, owners: Array) -> Iterator[Additions]:
     for i, j, values, _ in landscape.factors.triplets(Part.FIXED):
         between = np.flatnonzero(owners[i] != owners[j])
-        yield Triplets(i[between], j[between], values[between])
+        yield Additions(i[between], j[between], values[between])
 
 
 def _degrees(landscape: Landscape, owners: Array) -> tuple[Array, Array]:
@@ -53,13 +47,17 @@ def chordal_start(landscape: Landscape, width: int, rng: np.random.Generator) ->
     R, diagonal = aligned(n, width), degrees[owners] * fixed
     if (factor := factors.new(Part.FIXED, d)) is None:
         raise FloatingPointError("the Laplacian of the blocks has no factor")
-    factors.shifted(factor, lambda: _couplings(landscape, owners[fixed]), ((1 + s) * diagonal[fixed] for s in _SHIFTS))
+    factors.shifted(
+        factor,
+        lambda: _couplings(landscape, owners[fixed]),
+        ((1 + s) * diagonal[fixed] for s in STAIRS.laplacian_shifts),
+    )
     R[form.frames.members[sources], np.arange(d)] = 1
     unit_blocks = manifold_of(form.frames._replace(values=np.ones((count, d))), width)
-    for _ in range(1 + _SMOOTHINGS):
+    for _ in range(1 + STAIRS.smoothings):
         R *= diagonal[:, None]
         factor.solve(R)
-        R[:, :d] += _FAINT * rng.standard_normal((n, d))
+        R[:, :d] += STAIRS.decayed * rng.standard_normal((n, d))
         unit_blocks.retract(R)
     R[form.frames.members] *= np.sqrt(form.frames.values)[..., None]
     R[form.free] = 0

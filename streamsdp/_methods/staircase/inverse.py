@@ -10,12 +10,9 @@ from streamsdp._linalg.lanczos import lowest_eigenvector
 from streamsdp._linalg.operator import Operator
 from streamsdp._methods.shared.columns import range_basis
 from streamsdp._methods.staircase.landscape import Landscape
+from streamsdp._methods.staircase.tuning import STAIRS
 from streamsdp._operators.factors import Part
 from streamsdp._types import Array
-
-#: A shift that is too small grows by this factor, so many times at most.
-GROWTH, _MAX_GROWTHS = 4.0, 100
-_LANCZOS_STEPS = 20
 
 
 class Inverse:
@@ -36,7 +33,7 @@ class Inverse:
         factors = landscape.factors
         if (factor := factors.new(Part.SPARSE_SLACK, rank)) is None:
             return None
-        shifts = shift * GROWTH ** np.arange(_MAX_GROWTHS if may_grow else 1)
+        shifts = shift * STAIRS.shift_growth ** np.arange(STAIRS.max_shifts if may_grow else 1)
         found = factors.shifted(factor, lambda: factors.triplets(Part.SPARSE_SLACK, y), map(landscape.shifts, shifts))
         return None if found is None else cls(landscape, factor, float(shifts[found]))
 
@@ -69,7 +66,7 @@ class Inverse:
             return blocks.combine(-scale, scratch, keep, out, U)
 
         negated = Operator(len(start), apply, blocks, self._factor.pattern.entries)
-        block = lowest_eigenvector(negated, start, _LANCZOS_STEPS, None)[1]
+        block = lowest_eigenvector(negated, start, STAIRS.lanczos_steps, None)[1]
         squares, axes = blocks.principal_axes(block)
         basis = blocks.times(block, range_basis(squares, axes, math.sqrt(np.finfo(float).eps) * squares[0]))
         scratch = aligned_copy(basis)

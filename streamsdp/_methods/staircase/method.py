@@ -14,48 +14,17 @@ from streamsdp._methods.method import Context, Method, Report, Sizes, State, Sta
 from streamsdp._methods.shared.columns import living, resized, wanted, whole_lanes
 from streamsdp._methods.shared.trust import Ending, Step, truncated_cg
 from streamsdp._methods.staircase.chordal import chordal_start
-from streamsdp._methods.staircase.inverse import GROWTH, Inverse
+from streamsdp._methods.staircase.inverse import Inverse
 from streamsdp._methods.staircase.landscape import Landscape, Penalty, Position, form_of
+from streamsdp._methods.staircase.tuning import STAIRS
 from streamsdp._operators.factors import Part
 from streamsdp._problem import Problem
 from streamsdp._structure.fixed_rows import MAX_FRAME
 from streamsdp._types import Array
 
-#: Arrays are padded with zero columns to a multiple of the first. So many of them are alive at the peak.
-_LANES, _BLOCKS = 4, 12
-#: Conjugate gradients cut the residual by this factor, in at most so many steps.
-_FORCING, _MAX_PRODUCTS = 0.1, 200
-#: A step is taken if it gains this share of what was predicted. It is halved no further once it promises less than the
-#: second share of the tolerance.
-_IMPERCEPTIBLE = 1e-4
-#: A check is due when a step gains this share of the tolerance; at the edge of its region, the second of that.
-_READY, _READY_AT_EDGE = 0.05, 0.01
-#: After a failed check that no new column explains, so much more is asked; but only so many times.
-_TIGHTENING, _MAX_FAILURES = 8, 10
-#: No other method will do better once rounding errors are this share of the tolerance.
-_NOISY = 0.01
 _NOISE_MESSAGE = (
     "Rounding errors in the objective are as large as the tolerance allows. Try a looser --tol, or milder weights."
 )
-#: New columns are also looked for after so many steps at one rank.
-_PATIENCE = 10
-#: A column is to spare while no entry has this share of its row's norm. Then only so many failures call for more.
-_SPARE_ENTRY, _FAILURES_PER_GROWTH = 0.1, 3
-#: New columns that only fill up the lanes get this norm, beside the eigenvectors' 1.
-_FILLER = 0.1
-#: An eigenvalue deserves a column if it costs the bound this share of the tolerance.
-_HARMFUL = 0.5
-#: The first of so many halvings of new columns is taken that gains this share of what their eigenvalues promise.
-_HALVINGS, _SUFFICIENT = 30, 0.25
-#: A column with less than this share of the trace is dropped. One that the user asked for starts with this size.
-_DEAD, _SPARE_SIZE = 1e-12, 1e-2
-#: Noise of this size gives every block of a warm start full rank.
-_FAINT = 1e-12
-#: So many columns are taken over from another method. The rest are mostly modes that it was slow to remove.
-_INHERITED_RANK = 8
-#: rho starts as this multiple of the cost for each unit of trace. It grows by the factor whenever l fails to settle
-#: by the same; so many times at most.
-_STIFFNESS, _STIFFENING, _MAX_STIFFENINGS = 30.0, 2.0, 60
 
 
 @dataclass
@@ -81,12 +50,12 @@ class _Parameters:
 
 
 class Staircase(Method):
-    name, uses_copies, typical_rank = "staircase", False, _LANES
+    name, uses_copies, typical_rank = "staircase", False, STAIRS.lanes
 
     @classmethod
     def memory(cls, sizes: Sizes, rank: int) -> float:
         """Without the factors, which get what is left over."""
-        return sizes.blocks(_BLOCKS, whole_lanes(rank, _LANES))
+        return sizes.blocks(STAIRS.blocks, whole_lanes(rank, STAIRS.lanes))
 
     @classmethod
     def may_apply(cls, problem: Problem, processes: int) -> bool:
@@ -105,7 +74,9 @@ class Staircase(Method):
             return "needs constraints that fix blocks on the diagonal of X, as those of a pose graph do"
         if (d := form.frames.members.shape[1]) > context.max_rank:
             return f"needs a rank of at least {d}"
-        rank = min(max(context.rank or d, _INHERITED_RANK * (oracle.structure.fixed_blocks is None)), context.max_rank)
+        rank = min(
+            max(context.rank or d, STAIRS.inherited_rank * (oracle.structure.fixed_blocks is None)), context.max_rank
+        )
         free = context.certifier.factors.free_factor(rank) if len(form.free) else None
         if not context.certifier.factors.pattern(Part.SPARSE_SLACK, rank):
             return "needs a sparse factor, and that of this problem is too large for its size or for the memory"
@@ -135,7 +106,7 @@ class Staircase(Method):
     def start(self, factor: Array | None, y: Array | None) -> None:
         if factor is not None:
             return self._begin_at(factor, self.context.max_rank)
-        form, R = self._form, aligned(self.oracle.n, whole_lanes(self._order, _LANES))
+        form, R = self._form, aligned(self.oracle.n, whole_lanes(self._order, STAIRS.lanes))
         R[form.frames.members, np.arange(self._order)] = np.sqrt(form.frames.values)
         self._parameters, self._point = _Parameters(self._order, cold=True), self._landscape.at(R)
         self._multipliers = np.zeros((len(self._landscape.vectors), R.shape[1]))
@@ -144,39 +115,41 @@ class Staircase(Method):
         if factor is None:
             return super().take_over(iterations, factor, y)
         self.iterations = iterations
-        self._begin_at(factor, min(max(_INHERITED_RANK, self._order), self.context.max_rank))
+        self._begin_at(factor, min(max(STAIRS.inherited_rank, self._order), self.context.max_rank))
 
     def _live_axes(self, R: Array) -> Array:
         """The principal axes of the fixed blocks that are not dead."""
         self._landscape.clear_free(fixed := aligned_copy(R))
         squares, axes = self.blocks.principal_axes(fixed)
-        return axes[:, : living(squares, _DEAD * squares.sum(), self._order)]
+        return axes[:, : living(squares, STAIRS.dead * squares.sum(), self._order)]
 
     def _begin_at(self, factor: Array, cap: int) -> None:
         axes, rng = self._live_axes(factor)[:, :cap], self.context.rng(0, 1)
         given = axes.shape[1]
         rank = max(given, self._order, min(self.context.rank or 0, cap))
         R, scale = (
-            resized(self.blocks.times(factor, axes), whole_lanes(rank, _LANES)),
+            resized(self.blocks.times(factor, axes), whole_lanes(rank, STAIRS.lanes)),
             math.sqrt(self._form.frames.values.min()),
         )
         for column in range(rank):
-            R[:, column] += scale * (_FAINT if column < given else _SPARE_SIZE) * rng.standard_normal(len(R))
+            R[:, column] += (
+                scale * (STAIRS.faint if column < given else STAIRS.spare_size) * rng.standard_normal(len(R))
+            )
         point = self._landscape.point(R)
         self._point, self._multipliers = point, np.zeros((len(point.sums), R.shape[1]))
         self._parameters = _Parameters(rank)
         if len(point.sums):  # Z(y) bends down along a balance by about the cost for each unit of trace.
             bend = (abs(point.cost) + self._allowance) / self._form.trace
-            self._parameters = _Parameters(rank, uses_cost=False, shift=bend, rho=_STIFFNESS * bend)
+            self._parameters = _Parameters(rank, uses_cost=False, shift=bend, rho=STAIRS.stiffness * bend)
 
     def advance(self, limit: int) -> Report:
         parameters = self._parameters
         if parameters.cold:
             self._begin_at(
-                chordal_start(self._landscape, whole_lanes(self._order, _LANES), self.context.rng(0)),
+                chordal_start(self._landscape, whole_lanes(self._order, STAIRS.lanes), self.context.rng(0)),
                 self.context.max_rank,
             )
-        elif parameters.refuted or (parameters.steps >= _PATIENCE and self.rank < self.context.max_rank):
+        elif parameters.refuted or (parameters.steps >= STAIRS.patience and self.rank < self.context.max_rank):
             return Report(verdict=self._look_for_columns())
         else:
             return self._newton_step()
@@ -195,7 +168,7 @@ class Staircase(Method):
             shift = parameters.shift or self._allowance / self._form.trace
             self._preconditioner = Inverse.of(self._landscape, self.rank, np.zeros(self.oracle.m), shift, False)
             parameters.uses_cost, parameters.shift = self._preconditioner is not None, shift
-        return self._preconditioner or self._slack_inverse(parameters.shift / GROWTH)
+        return self._preconditioner or self._slack_inverse(parameters.shift / STAIRS.shift_growth)
 
     def _newton_step(self) -> Report:
         parameters, landscape, point, penalty = self._parameters, self._landscape, self._point, self._penalty
@@ -214,8 +187,8 @@ class Staircase(Method):
             slope.gradient,
             parameters.radius,
             self.blocks,
-            forcing=_FORCING,
-            max_products=_MAX_PRODUCTS,
+            forcing=STAIRS.forcing,
+            max_products=STAIRS.max_products,
         )
         if not math.isfinite(step.change()):
             raise FloatingPointError("a step is not finite")
@@ -225,7 +198,7 @@ class Staircase(Method):
 
         whole = share == 1 and step.ending is not Ending.BOUNDARY
         excess, tol = 2 * max(fall, -step.change(share)) / self._allowance, self.certifier.tol
-        settled = excess <= _READY * self.tolerance_share * (1 if whole else _READY_AT_EDGE)
+        settled = excess <= STAIRS.ready * self.tolerance_share * (1 if whole else STAIRS.ready_at_edge)
         settled |= excess * self._allowance <= landscape.noise(point)
         report = Report(self._point.cost + self.oracle.offset, excess * tol, 0.0, settled)
         if landscape.balances and len(point.sums):
@@ -242,38 +215,38 @@ class Staircase(Method):
             self.blocks.combine(share, step.direction, 1.0, R := aligned_copy(self._point.R))
             return (new := self._landscape.point(R)), -self._landscape.fall(self._point, new, self._penalty)
 
-        new, share, gain = step.taken(move, _IMPERCEPTIBLE * self._allowance * self.tolerance_share)
+        new, share, gain = step.taken(move, STAIRS.imperceptible * self._allowance * self.tolerance_share)
         self._point = new or self._point
         return share, gain
 
     def _update_multipliers(self, lagging: bool) -> Status | None:
         parameters, forces = self._parameters, self._landscape.forces(self._point, self._penalty)
         change = float(np.linalg.norm(forces - self._multipliers))
-        if lagging and _STIFFENING * change > parameters.change:
-            parameters.rho, parameters.stiffenings = _STIFFENING * parameters.rho, parameters.stiffenings + 1
+        if lagging and STAIRS.stiffening * change > parameters.change:
+            parameters.rho, parameters.stiffenings = STAIRS.stiffening * parameters.rho, parameters.stiffenings + 1
         self._multipliers, parameters.change = forces, change
         parameters.radius = 0.0 if lagging else parameters.radius
-        return Status.STALLED if parameters.stiffenings > _MAX_STIFFENINGS else None
+        return Status.STALLED if parameters.stiffenings > STAIRS.max_stiffenings else None
 
     def _look_for_columns(self) -> Status | None:
         """After a failed check, or a long stay at one rank."""
         parameters, refuted, rank = self._parameters, self._parameters.refuted, self.rank
         axes = self._live_axes(self._point.R)
         weakest = (self._point.R @ axes[:, -1])[self._form.frames.members] ** 2 / self._form.frames.values
-        crowded = weakest.max() > _SPARE_ENTRY**2
-        overdue = refuted and (parameters.failures + 1) % _FAILURES_PER_GROWTH == 0
+        crowded = weakest.max() > STAIRS.spare_entry**2
+        overdue = refuted and (parameters.failures + 1) % STAIRS.failures_per_growth == 0
         capped = (crowded or overdue) and not self._grow(axes, 0.0 if refuted else parameters.gain)
         parameters.refuted, parameters.steps = False, 0
         if not refuted or (crowded and self.rank > rank):
             return None
         parameters.failures, parameters.radius = parameters.failures + 1, 0.0
-        self.tighten(_TIGHTENING)
+        self.tighten(STAIRS.tightening)
         if capped and parameters.failures > 1:
             self.is_final = True  # It has the same cap.
             return Status.RANK_LIMIT
-        if parameters.failures <= _MAX_FAILURES:
+        if parameters.failures <= STAIRS.max_failures:
             return None
-        if self._landscape.noise(self._point) > _NOISY * self._allowance:
+        if self._landscape.noise(self._point) > STAIRS.noisy * self._allowance:
             self.is_final, self.stall_message = True, _NOISE_MESSAGE
         return Status.STALLED
 
@@ -281,25 +254,25 @@ class Staircase(Method):
         """Append low eigenvectors of Z(y) to these axes, if that gains so much. False if there is no room for them."""
         landscape, rho, kept, self._preconditioner = self._landscape, self._parameters.rho, axes.shape[1], None
         inverse, rng = self._slack_inverse(0.0), self.context.rng(1, self.iterations)
-        values, vectors = inverse.lowest_pairs(rng, _LANES, rho)
-        values = values[: wanted(values, -_HARMFUL * self._allowance / self._form.trace)]
+        values, vectors = inverse.lowest_pairs(rng, STAIRS.lanes, rho)
+        values = values[: wanted(values, -STAIRS.harmful * self._allowance / self._form.trace)]
         if not len(values):
             return True
-        rank = min(whole_lanes(kept + len(values) + 1, _LANES), self.context.max_rank)
+        rank = min(whole_lanes(kept + len(values) + 1, STAIRS.lanes), self.context.max_rank)
         if rank <= kept or self.session.memory.spare(rank) < 0:
             return False
-        columns, values = _FILLER * inverse.smooth_noise(rng, rank - kept, rho), values[: rank - kept]
+        columns, values = STAIRS.filler * inverse.smooth_noise(rng, rank - kept, rho), values[: rank - kept]
         columns[:, : len(values)] = vectors[:, : len(values)]
         del inverse, vectors
-        turn = resized(axes, whole_lanes(rank, _LANES))
+        turn = resized(axes, whole_lanes(rank, STAIRS.lanes))
         old, penalty = landscape.point(self.blocks.times(self._point.R, turn)), Penalty(self._multipliers @ turn, rho)
         square = self._form.trace / (4 * len(values))
-        for _ in range(_HALVINGS):
+        for _ in range(STAIRS.halvings):
             if (promised := -square * values.sum() / 2) <= least_gain:
                 break
             R = aligned_copy(old.R)
             R[:, kept:rank] = math.sqrt(square) * columns
-            if landscape.fall(old, new := landscape.point(R), penalty) > _SUFFICIENT * promised:
+            if landscape.fall(old, new := landscape.point(R), penalty) > STAIRS.sufficient * promised:
                 self._point, self._multipliers = new, penalty.multipliers
                 self._parameters.rank, self._parameters.radius = rank, 0.0
                 break

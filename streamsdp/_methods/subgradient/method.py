@@ -15,29 +15,15 @@ import numpy as np
 
 from streamsdp._linalg.lanczos import lowest_eigenvector, spectrum_ends
 from streamsdp._methods.method import Context, Method, Report, Sizes, State
+from streamsdp._methods.subgradient.tuning import DUAL
 from streamsdp._types import Array
 
-#: The m-vectors held at once, temporaries included.
-_DUAL_VECTORS = 9
-# The eigenvector is a block of this width, of unit Frobenius norm: a mean of several low eigenvectors. On large
-# graphs each of them sits on a few rows, and their mean is a far less noisy subgradient for little more work.
-_WIDTH, _LANCZOS_STEPS = 8, 16
 _VECTORS = ("origin", "leader", "follower", "average")
-#: The penalty alpha is this multiple of a known trace. A guessed one doubles while it is active for more than this
-#: share of the steps: at a solution, that share is tr X* / alpha.
-_TRACE_MARGIN, _TOO_ACTIVE = 1.1, 0.8
-#: The next diameter is this share of the last one's travel, within limits. One that fell much faster would leave y
-#: short of the solution on sharp problems.
-_TRAVEL_SHARE, _LEAST_CHANGE, _MOST_CHANGE = 0.8, 0.6, 2.0
-#: The noise in a warm-started eigenvector, which lets Lanczos see those that the last one was orthogonal to.
-_NOISE = 0.1
-#: AcceleGrad's leader stays within so many diameters of the origin.
-_LEASH = 1.5
 
 
 def _basis_bytes(n: int) -> int:
     """Lanczos keeps its basis where that is small, and otherwise runs twice."""
-    size = 8 * n * _WIDTH * _LANCZOS_STEPS
+    size = 8 * n * DUAL.width * DUAL.lanczos_steps
     return size if size <= 128e6 else 0
 
 
@@ -76,15 +62,15 @@ class AdaGrad(Method):
 
     @classmethod
     def memory(cls, sizes: Sizes, rank: int) -> float:
-        return _DUAL_VECTORS * sizes.vector + 32 * _WIDTH * sizes.n + _basis_bytes(sizes.n) + sizes.blocks(0, rank)
+        return DUAL.vectors * sizes.vector + 32 * DUAL.width * sizes.n + _basis_bytes(sizes.n) + sizes.blocks(0, rank)
 
     def __init__(self, context: Context) -> None:
         super().__init__(context)
         self._sides = self.oracle.data.sides()
         self._origin = self._leader = self._follower = self._average = np.zeros(0)
-        self._vector = context.rng(0).standard_normal((self.oracle.n, _WIDTH))
+        self._vector = context.rng(0).standard_normal((self.oracle.n, DUAL.width))
         self._vector /= np.linalg.norm(self._vector)
-        self._basis = np.empty((_LANCZOS_STEPS, self._vector.size)) if _basis_bytes(self.oracle.n) else None
+        self._basis = np.empty((DUAL.lanczos_steps, self._vector.size)) if _basis_bytes(self.oracle.n) else None
         self._known_trace = self.oracle.facts.trace_bound or context.certifier.given_trace
         self._epoch = _Epoch()
 
@@ -94,8 +80,8 @@ class AdaGrad(Method):
 
     def _least(self, y: Array, cost: float = 1.0) -> tuple[float, Array]:
         start = self.context.rng(1, self.iterations).random(self._vector.shape) - 0.5
-        self.blocks.combine(1.0, self._vector, _NOISE / math.sqrt(start.size), start)
-        return lowest_eigenvector(self.oracle.slack(y, cost), start, _LANCZOS_STEPS, self._basis)
+        self.blocks.combine(1.0, self._vector, DUAL.noise / math.sqrt(start.size), start)
+        return lowest_eigenvector(self.oracle.slack(y, cost), start, DUAL.lanczos_steps, self._basis)
 
     def _value(self, y: Array, least: float, alpha: float) -> float:
         linear, quadratic, _ = self.oracle.data.dual_terms(y)
@@ -113,10 +99,10 @@ class AdaGrad(Method):
         self._restart(
             origin,
             _Epoch(
-                _TRACE_MARGIN * trace,
+                DUAL.trace_margin * trace,
                 diameter,
                 self.iterations,
-                first_value=self._value(origin, least, _TRACE_MARGIN * trace),
+                first_value=self._value(origin, least, DUAL.trace_margin * trace),
             ),
         )
 
@@ -178,7 +164,7 @@ class AdaGrad(Method):
 
     def _judge(self, y: Array) -> list[float]:
         """g and the least eigenvalue, more carefully than a step finds them: its warm start misses new ones."""
-        steps = min(_LANCZOS_STEPS + self._epoch.length, 256)
+        steps = min(DUAL.lanczos_steps + self._epoch.length, 256)
         cold = spectrum_ends(self.oracle.slack(y), self.context.rng(2, self.iterations), steps)[0]
         least = min(cold, self._least(y)[0])
         return [self._value(y, least, self._epoch.alpha), least]
@@ -199,9 +185,9 @@ class AdaGrad(Method):
         progress, scatter = old.first_value - value, abs(old.values / old.weights - value)
         travel = self.oracle.data.vectors.dot(offset, offset) / old.diameter**2
         del offset
-        change = max(_LEAST_CHANGE, min(_TRAVEL_SHARE * travel, _MOST_CHANGE) if progress > 0 else 0)
+        change = max(DUAL.least_change, min(DUAL.travel_share * travel, DUAL.most_change) if progress > 0 else 0)
         new = _Epoch(old.alpha, change * old.diameter, self.iterations, 2 * old.length)
-        too_low = self._known_trace is None and old.active > _TOO_ACTIVE * old.weights and old.alpha < 1e30
+        too_low = self._known_trace is None and old.active > DUAL.too_active * old.weights and old.alpha < 1e30
         if too_low:
             new.alpha, new.length = 2 * old.alpha, old.length
         new.first_value = self._value(self._average, least, new.alpha)
@@ -253,7 +239,7 @@ class AcceleGrad(AdaGrad):
         step = epoch.diameter / math.sqrt(epoch.squares)
         self._move(self._leader, weight * step, sample)
         # The leader is projected onto a ball around the origin.
-        offset, radius = self._leader - self._origin, _LEASH * epoch.diameter
+        offset, radius = self._leader - self._origin, DUAL.leash * epoch.diameter
         if (distance := math.sqrt(self.oracle.data.vectors.dot(offset, offset))) > radius:
             self.blocks.combine(radius / distance - 1, offset, 1.0, self._leader)
         self._move(point, step, sample)

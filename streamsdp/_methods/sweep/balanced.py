@@ -18,24 +18,9 @@ from streamsdp._methods.sweep.kernels import BALANCED
 from streamsdp._methods.sweep.rule import Assessment, Look
 from streamsdp._methods.sweep.spheres import OnSpheres
 from streamsdp._methods.sweep.sweeper import RowData
+from streamsdp._methods.sweep.tuning import SWEEP
 from streamsdp._operators.oracle import Oracle
 from streamsdp._types import Array
-
-#: The penalty must outweigh how far Z bends down along v, by this factor. Beyond that it only damps the smooth modes.
-#: So it adds no more than over-relaxation damps them by: the mean row sum of C, times this over the sweeps so far.
-_SAFETY, _DAMPING = 5.0, 12
-#: That factor grows by this one if s runs off, or the objective worsens from one look to the next.
-_SETBACK = 2.0
-#: Over-relaxed rows swing, and l feeds the swing if its step exceeds this multiple of 2 - omega.
-_REACH, _SAFE_OMEGA = 2.5, 1.3
-#: Sweeps after which s is summed afresh, which removes the rounding of its updates.
-_RECOUNT = 16
-#: Rows that are all parallel leave a force along them open. This share of its full stiffness then holds it.
-_REGULARISATION = 1e-6
-#: Newton steps that put a copy of R onto the balances. They move no row by more than this share of its norm.
-_NEWTON_STEPS, _MAX_MOVE = 3, 0.2
-#: Where there is a sparse factor, sweeps give way to it if after so many the error is this many times the tolerance.
-_CRAWLING_SWEEPS, _CRAWLING_EXCESS = 500, 30.0
 
 
 class BalancedSpheres(OnSpheres):
@@ -55,12 +40,12 @@ class BalancedSpheres(OnSpheres):
         self._limits = self._balances.limits
         self._mean_radius = self.oracle.facts.mean_cost_radius or 1.0
         #: A bound on that bend, from the last look.
-        self._bend = self._mean_radius / _SAFETY
-        self._safety, self._objective = _SAFETY, UNKNOWN
+        self._bend = self._mean_radius / SWEEP.safety
+        self._safety, self._objective = SWEEP.safety, UNKNOWN
         self._sums = self._multipliers = np.zeros((len(self._limits), 0))
 
     def is_slow(self, done: int, excess: float) -> bool:
-        return done >= _CRAWLING_SWEEPS and _CRAWLING_EXCESS < excess < UNKNOWN
+        return done >= SWEEP.crawling_sweeps and SWEEP.crawling_excess < excess < UNKNOWN
 
     def project(self, R: Array) -> None:
         super().project(R)
@@ -73,10 +58,10 @@ class BalancedSpheres(OnSpheres):
         return net_forces(self._multipliers + rho * self._sums, rho * self._limits / self.scale)
 
     def sweep(self, R: Array, rank: int, omega: float, count: int, done: int) -> tuple[Array, float]:
-        workers, gains = self.sweeper.workers, np.zeros(min(count, _RECOUNT - done % _RECOUNT))
+        workers, gains = self.sweeper.workers, np.zeros(min(count, SWEEP.recount - done % SWEEP.recount))
         needed = self._safety * self._bend / self._mean_radius
-        share = needed + _DAMPING / (done + _RECOUNT)
-        omega = min(omega, max(2 - needed / _REACH, _SAFE_OMEGA))
+        share = needed + SWEEP.damping / (done + SWEEP.recount)
+        omega = min(omega, max(2 - needed / SWEEP.reach, SWEEP.safe_omega))
         rho = share * self._unit * self._mean_radius
         root, shared = (
             math.sqrt(workers * self.oracle.session.group.size * rho),
@@ -93,7 +78,7 @@ class BalancedSpheres(OnSpheres):
             self._sums = self._sums + moved / root
             # l follows no faster than s can follow l, which takes one sweep where rho is as large as a row's pull.
             self._multipliers += min(share, 1.0) * (self._forces(rho) - self._multipliers)
-        if (done + len(gains)) % _RECOUNT == 0:
+        if (done + len(gains)) % SWEEP.recount == 0:
             self._sums = self._sums_of(R)
         return gains, math.nan
 
@@ -106,14 +91,14 @@ class BalancedSpheres(OnSpheres):
             radial = (weights[:, :, None] * factor[rows, None, :]).reshape(-1, size)
             matrix -= radial.T @ radial
         self.oracle.session.group.add(matrix)
-        return matrix + _REGULARISATION * np.eye(size)
+        return matrix + SWEEP.regularisation * np.eye(size)
 
     def _balance(self, factor: Array, stiffness: Array, targets: Array) -> None:
         radii = np.sqrt(self._values[self._own])
-        for _ in range(_NEWTON_STEPS):
+        for _ in range(SWEEP.newton_steps):
             forces = np.linalg.solve(stiffness, (targets - self._sums_of(factor)).ravel()).reshape(targets.shape)
             moves = np.linalg.norm(forces, axis=1) @ np.abs(self._vectors)
-            if self.oracle.session.group.largest((moves / radii).max(initial=0)) > _MAX_MOVE:
+            if self.oracle.session.group.largest((moves / radii).max(initial=0)) > SWEEP.max_move:
                 return
             for rows in steps(self._own, factor.shape[1]):
                 move, block = np.dot(self._vectors[:, rows].T, forces), factor[rows]
@@ -130,7 +115,7 @@ class BalancedSpheres(OnSpheres):
             along = np.einsum("ij,ij->i", product, factor[rows]) / self._values[rows]
             return np.asarray(self._vectors[:, rows] @ (along[:, None] * factor[rows] - product))
 
-        wanted = self._reduce(factor, pulls, len(limits)) + _REGULARISATION * guess
+        wanted = self._reduce(factor, pulls, len(limits)) + SWEEP.regularisation * guess
         forces = np.linalg.solve(stiffness, wanted.ravel()).reshape(guess.shape)
         sizes = np.maximum(np.linalg.norm(forces, axis=1), 1e-300)
         self._balance(factor, stiffness, forces * ((1 - 1e-9) * limits / sizes)[:, None])
@@ -150,12 +135,12 @@ class BalancedSpheres(OnSpheres):
         y[places] = np.clip(y[places], -mild, mild)
         return self.oracle.slack(y)
 
-    def assess(self, look: Look, R: Array, done: int, saturation: float) -> Assessment:
+    def assess(self, look: Look, R: Array, done: int) -> Assessment:
         (compressed, slackness, coupling), certifier = look.notes, self.context.certifier
         if look.infeasibility > 1 or look.objective > self._objective + certifier.allowance(look.objective):
-            self._safety *= _SETBACK
+            self._safety *= SWEEP.setback
         self._bend, self._objective = coupling, look.objective if look.infeasibility < certifier.tol else UNKNOWN
-        found = super().assess(look._replace(notes=compressed), R, done, saturation)
+        found = super().assess(look._replace(notes=compressed), R, done)
         excess = found.excess + slackness / certifier.allowance(look.objective)
         return found._replace(excess=max(excess, look.infeasibility / certifier.tol))
 

@@ -5,7 +5,7 @@ and the rank. The work is in place, in float32 for as long as that is accurate e
 """
 
 import math
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, fields
 
 import numpy as np
 
@@ -18,32 +18,15 @@ from streamsdp._methods.sweep.adjacency import working_bytes
 from streamsdp._methods.sweep.balanced import BalancedSpheres
 from streamsdp._methods.sweep.orthogonal import Orthogonal
 from streamsdp._methods.sweep.ridge import Ridge
-from streamsdp._methods.sweep.rule import READY, Look, Rule
+from streamsdp._methods.sweep.rule import Look, Rule
 from streamsdp._methods.sweep.spheres import OnSpheres
+from streamsdp._methods.sweep.tuning import SWEEP
 from streamsdp._problem import Problem
 from streamsdp._structure.balances import MAX_TERMS
 from streamsdp._types import Array
 
 #: The first that applies is used.
 _RULES = (OnSpheres, BalancedSpheres, Orthogonal, Ridge)
-# Multiply-adds in one call of the kernel, during which no signal is seen: some hundredths of a second.
-_STRETCH = 5e8
-#: Rounding to float32 hides gaps below this.
-_FLOAT32_GAP = 1e-6
-#: Omega stays between these. It is too high if the error falls faster than (omega - 1) to the first power, and then
-#: backs off from 2 by a factor; it is too low if the error falls more slowly than to the second.
-_MIN_OMEGA, _MAX_OMEGA, _FAST_POWER, _SLOW_POWER, _BACK_OFF = 1.5, 1.998, 0.7, 0.5, 1.3
-#: The next look comes after at least so many times the sweeps so far, and aims a little below READY.
-_MIN_GROWTH, _AIM = 1.15, 0.85
-#: A fall by a higher power of the sweeps than this is taken to be geometric.
-_GEOMETRIC = 4.0
-#: A look is progress if it cuts the excess to this share. Without any, the method gives up after a multiple of the
-#: sweeps that the last one took, plus a number. Below _AT_REST, more sweeps will not help.
-_PROGRESS, _PATIENCE_FACTOR, _PATIENCE, _AT_REST = 0.8, 4, 2000, 0.01
-#: Above this saturation, a check that fails is more likely to want columns than sweeps.
-_FULL = 0.5
-#: New columns: their size, the limit on their entries in root mean squares, and their share of noise.
-_NEW_SIZE, _NEW_CLIP, _NEW_NOISE = 0.2, 2, 0.3
 
 
 def padded_width(rank: int) -> int:
@@ -56,16 +39,14 @@ class _Parameters:
     """The numbers that steer the method. An excess is an estimated gap over what the tolerance allows."""
 
     rank: int
-    omega: float = _MIN_OMEGA
+    omega: float = SWEEP.min_omega
     #: What the sweeps since omega last changed have gained.
     gains: list[float] = field(default_factory=list)
     grown_at: int = 0
     next_look: int = 16
-    #: The last look at the gap. Saturation is the weight of the weakest column of R over the mean.
+    #: The last look at the gap.
     looked_at: int = 0
     excess: float = UNKNOWN
-    saturation: float = UNKNOWN
-    crowding: bool = False
     failed_checks: int = 0
 
 
@@ -102,7 +83,7 @@ class Sweep(Method):
     def __init__(self, context: Context) -> None:
         super().__init__(context)
         self._rule = next(rule for rule in _RULES if rule.applies(self.oracle))(context)
-        self._patience = Patience(_PROGRESS, ("best_at", "best_excess"))
+        self._patience = Patience(SWEEP.progress, ("best_at", "best_excess"))
         self._R, self._parameters = np.zeros((0, 0), np.float32), _Parameters(0)
         self._arranged = self._rule.sweeper.arranged
         self._last_look: Look | None = None
@@ -122,7 +103,7 @@ class Sweep(Method):
 
     def _precision(self, rank: int) -> type:
         fits = 16 * self.oracle.n * padded_width(rank) <= self.session.memory.free
-        return np.float64 if self.certifier.tol * self.tolerance_share < _FLOAT32_GAP and fits else np.float32
+        return np.float64 if self.certifier.tol * self.tolerance_share < SWEEP.float32_gap and fits else np.float32
 
     def _own_rng(self, *place: int) -> np.random.Generator:
         """For this process's rows."""
@@ -172,7 +153,7 @@ class Sweep(Method):
         return Report(self._objective)
 
     def _run(self, omega: float, count: int) -> Array:
-        count = max(1, min(count, int(_STRETCH / (self._rule.sweeper.weight * self._R.shape[1]))))
+        count = max(1, min(count, int(SWEEP.stretch / (self._rule.sweeper.weight * self._R.shape[1]))))
         gains, fall = self._rule.sweep(self._R, self.rank, omega, count, self.iterations)
         self.iterations += len(gains)
         self._objective -= fall
@@ -180,7 +161,7 @@ class Sweep(Method):
 
     def _omega_cap(self) -> float:
         """Like Nesterov's momentum, 2 - omega may fall as 1 / sweeps. New columns set that clock back."""
-        return min(2 - 8 / (self.iterations - 0.7 * self._parameters.grown_at + 8), _MAX_OMEGA)
+        return min(2 - 8 / (self.iterations - 0.7 * self._parameters.grown_at + 8), SWEEP.max_omega)
 
     def _adapt_omega(self) -> None:
         """By the theory of linear SOR: the error falls by omega - 1 a sweep exactly if omega is high enough."""
@@ -189,9 +170,7 @@ class Sweep(Method):
         if min(gains[0], gains[-1]) <= 0:
             return
         rate = min((gains[-1] / gains[0]) ** (0.5 / (len(gains) - 1)), 1.0)
-        if rate < (omega - 1) ** _FAST_POWER:
-            parameters.omega = max(_MIN_OMEGA, 2 - _BACK_OFF * (2 - omega))
-        elif rate > (omega - 1) ** _SLOW_POWER:
+        if rate > (omega - 1) ** SWEEP.slow_power:
             jacobi_squared = min((rate + omega - 1) ** 2 / (rate * omega**2), 1.0)
             parameters.omega = max(omega, min(2 / (1 + math.sqrt(1 - jacobi_squared)), self._omega_cap()))
 
@@ -211,11 +190,11 @@ class Sweep(Method):
         return factor, y
 
     def _assess(self) -> Report:
-        parameters, certifier, earlier = self._parameters, self.certifier, self._looked_objective
-        found = self._rule.assess(self._look(), self._R, self.iterations, parameters.saturation)
-        parameters.crowding, self._looked_objective = found.crowding, self._objective
-        self._schedule(found.excess, found.saturation)
-        ready = found.excess <= READY * self.tolerance_share
+        certifier, earlier = self.certifier, self._looked_objective
+        found = self._rule.assess(self._look(), self._R, self.iterations)
+        self._looked_objective = self._objective
+        self._schedule(found.excess)
+        ready = found.excess <= SWEEP.ready * self.tolerance_share
         report = Report(self._objective, found.excess * certifier.tol, self._look().infeasibility, ready)
         if ready:
             return report
@@ -229,26 +208,26 @@ class Sweep(Method):
             and earlier - self._objective <= certifier.allowance(earlier)
         ):
             report.verdict, self.is_final = Status.RANK_LIMIT, True
-        if not report.verdict and self.iterations > _PATIENCE_FACTOR * self._patience.at + _PATIENCE:
+        if not report.verdict and self.iterations > SWEEP.patience_factor * self._patience.at + SWEEP.patience:
             report.verdict = self._give_up()
         return report
 
-    def _schedule(self, excess: float, saturation: float) -> None:
+    def _schedule(self, excess: float) -> None:
         """Look again when the gap should be closed, going by the power law of its fall since the last look."""
         parameters, now, growth = self._parameters, self.iterations, 2.0
         if 0 < excess < parameters.excess < UNKNOWN and now > parameters.looked_at > 0:
             power = math.log(parameters.excess / excess) / math.log(now / parameters.looked_at)
-            distance = math.log(excess / (_AIM * READY * self.tolerance_share)) / power
-            growth = 1 + distance if power > _GEOMETRIC else math.exp(min(1.0, distance))
-        parameters.next_look = max(now + 6, round(now * min(max(growth, _MIN_GROWTH), self._rule.max_growth)))
-        parameters.looked_at, parameters.excess, parameters.saturation = now, excess, saturation
+            distance = math.log(excess / (SWEEP.aim * SWEEP.ready * self.tolerance_share)) / power
+            growth = 1 + distance if power > SWEEP.geometric else math.exp(min(1.0, distance))
+        parameters.next_look = max(now + 6, round(now * min(max(growth, SWEEP.min_growth), self._rule.max_growth)))
+        parameters.looked_at, parameters.excess = now, excess
         self._patience.note(now, excess)
 
     def _give_up(self) -> Status | None:
         if (
             self._R.dtype == np.float32
             and 16 * self._R.size <= self.session.memory.free
-            and self._parameters.excess > _AT_REST
+            and self._parameters.excess > SWEEP.at_rest
         ):
             self._resize(self.rank, np.float64)
             self._rule.project(self._R)
@@ -260,7 +239,7 @@ class Sweep(Method):
         self._withdraw()
         R, held = aligned(self.oracle.n, padded_width(rank), precision), self._arranged.size
         R[:held, : self.rank] = self._R[:held, : self.rank]
-        self._R, parameters.rank, parameters.excess, parameters.saturation = R, rank, UNKNOWN, UNKNOWN
+        self._R, parameters.rank, parameters.excess = R, rank, UNKNOWN
         self._patience.restart(self.iterations)
 
     def _grow(self) -> None:
@@ -273,23 +252,21 @@ class Sweep(Method):
         # Eigenvectors are often concentrated on a few rows. Clipped, they do not wreck those; and a little
         # noise lets the new columns serve all other rows as well.
         for rows in steps(slice(0, arranged.own), rank - old):
-            block = _NEW_NOISE * rng.standard_normal((rows.stop - rows.start, rank - old))
+            block = SWEEP.new_noise * rng.standard_normal((rows.stop - rows.start, rank - old))
             if vectors is not None:
-                block += np.clip(math.sqrt(n) * vectors[arranged.stored(rows)], -_NEW_CLIP, _NEW_CLIP)
-            self._R[rows, old:rank] = _NEW_SIZE / math.sqrt(rank) * block * radii[rows, None]
+                block += np.clip(math.sqrt(n) * vectors[arranged.stored(rows)], -SWEEP.new_clip, SWEEP.new_clip)
+            self._R[rows, old:rank] = SWEEP.new_size / math.sqrt(rank) * block * radii[rows, None]
         rule.project(self._R)
         parameters.gains, parameters.grown_at, self._objective = [], self.iterations, math.nan
-        parameters.omega = max(_MIN_OMEGA, min(parameters.omega, self._omega_cap()))
+        parameters.omega = max(SWEEP.min_omega, min(parameters.omega, self._omega_cap()))
         parameters.next_look = self.iterations + max(8, self.iterations // 2)
 
     def refine(self, primal: Primal, dual: Dual | None) -> Status | None:
         """The estimate was too kind. Mostly a few rows lag behind, and more sweeps help."""
         parameters = self._parameters
         parameters.failed_checks += 1
-        at_rest = parameters.excess < _AT_REST
-        patience = 2 if _FULL < parameters.saturation < UNKNOWN else 4
-        wanting = at_rest or parameters.crowding or parameters.failed_checks % patience == 0
-        if self.rank < self.context.max_rank and wanting:
+        at_rest = parameters.excess < SWEEP.at_rest
+        if self.rank < self.context.max_rank and (at_rest or parameters.failed_checks % SWEEP.failures_per_growth == 0):
             self._grow()
         elif at_rest and self._given:  # A saddle point: eigenvectors take the place of the noise.
             self._look()
@@ -318,7 +295,10 @@ class Sweep(Method):
         return state.numbers["scale"] * state.blocks["R"][:, : state.numbers["course"]["rank"]].astype(np.float64), None
 
     def restore(self, state: State) -> None:
-        self._parameters, saved = _Parameters(**self._patience.restore(state.numbers["course"])), state.blocks["R"]
+        self._patience.restore(numbers := state.numbers["course"])
+        # Early releases also saved figures that no rule uses now.
+        self._parameters = _Parameters(**{each.name: numbers[each.name] for each in fields(_Parameters)})
+        saved = state.blocks["R"]
         rank = self._parameters.rank = min(self._parameters.rank, self.context.max_rank)
         self._R = aligned(self.oracle.n, padded_width(rank), np.result_type(saved.dtype, self._precision(rank)))
         for rows in steps(slice(0, self._arranged.size), rank):

@@ -22,27 +22,11 @@ from streamsdp._methods.method import Context
 from streamsdp._methods.shared.patience import UNKNOWN
 from streamsdp._methods.sweep.adjacency import by_rows
 from streamsdp._methods.sweep.kernels import ORTHOGONAL, multiplier_kernel
-from streamsdp._methods.sweep.rule import READY, Assessment, Look, Rule, noise_table
+from streamsdp._methods.sweep.rule import Assessment, Look, Rule, noise_table
 from streamsdp._methods.sweep.sweeper import RowData, Sweeper
+from streamsdp._methods.sweep.tuning import SWEEP
 from streamsdp._operators.oracle import Oracle
 from streamsdp._types import Array
-
-#: The gap grows with the penalty and the infeasibility falls. Where one is so many times the other, the penalty
-#: moves by a factor, within limits.
-_LOPSIDED, _PENALTY_STEP, _MIN_PENALTY, _MAX_PENALTY = 2.0, 1.6, 0.5, 100.0
-#: While the infeasibility falls to this share from look to look, the penalty stays, and the gap need not be known.
-_BRISK = 0.2
-#: Y oscillates, and its mean is a far better dual point. The mean forgets within this share of the sweeps so far.
-_MEMORY = 0.1
-#: An infeasibility that grows so much between looks means that Y moves before the rows have followed.
-_UNSTABLE, _MAX_INTERVAL = 1.5, 16
-#: The rank is too low if the gap keeps this share of its size while X is so many times nearer to feasible,
-#: or while the penalty can go no lower.
-_STAGNANT, _SETTLED = 0.6, 8.0
-#: On a small, dense graph the general method finds the last digits sooner. It takes over after this many sweeps for
-#: each vertex, divided by the edges for each vertex; but not before the second number, unless the error is
-#: still above the third.
-_MANY_SWEEPS, _MIN_SWEEPS, _NOWHERE_NEAR = 10, 700, 0.1
 
 
 @dataclass
@@ -124,7 +108,7 @@ class Orthogonal(Rule):
         terms = RowData(self._roots.astype(R.dtype), self._mu, e)
         self.sweeper.sweep(R, terms, (penalty, omega), count, noise, self._Y)
         if (done + count) % interval == 0:
-            self._update(R, terms.by_row, min(1.0, interval / (_MEMORY * (done + count))))
+            self._update(R, terms.by_row, min(1.0, interval / (SWEEP.memory * (done + count))))
         return np.zeros(count), math.nan
 
     def _update(self, R: Array, roots: Array, share: float) -> None:
@@ -154,33 +138,32 @@ class Orthogonal(Rule):
         y[form.constraint] = (form.shift - t) / form.coefficient
         return Look(factor, y, primal.objective, primal.infeasibility, primal.error)
 
-    def assess(self, look: Look, R: Array, done: int, saturation: float) -> Assessment:
+    def assess(self, look: Look, R: Array, done: int) -> Assessment:
         """The low eigenvectors of Z sit on a few rows each, out of the range of R, so it takes Lanczos to see them."""
         certifier, parameters = self.context.certifier, self._parameters
         infeasibility = look.notes / certifier.tol
-        brisk = infeasibility < _BRISK * parameters.infeasibility and parameters.gap < UNKNOWN
+        brisk = infeasibility < SWEEP.brisk * parameters.infeasibility and parameters.gap < UNKNOWN
         if brisk:
-            gap = READY * infeasibility
+            gap = SWEEP.ready * infeasibility
         else:
             Z, rng = self.oracle.slack(look.y), self.context.rng(1, done)
             deficit = max(0.0, -estimate_least_eigenvalue(Z, rng, min(20 + done // 4, 400)))
             gap = deficit * self._form.trace / certifier.allowance(look.objective)
         squares = self.blocks.principal_axes(look.factor)[0]
         now = float(squares[-1] / squares[min(1, len(squares) - 1) :].mean())
-        settled = gap > _SETTLED * infeasibility or parameters.penalty == _MIN_PENALTY
-        stagnant = settled and not brisk and gap > max(_STAGNANT * parameters.gap, READY) and now > 0.02
-        if infeasibility > _UNSTABLE * parameters.infeasibility and infeasibility > 1:
-            parameters.interval = min(parameters.interval * 3 // 2, _MAX_INTERVAL)
-        if gap / READY > _LOPSIDED * infeasibility and not stagnant:
-            parameters.penalty = max(parameters.penalty / _PENALTY_STEP, _MIN_PENALTY)
-        elif infeasibility > _LOPSIDED * gap / READY and not brisk:
-            parameters.penalty = min(parameters.penalty * _PENALTY_STEP, _MAX_PENALTY)
+        settled = gap > SWEEP.settled * infeasibility or parameters.penalty == SWEEP.min_penalty
+        stagnant = settled and not brisk and gap > max(SWEEP.stagnant * parameters.gap, SWEEP.ready) and now > 0.02
+        if infeasibility > SWEEP.unstable * parameters.infeasibility and infeasibility > 1:
+            parameters.interval = min(parameters.interval * 3 // 2, SWEEP.max_interval)
+        if gap / SWEEP.ready > SWEEP.lopsided * infeasibility and not stagnant:
+            parameters.penalty = max(parameters.penalty / SWEEP.penalty_step, SWEEP.min_penalty)
+        elif infeasibility > SWEEP.lopsided * gap / SWEEP.ready and not brisk:
+            parameters.penalty = min(parameters.penalty * SWEEP.penalty_step, SWEEP.max_penalty)
         parameters.gap, parameters.infeasibility = (UNKNOWN, UNKNOWN) if stagnant else (gap, infeasibility)
-        return Assessment(max(gap, READY * infeasibility), now, False, lambda: stagnant)
+        return Assessment(max(gap, SWEEP.ready * infeasibility), lambda: stagnant)
 
     def is_slow(self, done: int, excess: float) -> bool:
-        far = _NOWHERE_NEAR / self.context.certifier.tol < excess < UNKNOWN
-        return done >= _MANY_SWEEPS * self.oracle.n**2 / self.oracle.m and (far or done >= _MIN_SWEEPS)
+        return done >= max(SWEEP.theta_sweeps * self.oracle.n**2 / self.oracle.m, SWEEP.theta_least_sweeps)
 
     def state(self) -> tuple[dict[str, Any], dict[str, Array]]:
         return asdict(self._parameters), {"Y": self._Y, "mean_Y": self._mean_Y, "mean_mu": self._mean_mu}

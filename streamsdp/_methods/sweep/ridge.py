@@ -16,17 +16,9 @@ from streamsdp._methods.sweep.adjacency import by_rows
 from streamsdp._methods.sweep.kernels import RIDGE
 from streamsdp._methods.sweep.rule import Assessment, Look, Rule, lowest_in_range, noise_table
 from streamsdp._methods.sweep.sweeper import RowData, Sweeper
+from streamsdp._methods.sweep.tuning import SWEEP
 from streamsdp._operators.oracle import Oracle
 from streamsdp._types import Array
-
-#: Sweeps between two turns of R to its principal axes.
-_TURN_EVERY = 4
-#: An eigenvalue so many times lower than those in the range of R lies outside it, and calls for more columns.
-_OUTSIDE = 4.0
-#: A column below this share of the trace, times the tolerance, is left out of the factor.
-_DEAD = 1e-3
-#: Real ratings take a fraction of this many sweeps. With a tiny weight they crawl, and the general method does not.
-_MANY_SWEEPS = 600
 
 
 def turn_to_axes(blocks: Blocks, R: Array, columns: int) -> Array:
@@ -71,16 +63,16 @@ class Ridge(Rule):
             R /= math.sqrt(rank)
 
     def sweep(self, R: Array, rank: int, omega: float, count: int, done: int) -> tuple[Array, float]:
-        if done % _TURN_EVERY == 0:
+        if done % SWEEP.turn_every == 0:
             turn_to_axes(self.blocks, R, rank)
-        count, terms = min(count, _TURN_EVERY - done % _TURN_EVERY), plain_terms(self._ridges, R)
+        count, terms = min(count, SWEEP.turn_every - done % SWEEP.turn_every), plain_terms(self._ridges, R)
         gains, drops = self.sweeper.sweep(R, terms, (self._unit, omega), count, noise_table(R, rank, 1e-9)).T
         return gains, self._size * float(drops.sum())
 
     def look(self, R: Array, rank: int) -> Look:
         """The notes are the term of the trace in the objective."""
         squares, axes = self.blocks.principal_axes(factor := aligned_copy(R[:, :rank]))
-        kept = living(squares, _DEAD * self.context.certifier.tol * squares.sum())
+        kept = living(squares, SWEEP.dead * self.context.certifier.tol * squares.sum())
         factor = self.blocks.times(factor, self.scale * axes[:, :kept])
         y = self.oracle.measure(factor, factor)
         for place, sides in self.oracle.data.side_batches():
@@ -88,7 +80,7 @@ class Ridge(Rule):
         cost = float((np.einsum("ij,ij->i", factor, factor) * self.oracle.stored.cost.diagonal).sum())
         return Look(factor, y, cost + self._softness * float(y @ y) / 2 + self.oracle.offset, 0.0, (cost, kept < rank))
 
-    def assess(self, look: Look, R: Array, done: int, saturation: float) -> Assessment:
+    def assess(self, look: Look, R: Array, done: int) -> Assessment:
         oracle, (cost, spare) = self.oracle, look.notes
         floor, allowance = oracle.facts.cost_floor or 1.0, self.context.certifier.allowance(look.objective)
         Z, scales = oracle.slack(look.y), oracle.structure.cost_scales
@@ -99,8 +91,8 @@ class Ridge(Rule):
         # The share by which y must shrink, and what that costs.
         shrink = max(inside, -estimate_least_eigenvalue(Z, self.context.rng(1, done), min(12 + done // 4, 60)) / floor)
         loss = abs(float(compressed.trace())) + shrink * cost + shrink**2 * (look.objective - oracle.offset - cost)
-        outside = shrink > _OUTSIDE * inside and not spare
-        return Assessment(loss / allowance, float(squares[-1] / (squares.mean() or 1.0)), False, lambda: outside)
+        outside = shrink > SWEEP.outside * inside and not spare
+        return Assessment(loss / allowance, lambda: outside)
 
     def is_slow(self, done: int, excess: float) -> bool:
-        return done >= _MANY_SWEEPS
+        return done >= SWEEP.ridge_sweeps

@@ -28,17 +28,10 @@ class Look(NamedTuple):
 
 
 class Assessment(NamedTuple):
-    #: The estimated error over what the tolerance allows. A check is due at READY.
+    #: The estimated error over what the tolerance allows. A check is due once it is small enough.
     excess: float
-    #: The weight of the weakest column of R over the mean, and whether that has been rising.
-    saturation: float
-    crowding: bool
     #: Whether the rank is too low. It may cost passes, so it is asked only when the answer matters.
     wants_columns: Callable[[], bool]
-
-
-#: Lanczos needs the rest of the tolerance as its margin.
-READY = 0.5
 
 
 class Rule(ABC):
@@ -83,8 +76,7 @@ class Rule(ABC):
     def look(self, R: Array, rank: int) -> Look: ...
 
     @abstractmethod
-    def assess(self, look: Look, R: Array, done: int, saturation: float) -> Assessment:
-        """`saturation` is that of the last assessment."""
+    def assess(self, look: Look, R: Array, done: int) -> Assessment: ...
 
     def next_rank(self, rank: int) -> int:
         return 2 * rank

@@ -14,19 +14,10 @@ from streamsdp._methods.method import Context
 from streamsdp._methods.sweep.kernels import SPHERE
 from streamsdp._methods.sweep.rule import Assessment, Look, Rule, lowest_in_range
 from streamsdp._methods.sweep.sweeper import RowData, Sweeper
+from streamsdp._methods.sweep.tuning import SWEEP
 from streamsdp._operators.oracle import Oracle
 from streamsdp._store.stream import frozen
 from streamsdp._types import Array
-
-#: The weakest column is crowded above this share of the mean weight if it has gained by the first factor since the
-#: last look, and starved by the second. Below _SPARE there is no need to probe for a missing one.
-_CROWDED, _CROWDING, _STARVING, _SPARE = 0.1, 1.02, 1.1, 0.02
-#: Nor is there within so many times the tolerance: a check is then near, and is the better probe.
-_NEARLY = 2.0
-#: On a very large graph all columns are nearly as full as the mean, and R sees only an average of the low spectrum.
-#: Once the weakest lacks less than the first share, the gap exceeds the estimate by a power of that, up to a limit.
-_ROOM, _HIDDEN_POWER, _MAX_HIDDEN = 0.4, 0.65, 4.0
-_IDLE = 1e-20
 
 
 class OnSpheres(Rule):
@@ -42,7 +33,7 @@ class OnSpheres(Rule):
         self._fixed, self._arranged = self.oracle.structure.fixed_diagonal, self.oracle.stored.arrangement
         # An idle index has no neighbours. Its row rides along on a sphere that is too small to matter.
         values = self._fixed.values
-        values = values if values.all() else np.where(values, values, _IDLE * values.max())
+        values = values if values.all() else np.where(values, values, SWEEP.idle * values.max())
         self._own = slice(0, self._arranged.own)
         self.scale = math.sqrt(values.max())
         #: X[i, i] of the own rows and the halo.
@@ -108,7 +99,7 @@ class OnSpheres(Rule):
     def _slack(self, y: Array) -> Operator:
         return self.oracle.slack(y)
 
-    def assess(self, look: Look, R: Array, done: int, saturation: float) -> Assessment:
+    def assess(self, look: Look, R: Array, done: int) -> Assessment:
         """Estimate the gap from Z(y) on the range of R, which holds its low eigenvectors if rank is to spare."""
         self.oracle.session.group.add(gram := self.blocks.gram(look.factor[self._own], look.factor[self._own]))
         squares, axes = axes_of(gram)
@@ -116,19 +107,15 @@ class OnSpheres(Rule):
         allowed = self.context.certifier.allowance(look.objective) / float(squares.sum())
         # The more evenly R fills its columns, the more low eigenvectors lie outside its range.
         deficit = -lowest_in_range(look.notes, squares, axes, R.dtype) * (1 + 8 * now + 10 * now**4)
-        # As R converges, columns that are to spare fade. If the weakest gains instead, all are wanted.
-        crowding = now > max(_CROWDED, _CROWDING * saturation) and done >= 32
-        starved, y = crowding and now > _STARVING * saturation and deficit > allowed, look.y
-
-        worth_probing = now >= _SPARE and deficit > _NEARLY * allowed
+        worth_probing, y = now >= SWEEP.spare and deficit > SWEEP.nearly * allowed, look.y
 
         def probe() -> bool:
             return finds_eigenvalue_below(
                 self._slack(y), -max(2 * deficit, allowed), self.context.rng(1, done), 6 + done // 8
             )
 
-        hidden = min(max(_ROOM / max(1 - now, 1e-9), 1.0) ** _HIDDEN_POWER, _MAX_HIDDEN)
-        return Assessment(hidden * deficit / allowed, now, crowding, lambda: starved or (worth_probing and probe()))
+        hidden = min(max(SWEEP.room / max(1 - now, 1e-9), 1.0) ** SWEEP.hidden_power, SWEEP.max_hidden)
+        return Assessment(hidden * deficit / allowed, lambda: worth_probing and probe())
 
     def next_rank(self, rank: int) -> int:
         return 2 * rank if rank < 64 else rank * 4 // 3

@@ -11,17 +11,9 @@ from streamsdp._data.cost_rows import CostRows
 from streamsdp._data.pieces import Piece
 from streamsdp._linalg.blocks import aligned
 from streamsdp._methods.sweep.kernels import ABANDONED, BALANCED, CLAIMS, PHASES, SPHERE, STRIDE, schedule, sweep_kernel
+from streamsdp._methods.sweep.tuning import SWEEP
 from streamsdp._operators.oracle import Oracle
 from streamsdp._types import Array
-
-# Threads meet a few times in each sweep of a piece, which pays from about this many entries each.
-_ENTRIES_PER_THREAD = 12_000
-# A meeting costs about as much as this many entries; and a schedule must save a fifth of the time.
-_MEETING, _WORTHWHILE = 200, 0.8
-# The least mean degree at which a piece may be swept as a dense one.
-_DENSE_DEGREE = 64
-# Threads share only the entries that lead out of a dense piece, so a dense graph is cut into at least so many.
-_DENSE_PIECES = 8
 
 
 class _Plan(NamedTuple):
@@ -43,7 +35,7 @@ def _coloured_plan(piece: Piece, offsets: Array, columns: Array, parts: int) -> 
     keys = schedule(piece.first, offsets, columns, parts)
     work = np.bincount(keys >> 40, np.diff(offsets) + 4, PHASES * parts).reshape(PHASES, parts)
     used = np.flatnonzero(work.any(axis=1))
-    time = math.inf if used[-1] == PHASES - 1 else (work.max(axis=1).sum() + _MEETING * len(used)) / work.sum()
+    time = math.inf if used[-1] == PHASES - 1 else (work.max(axis=1).sum() + SWEEP.meeting * len(used)) / work.sum()
     counts = np.bincount(keys >> 40, minlength=PHASES * parts).reshape(PHASES, parts)[used]
     return _Plan(parts, np.argsort(keys, kind="stable").astype(np.int32), np.append(0, np.cumsum(counts)), False, time)
 
@@ -54,7 +46,7 @@ def _dense_plan(piece: Piece, offsets: Array, columns: Array, parts: int) -> _Pl
     longest = np.diff(offsets[bounds]).max() * (1 - inner / len(columns))
     counts = np.vstack([np.diff(bounds), np.diag(np.diff(bounds))])
     order, tasks = np.tile(np.arange(rows, dtype=np.int32), 2), np.append(0, np.cumsum(counts))
-    return _Plan(parts, order, tasks, True, (longest + inner + _MEETING * parts) / len(columns))
+    return _Plan(parts, order, tasks, True, (longest + inner + SWEEP.meeting * parts) / len(columns))
 
 
 class RowData(NamedTuple):
@@ -87,21 +79,23 @@ class Sweeper:
     def _pieces(self, stage: Stage) -> list[Piece]:
         limit = self.rows.limit
         if self._oracle.session.team.size > 1 and self._is_dense(self.rows.weight, len(self.rows.rows)):
-            limit = max(self.rows.weight // _DENSE_PIECES, _DENSE_PIECES * _ENTRIES_PER_THREAD)
+            limit = max(self.rows.weight // SWEEP.dense_pieces, SWEEP.dense_pieces * SWEEP.entries_per_thread)
         return self.arranged.pieces(stage, 1, limit)
 
     def _is_dense(self, entries: int, rows: int) -> bool:
         # The dense plan searches the columns of a row, which a new numbering leaves unsorted.
-        return self._rule in (SPHERE, BALANCED) and self.arranged.indices is None and entries >= _DENSE_DEGREE * rows
+        return (
+            self._rule in (SPHERE, BALANCED) and self.arranged.indices is None and entries >= SWEEP.dense_degree * rows
+        )
 
     def _plan(self, piece: Piece) -> _Plan:
         offsets, columns, _ = self.rows.matrix(piece, self.rows.buffers[0])
-        parts = max(1, min(self._oracle.session.team.size, len(columns) // _ENTRIES_PER_THREAD))
+        parts = max(1, min(self._oracle.session.team.size, len(columns) // SWEEP.entries_per_thread))
         dense = self._is_dense(len(columns), piece.stop - piece.first)
         planners = (_coloured_plan, _dense_plan) if dense else (_coloured_plan,)
         while parts > 1:
             plan = min((planner(piece, offsets, columns, parts) for planner in planners), key=lambda plan: plan.time)
-            if plan.time <= _WORTHWHILE:
+            if plan.time <= SWEEP.worthwhile:
                 return plan
             parts //= 2
         return _coloured_plan(piece, offsets, columns, 1)

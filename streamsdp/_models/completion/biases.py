@@ -11,7 +11,7 @@ from streamsdp._store.spool import Records
 from streamsdp._types import Array
 
 #: Yields (rows, columns, values) from the start, each time that it is called.
-Entries = Callable[[], Iterable[Records]]
+Observations = Callable[[], Iterable[Records]]
 
 _SWEEPS = 8
 
@@ -30,7 +30,7 @@ class Biases(NamedTuple):
         return np.asarray(self.mean + self.rows[rows] + self.columns[columns])
 
 
-def fit_biases(entries: Entries, shape: tuple[int, int]) -> Biases:
+def fit_biases(entries: Observations, shape: tuple[int, int]) -> Biases:
     """Alternating ridge regression, in O(n) memory and two passes a sweep.
 
     Each side's ridge is the variance of the noise over that of its biases, both estimated along the way.

@@ -26,10 +26,9 @@ def _futile_rank(n: int, entries: float) -> int:
 
 
 def _entries(oracle: Oracle) -> Iterator[tuple[Array, Array, Array]]:
-    stored = oracle.stored.constraints
-    for piece in stored.pieces:
-        _, rows, columns, _ = stored.entries(piece)
-        yield rows, columns, np.broadcast_to(stored.sides(piece).rhs, len(rows))
+    return (
+        (e.rows, e.columns, batch.row_sides().rhs) for batch in oracle.stored.row_batches() for e in batch.entries()
+    )
 
 
 def _full_square(seen: Array, size: int) -> tuple[Array, Array] | None:

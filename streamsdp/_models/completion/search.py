@@ -9,7 +9,7 @@ import numpy as np
 from streamsdp._ingest.importer import Importer
 from streamsdp._ingest.ratings import Ratings
 from streamsdp._limits import Clock, import_limits
-from streamsdp._models.completion.biases import Biases, Entries, fit_biases
+from streamsdp._models.completion.biases import Biases, Observations, fit_biases
 from streamsdp._models.completion.joint import JointFit, joint_fit, trace_weights
 from streamsdp._progress import log
 from streamsdp._store.spool import Records, select
@@ -34,7 +34,7 @@ class Choice(NamedTuple):
     weighting: float
 
 
-def _split(ratings: Ratings, seed: int, held_out: bool) -> Entries:
+def _split(ratings: Ratings, seed: int, held_out: bool) -> Observations:
     """One side of a split that depends on an entry's position in the matrix, not in the input."""
     salt = np.random.SeedSequence(seed).generate_state(1, np.uint64)[0]
 
@@ -48,7 +48,7 @@ def _split(ratings: Ratings, seed: int, held_out: bool) -> Entries:
     return batches
 
 
-def _largest_useful_weight(entries: Entries, biases: Biases, weights: Array) -> float:
+def _largest_useful_weight(entries: Observations, biases: Biases, weights: Array) -> float:
     """About the norm of the weighted matrix of residuals, by power iteration. From that weight on, the fit is zero."""
     scales = np.split(weights**-0.5, [len(biases.rows)])
     vector, norm = np.random.default_rng(0).standard_normal(len(biases.columns)), 0.0
@@ -61,7 +61,7 @@ def _largest_useful_weight(entries: Entries, biases: Biases, weights: Array) -> 
     return norm
 
 
-def _path(fit: JointFit, validation: Entries, start: Choice, clock: Clock) -> Choice:
+def _path(fit: JointFit, validation: Observations, start: Choice, clock: Clock) -> Choice:
     """Lower the weight, each fit starting from the last, for as long as held-out entries gain by it."""
     best, weight, weights = start, start.weight, trace_weights(fit.counts, start.weighting)
     ratio, misses = _RATIO, 0

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from streamsdp._data.pieces import PIECE_ENTRIES
 from streamsdp._kernels.cost import Matrix
 from streamsdp._linalg.blocks import aligned, steps
 from streamsdp._models.graphs.exact import cut_sum
@@ -60,8 +59,7 @@ def pieces_in_turn(oracle: Oracle, signs: Array) -> Iterator[tuple[int, Matrix]]
     cost, group = oracle.stored.cost, oracle.session.group
     for turn in range(group.size):
         with oracle.session.data_pass(count=int(turn == 0)):
-            for piece in cost.pieces(1, PIECE_ENTRIES) if turn == group.rank else ():
-                yield piece.first, cost.matrix(piece, cost.buffers[0])
+            yield from cost.matrices() if turn == group.rank else ()
         group.broadcast(signs, turn)
 
 

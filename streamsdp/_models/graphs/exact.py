@@ -1,12 +1,10 @@
 """Sums that lose no digits to cancellation: the value of an answer, and what rounding did to a Laplacian."""
 
 import math
-from collections.abc import Iterator
 from fractions import Fraction
 
 import numpy as np
 
-from streamsdp._data.pieces import PIECE_ENTRIES
 from streamsdp._operators.oracle import Oracle
 from streamsdp._solver.setup import Setup
 from streamsdp._store.spool import BATCH_RECORDS
@@ -39,19 +37,13 @@ def over_processes(oracle: Oracle, own: Fraction) -> Fraction:
     return exact_sum(parts.ravel())
 
 
-def _entries(oracle: Oracle) -> Iterator[tuple[int, tuple[Array, Array, Array]]]:
-    cost = oracle.stored.cost
-    with oracle.session.data_pass():
-        for piece in cost.pieces(1, PIECE_ENTRIES):
-            yield piece.first, cost.matrix(piece, cost.buffers[0])
-
-
 def cut_sum(oracle: Oracle, signs: Array) -> Fraction:
     """The sum of the entries of C whose row and column differ in sign, in one pass."""
     total = Fraction()
-    for first, (offsets, columns, values) in _entries(oracle):
-        cut = signs[first : first + len(offsets) - 1].repeat(np.diff(offsets)) != signs.take(columns)
-        total += int(cut.sum()) * exact_sum(values) if len(values) == 1 else exact_sum(values[cut])
+    with oracle.session.data_pass():
+        for first, (offsets, columns, values) in oracle.stored.cost.matrices():
+            cut = signs[first : first + len(offsets) - 1].repeat(np.diff(offsets)) != signs.take(columns)
+            total += int(cut.sum()) * exact_sum(values) if len(values) == 1 else exact_sum(values[cut])
     return over_processes(oracle, total)
 
 
@@ -62,8 +54,11 @@ def total_sum(setup: Setup) -> Fraction:
     total, values = exact_sum(np.broadcast_to(oracle.stored.cost.diagonal, oracle.n)), container["cost/values"]
     if values.constant is not None:
         return total + len(values) * Fraction(values.constant)
-    pieces = (np.broadcast_to(some, len(columns)) for _, (_, columns, some) in _entries(oracle))
-    return total + over_processes(oracle, sum(map(exact_sum, pieces), Fraction()))
+    with oracle.session.data_pass():
+        own = sum(
+            (exact_sum(np.broadcast_to(some, len(j))) for _, (_, j, some) in oracle.stored.cost.matrices()), Fraction()
+        )
+    return total + over_processes(oracle, own)
 
 
 def laplacian_margin(setup: Setup, bound: float) -> float:

@@ -1,6 +1,5 @@
 """Rounding the Lovasz relaxation: greedy stable sets, in orders that the solution suggests."""
 
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -25,19 +24,11 @@ _HURRIED_PASSES = 4
 _ROOT_ROUNDING = 2.0**-51
 
 
-def _edges(oracle: Oracle) -> Iterator[tuple[Array, Array]]:
-    """This process's edges, and perhaps the diagonal entries of the trace."""
-    stored = oracle.stored.constraints
-    for piece in stored.pieces:
-        if not stored.is_long(piece):
-            yield stored.entries(piece)[1:3]
-
-
 def _marks(oracle: Oracle, priority: Array, state: Array) -> Array:
     """In one pass: which vertices have a chosen neighbour, and which an open one of higher priority."""
     marks = np.zeros((2, *state.shape), bool)
     with oracle.session.data_pass():
-        for rows, columns in _edges(oracle):
+        for _, (_, rows, columns, _) in oracle.stored.constraints.all_parts():
             mark_neighbours(rows, columns, priority, state, marks[0], marks[1])
     flat = marks.reshape(-1)
     for some in steps(slice(0, flat.size), 1) if oracle.session.group.size > 1 else ():

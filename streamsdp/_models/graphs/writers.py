@@ -9,7 +9,7 @@ from streamsdp._errors import InputError
 from streamsdp._formats.triplets import ReadOptions, Triplets, ones
 from streamsdp._ingest.arguments import real_array, whole_number
 from streamsdp._ingest.axis import Axis
-from streamsdp._ingest.graph import Graph
+from streamsdp._ingest.graph import SortedGraph
 from streamsdp._ingest.importer import Importer, Memory
 from streamsdp._problem import Problem, StoredProblem
 from streamsdp._progress import log
@@ -25,7 +25,7 @@ def fix_diagonal(writer: ProblemWriter) -> None:
         writer.add_rhs(ones(len(indices)))
 
 
-def _write_laplacian(writer: ProblemWriter, graph: Graph, scale: float, triplets: Triplets) -> None:
+def _write_laplacian(writer: ProblemWriter, graph: SortedGraph, scale: float, triplets: Triplets) -> None:
     """C = scale x L."""
     name = triplets.name
     if triplets.vertex_weights:
@@ -44,7 +44,7 @@ def _write_laplacian(writer: ProblemWriter, graph: Graph, scale: float, triplets
 
 
 def build_maxcut(triplets: Triplets, importer: Importer) -> StoredProblem:
-    graph = Graph(triplets, importer)
+    graph = SortedGraph(triplets, importer)
     writer = importer.writer(graph.n)
     _write_laplacian(writer, graph, -0.25, triplets)
     fix_diagonal(writer)
@@ -52,7 +52,7 @@ def build_maxcut(triplets: Triplets, importer: Importer) -> StoredProblem:
 
 
 def build_bisection(triplets: Triplets, importer: Importer) -> StoredProblem:
-    graph = Graph(triplets, importer)
+    graph = SortedGraph(triplets, importer)
     n, writer = graph.n, importer.writer(graph.n)
     _write_laplacian(writer, graph, 0.25, triplets)
     fix_diagonal(writer)
@@ -61,7 +61,7 @@ def build_bisection(triplets: Triplets, importer: Importer) -> StoredProblem:
     return graph.commit(writer, "bisection")
 
 
-def _vertex_weights(triplets: Triplets, graph: Graph, given: Any) -> Array | None:
+def _vertex_weights(triplets: Triplets, graph: SortedGraph, given: Any) -> Array | None:
     if given is None or given is False:
         if triplets.vertex_weights:
             log.warning("%s: its vertex weights are ignored; to use them, pass --vertex-weights", triplets.name)
@@ -88,7 +88,7 @@ def _vertex_weights(triplets: Triplets, graph: Graph, given: Any) -> Array | Non
 
 
 def build_theta(triplets: Triplets, importer: Importer, vertex_weights: Any = None) -> StoredProblem:
-    graph = Graph(triplets, importer, upper=True)
+    graph = SortedGraph(triplets, importer, upper=True)
     writer = importer.writer(graph.n)
     if (weights := _vertex_weights(triplets, graph, vertex_weights)) is not None:
         writer.model_column("vertex_weights", np.float64).append(weights)

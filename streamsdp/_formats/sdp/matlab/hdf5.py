@@ -6,7 +6,7 @@ from typing import Any
 import h5py
 import numpy as np
 
-from streamsdp._formats.sdp.matlab.values import Elements, Fields, Matrix, Take, sparse_elements
+from streamsdp._formats.sdp.matlab.values import Elements, MatlabMatrix, Struct, Take, sparse_elements
 from streamsdp._store.spool import BATCH_RECORDS
 from streamsdp._types import Array
 
@@ -46,22 +46,22 @@ def _dense(dataset: Any) -> Elements:
                 yield (page * width + left + columns) * height + top + rows, tile[columns, rows]
 
 
-def _value(parent: Any, name: str) -> Matrix | Fields | None:
+def _value(parent: Any, name: str) -> MatlabMatrix | Struct | None:
     node = parent[name]
     kind = node.attrs.get("MATLAB_class", "")
     if (kind.decode() if isinstance(kind, bytes) else kind) in _NOT_NUMERIC or "MATLAB_object_decode" in node.attrs:
         return None
     if "MATLAB_sparse" in node.attrs:
         shape = (int(node.attrs["MATLAB_sparse"].item()), len(node["jc"]) - 1)
-        return Matrix(shape, "data" in node and node["data"].dtype.kind in "cV", partial(_sparse, node, shape))
+        return MatlabMatrix(shape, "data" in node and node["data"].dtype.kind in "cV", partial(_sparse, node, shape))
     if isinstance(node, h5py.Group):
         return variables(node)
     if node.attrs.get("MATLAB_empty"):  # The dataset then holds the shape.
-        return Matrix(tuple(node[:32].ravel().tolist()), False, lambda: iter(()))
+        return MatlabMatrix(tuple(node[:32].ravel().tolist()), False, lambda: iter(()))
     if node.dtype.kind not in "biufcV" or node.ndim < 2:
         return None
-    return Matrix(node.shape[::-1], node.dtype.kind in "cV", partial(_dense, node))
+    return MatlabMatrix(node.shape[::-1], node.dtype.kind in "cV", partial(_dense, node))
 
 
-def variables(group: Any) -> Fields:
+def variables(group: Any) -> Struct:
     return {name: partial(_value, group, name) for name in group if not name.startswith("#")}

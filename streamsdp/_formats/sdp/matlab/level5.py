@@ -10,7 +10,7 @@ from typing import IO, Any, NamedTuple
 
 import numpy as np
 
-from streamsdp._formats.sdp.matlab.values import Elements, Fields, Matrix, sparse_elements
+from streamsdp._formats.sdp.matlab.values import Elements, MatlabMatrix, Struct, sparse_elements
 from streamsdp._progress import Meter
 from streamsdp._store.spool import index_batches
 from streamsdp._types import Array
@@ -156,29 +156,31 @@ def _heading(cursor: _Cursor) -> _Heading:
     return _Heading(flags, shape, cursor.label().decode(errors="replace"))
 
 
-def _fields(cursor: _Cursor) -> Fields:
-    (width,), names, fields = cursor.integers(), cursor.label(), Fields()
+def _fields(cursor: _Cursor) -> Struct:
+    (width,), names, fields = cursor.integers(), cursor.label(), Struct()
     for start in range(0, len(names), width or 1):
         _, length, padding = cursor.tag()
         name = names[start : start + width].partition(b"\0")[0].decode(errors="replace")
-        fields[name] = partial(_value, cursor.fork()) if length else lambda: Matrix((0, 0), False, lambda: iter(()))
+        fields[name] = (
+            partial(_value, cursor.fork()) if length else lambda: MatlabMatrix((0, 0), False, lambda: iter(()))
+        )
         cursor.skip(length + padding)
     return fields
 
 
-def _value(start: _Cursor) -> Matrix | Fields | None:
+def _value(start: _Cursor) -> MatlabMatrix | Struct | None:
     flags, shape, _ = _heading(cursor := start.fork())
     kind, is_complex = flags & 0xFF, bool(flags & _COMPLEX)
     if kind == _SPARSE:
-        return Matrix(shape, is_complex, partial(_sparse, cursor, shape, bool(flags & _LOGICAL)))
+        return MatlabMatrix(shape, is_complex, partial(_sparse, cursor, shape, bool(flags & _LOGICAL)))
     if kind in _DENSE:
-        return Matrix(shape, is_complex, partial(_dense, cursor, math.prod(shape)))
+        return MatlabMatrix(shape, is_complex, partial(_dense, cursor, math.prod(shape)))
     return _fields(cursor) if kind == _STRUCTURE and math.prod(shape) == 1 else None
 
 
-def variables(file: IO[bytes], order: str) -> Fields:
+def variables(file: IO[bytes], order: str) -> Struct:
     """`order` is the byte order, "<" or ">"."""
-    found, start, size = Fields(), HEADER_BYTES, file.seek(0, os.SEEK_END)
+    found, start, size = Struct(), HEADER_BYTES, file.seek(0, os.SEEK_END)
     while start < size:
         kind, length, _ = _Cursor(file, order, start, size).tag()
         stop = start + 8 + length

@@ -15,7 +15,7 @@ Elements = Iterator[tuple[Array, Array]]
 Take = Callable[[int], Array]
 
 
-class Matrix(NamedTuple):
+class MatlabMatrix(NamedTuple):
     """A numeric array, sparse or dense. Its elements may include zeros; those of a vector come in order."""
 
     shape: tuple[int, ...]
@@ -28,8 +28,8 @@ class Matrix(NamedTuple):
 
 
 #: The variables of a file, or the fields of a structure. Each is parsed when it is called for, and is then a
-#: `Matrix`, a further `Fields`, or None for anything else, such as text or a cell array.
-Fields = dict[str, Callable[[], "Matrix | Fields | None"]]
+#: `MatlabMatrix`, a further `Struct`, or None for anything else, such as text or a cell array.
+Struct = dict[str, Callable[[], "MatlabMatrix | Struct | None"]]
 
 
 def sparse_elements(shape: tuple[int, ...], stored: int, starts: Take, rows: Take, values: Take) -> Elements:
