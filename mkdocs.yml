@@ -14,6 +14,8 @@ nav:
       - models.md
       - cvxpy.md
       - hpc.md
+      - verify.md
+      - upgrading.md
   - Reference:
       - commands.md
       - api.md

@@ -6,6 +6,7 @@ import graphlib
 import inspect
 import re
 
+import members
 import pytest
 from reference import ROOT, cycle
 
@@ -140,6 +141,15 @@ def test_the_public_interface_is_the_recorded_one():
     for line in recorded:  # A function may only gain keyword arguments, at its end.
         now = present[line.partition("(")[0]]
         assert now == line or now.startswith(line[:-1] + (", " if "*" in line else ", *, "))
+
+
+def test_the_members_and_flags_of_each_release_are_still_there():
+    present = [*members.class_members(), *members.flags()]
+    records = list((ROOT / "tests" / "released").glob("members-*.txt"))
+    assert records
+    for line in (line for record in records for line in record.read_text().splitlines()):
+        grown = line[:-1] + (", " if "*" in line else ", *, ")
+        assert any(now == line or (line.endswith(")") and now.startswith(grown)) for now in present), line
 
 
 @pytest.mark.parametrize("name", streamsdp.__all__)
