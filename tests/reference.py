@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sparse
 
+from streamsdp import solve
 from streamsdp._problem import StoredProblem
 from streamsdp._store.problem_writer import COST, ProblemWriter
 
@@ -106,6 +107,14 @@ def regular(seed, n=12, m=20, rank=2):
     A, y = np.array([symmetric(rng, n) for _ in range(m)]), rng.standard_normal(m) / np.sqrt(m)
     C = Z + np.tensordot(y, A, 1)
     return Dense((C + C.T) / 2, A, np.tensordot(A, X), 0, 0.0), X, y
+
+
+def conditionally_solved():
+    """A problem and its result, whose Z(y) has not come out positive semidefinite by chance."""
+    pairs = (
+        (problem, solve(problem, method="lagrangian")) for problem in (regular(seed)[0].stored() for seed in range(9))
+    )
+    return next(pair for pair in pairs if pair[1].conditional)
 
 
 def mixed(seed, n=9, m=14, density=0.3):

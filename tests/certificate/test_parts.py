@@ -4,7 +4,7 @@ import dataclasses
 
 import numpy as np
 import pytest
-from reference import cycle, mixed, regular
+from reference import conditionally_solved, cycle, mixed
 
 import streamsdp
 from streamsdp._certificate.rays import proves_infeasible, proves_unbounded
@@ -75,8 +75,7 @@ def test_the_bound_pays_for_a_penalty(check):
 
 
 def test_verify_shows_the_condition():
-    problem = regular(2)[0].stored()
-    result = streamsdp.solve(problem, method="lagrangian")
+    problem, result = conditionally_solved()
     found = streamsdp.verify(problem, result)
     assert result.conditional and found.verified and found.summary()["conditional"]
     assert f"at most {result.assumed_trace:g}" in found.message

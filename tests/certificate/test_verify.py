@@ -5,7 +5,7 @@ import re
 
 import numpy as np
 import pytest
-from reference import cycle, random_graph, regular, run, run_json
+from reference import conditionally_solved, cycle, random_graph, run, run_json
 
 import streamsdp
 from streamsdp._problem import StoredProblem
@@ -72,8 +72,7 @@ def test_a_header_cannot_hide_a_constraint(independent, tmp_path):
 
 @both
 def test_a_result_may_not_drop_the_condition_of_its_bound(independent):
-    problem = regular(2)[0].stored()
-    result = streamsdp.solve(problem, method="lagrangian")
+    problem, result = conditionally_solved()
     assert result.conditional and verify(problem, result, independent).verified
     found = spoilt(problem, result, independent, assumed_trace=None)
     assert not found.verified and "condition" in found.message

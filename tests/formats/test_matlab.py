@@ -8,7 +8,7 @@ import scipy.io
 import scipy.sparse as sparse
 
 from streamsdp._formats.sdp.matlab import read_variables
-from streamsdp._formats.sdp.matlab.values import Matrix
+from streamsdp._formats.sdp.matlab.values import MatlabMatrix
 from streamsdp._formats.source import Source
 
 SAMPLES = Path(scipy.io.matlab.__file__).parent / "tests" / "data"
@@ -27,7 +27,7 @@ def compare(ours, theirs):
     if isinstance(ours, dict):
         return sum(compare(value(), theirs[name][0, 0]) for name, value in ours.items())
     theirs = theirs.toarray() if sparse.issparse(theirs) else theirs
-    assert isinstance(ours, Matrix) == (theirs.dtype.kind in "biufc")
+    assert isinstance(ours, MatlabMatrix) == (theirs.dtype.kind in "biufc")
     if ours is not None:
         assert ours.is_complex == (theirs.dtype.kind == "c")
         assert np.array_equal(whole(ours), theirs.real)

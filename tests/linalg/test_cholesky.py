@@ -10,7 +10,8 @@ from hypothesis import strategies as st
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
-from streamsdp._linalg.cholesky import Components, Factor, Graph, Pattern
+from streamsdp._linalg.cholesky import Factor, Graph, Pattern
+from streamsdp._linalg.components import Components
 
 
 def random_matrix(n, degree, rng):

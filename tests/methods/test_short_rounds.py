@@ -95,7 +95,7 @@ def test_many_small_blocks_get_a_certificate_without_chance():
 
 
 def test_without_memory_for_them_the_long_rounds_go_on(monkeypatch):
-    monkeypatch.setattr(short_rounds, "_VECTORS", 10**12)
+    monkeypatch.setitem(vars(short_rounds.SHORT), "vectors", 10**12)
     monkeypatch.setattr(short_rounds.ShortRounds, "__init__", None)
     dense, X, _ = regular(0)
     assert solve(dense.stored()).objective == pytest.approx(np.vdot(dense.C, X), rel=1e-4)

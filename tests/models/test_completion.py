@@ -3,10 +3,10 @@
 import logging
 import threading
 import tracemalloc
-from pathlib import Path
 
 import numpy as np
 import pytest
+from reference import public_data
 
 import streamsdp
 from streamsdp import InputError, noisy_completion, predict, top_k
@@ -18,7 +18,6 @@ from streamsdp._solver.settings import Settings
 from streamsdp._solver.setup import set_up
 
 pd = pytest.importorskip("pandas")
-MOVIELENS = Path(__file__).parents[3] / "shared/data/ratings/ratings.csv"
 
 
 def planted(noise, shape=(60, 50), share=0.5):
@@ -183,9 +182,8 @@ def test_read_passes_the_weight(tmp_path):
         streamsdp.read(tmp_path / "ratings.csv", weight=3)
 
 
-@pytest.mark.skipif(not MOVIELENS.exists(), reason="the MovieLens ratings are not beside the repository")
 def test_movielens_beats_regularised_means():
-    frame = pd.read_csv(MOVIELENS)
+    frame = pd.read_csv(public_data("ratings/ratings.csv"))
     held_out = np.random.default_rng(0).random(len(frame)) < 0.1
     train, test = frame[~held_out], frame[held_out]
     result = streamsdp.solve(noisy_completion(train, weight=13), tol=1e-2, time_limit=30)

@@ -8,7 +8,7 @@ import pytest
 
 import streamsdp
 from streamsdp._models.graphs import stable_sets
-from streamsdp._operators.oracle import Oracle
+from streamsdp._runtime.session import Session
 
 
 @pytest.mark.parametrize("passes_in_time", [0, 2])
@@ -22,7 +22,7 @@ def test_after_the_time_limit_theta_rounds_a_single_column(passes_in_time, monke
         return marks(oracle, priority, state)
 
     monkeypatch.setattr(stable_sets, "_marks", counted)
-    monkeypatch.setattr(Oracle, "must_hurry", lambda self: len(widths) >= passes_in_time)
+    monkeypatch.setattr(Session, "must_hurry", lambda self: len(widths) >= passes_in_time)
     members = np.isin(np.arange(n), streamsdp.solve(streamsdp.theta((i, j)), max_iterations=1).answer["stable_set"])
     assert not (members[i] & members[j]).any() and members.sum() > n / 9
     assert set(widths[passes_in_time:]) == {1} and len(widths) < 16

@@ -53,12 +53,11 @@ def test_fused_passes_agree_with_those_built_from_the_oracles(threads, width, re
     def passes(oracle):
         gradient, updated = np.empty_like(R), y.copy()
         sums = oracle.gradient(R, y, 0.7, 1.0, gradient), oracle.evaluate(R, updated, 0.7, update=True)
-        with oracle.homogeneous():
-            as_ray = oracle.evaluate(R)
+        as_ray = oracle.for_rays().evaluate(R)
         return (gradient, updated, sums, oracle.line(R, D, y, 0.7, 1.0), as_ray)
 
     with contextlib.closing(Team(threads)) as team:
-        plain = CallableOracle(problem._oracle(Session())._functions, Session())
+        plain = CallableOracle(problem._oracle(Session()).data.functions, Session())
         for fused, expected in zip(passes(problem._oracle(Session(team))), passes(plain), strict=True):
             np.testing.assert_allclose(fused, expected, atol=1e-11 * np.abs(expected).max())
 

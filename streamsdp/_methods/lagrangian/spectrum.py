@@ -8,7 +8,6 @@ import numpy as np
 from streamsdp._linalg.operator import Operator
 from streamsdp._linalg.subspace import eigenpairs_below, lowest_of_matrices
 from streamsdp._methods.lagrangian.reduced import Reduced
-from streamsdp._methods.lagrangian.tuning import SHORT
 from streamsdp._operators.layout import Layout
 from streamsdp._operators.matrices import Matrices
 from streamsdp._operators.ragged import Ragged
@@ -66,9 +65,8 @@ class Spectra:
             else:
                 operator = _block_operator(problem, stack, y, cost)
                 operator = operator if (scales == 1).all() else operator.congruent(scales[0], 0.0)
-                effort = products if known == math.inf else SHORT.thorough * products
                 pairs = eigenpairs_below(
-                    operator, known * scales.min() ** 2, count, rng, effort, self._earlier.get(number)
+                    operator, known * scales.min() ** 2, count, rng, products, self._earlier.get(number)
                 )
                 values, vectors, self._earlier[number] = pairs.values[None], pairs.vectors[None], pairs.vectors
             spectra.append(Spectrum(values, vectors * scales[..., None]))

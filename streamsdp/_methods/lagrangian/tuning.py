@@ -116,7 +116,6 @@ class Short:
     dead_of_residual: float = 1e-2  # A column is dropped if that changes the residual by less than this share,
     dead_of_X: float = 1e-4  # X by less than this share,
     dead_of_eigenvalue: float = 0.1  # and the eigenvalues of Z by less than this share.
-    thorough: int = 4  # A search for an eigenvalue that a check has found takes so many times the products.
 
     # The fit of A'y to I
     fit_steps: int = 200  # The most steps of conjugate gradients.
