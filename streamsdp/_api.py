@@ -130,7 +130,7 @@ def solve(
             stack.callback(saved.close)
         setup = stack.enter_context(set_up(problem, settings, group, clock, interrupt))
         forewarn(setup)
-        driver = Driver(setup, saved, callback)
+        driver = Driver(setup, saved, callback, is_warm=warm_start is not None)
         driver.begin(point)
         result = driver.run()
         del driver  # Rounding gets the memory that the method held.

@@ -36,6 +36,21 @@ class Goal(NamedTuple):
     allowance: float
 
 
+def _spectra(stack: Array) -> tuple[Array, Array]:
+    """The eigenvalues of each matrix, and how far rounding may have moved them."""
+    values = np.linalg.eigvalsh(stack)
+    return values, 4 * math.sqrt(stack.shape[1] - 1) * _EPSILON * np.abs(values).max(axis=1)
+
+
+def _are_definite(stack: Array) -> Array:
+    """Their diagonals are positive. Scaling those to about 1, exactly, keeps small rows above the rounding."""
+    scales = np.ldexp(1.0, -(np.frexp(np.einsum("kii->ki", stack))[1] // 2))
+    values, rounding = _spectra(
+        np.nan_to_num(stack * scales[:, :, None] * scales[:, None, :], posinf=1e300, neginf=1e300)
+    )
+    return np.asarray(values[:, 0] > rounding)
+
+
 class Proofs:
     """For one y. R only helps to choose the precision and the memory."""
 
@@ -76,9 +91,11 @@ class Proofs:
         for Z in Matrices(oracle, dict(enumerate(stacks))).slack(self._y, 1.0).values():
             if not np.isfinite(Z).all():
                 return Bracket(-math.inf, math.inf, 0.0)
-            values = np.linalg.eigvalsh(Z)
-            rounding = 4 * math.sqrt(Z.shape[1] - 1) * _EPSILON * np.abs(values).max(axis=1)
-            lower, upper = min(lower, (values[:, 0] - rounding).min()), min(upper, (values[:, 0] + rounding).min())
+            values, rounding = _spectra(Z)
+            least = values[:, 0] - rounding
+            doubtful = np.flatnonzero((np.abs(values[:, 0]) < rounding) & (np.einsum("kii->ki", Z) > 0).all(axis=1))
+            least[doubtful[_are_definite(Z[doubtful])]] = 0.0
+            lower, upper = min(lower, least.min()), min(upper, (values[:, 0] + rounding).min())
             spectra.append(values.reshape(-1))
         oracle.session.passes += 1
         places = np.unique(np.geomspace(1, oracle.n, _OUTLINE).round().astype(int))

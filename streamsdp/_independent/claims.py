@@ -166,6 +166,8 @@ class Audit:
         if price <= room and tester.holds(shift(room - price) + Z.noise):
             self.how = f"{tester.how}, with rounding priced at the size of X"
             return True
+        if Z.sharpen(self._budget.free):
+            return self._exceeds(tester, D, T, room)
         raise UndecidedError("needs more digits than the arithmetic has; solve to a looser --tol")
 
     def _proves_infeasible(self) -> bool:

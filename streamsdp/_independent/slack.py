@@ -24,6 +24,7 @@ class Slack:
         self.sparse_bytes = _ENTRY_BYTES * store.entry_count
         #: The sparse part, once it is held.
         self.held: sparse.csr_array | None = None
+        self._is_sharp = False
         self._weights = store.weights * (store.owners == COST) * cost
         #: The diagonal; the sum of the sizes of its terms; and that of all terms in the row.
         self.diagonal, self.diagonal_size, self.size = np.zeros((3, n))
@@ -65,13 +66,13 @@ class Slack:
         self.size += size
         self.discs += discs
 
-    def entries(self) -> Iterator[tuple[Array, Array, Array, bool]]:
+    def entries(self, dtype: type = np.float64) -> Iterator[tuple[Array, Array, Array, bool]]:
         """The terms a X[i, j] of the sparse part of <Z, X>, and whether they are exact."""
         for _, i, j, a in self.store.cost() if self._cost else ():
             yield i, j, a, True
         for run in self.store.runs() if self._y else ():
             assert self._y
-            y = self._y(run.first, run.stop)
+            y: Array = self._y(run.first, run.stop).astype(dtype, copy=False)
             for k, i, j, a in self.store.entries(run):
                 yield i, j, -y[k] * a, False
 
@@ -84,6 +85,20 @@ class Slack:
             pieces = [(np.zeros(0),) * 3, *(piece[:3] for piece in self.entries())]
             half = self._matrix(*map(np.concatenate, zip(*pieces, strict=True))).tocsr()
             self.held = half + half.T
+
+    def sharpen(self, room: float) -> bool:
+        """Hold a sparse Z anew, summed in long doubles, if that fits. It helps where large multipliers cancel."""
+        if self._is_sharp or not self.is_sparse or 2 * self.sparse_bytes > room:
+            return False
+        i, j, a = map(np.concatenate, zip(*(piece[:3] for piece in self.entries(np.longdouble)), strict=True))
+        halves = (self._matrix(i, j, terms).tocsr() for terms in (a, np.abs(a), np.full(len(a), 2.0)))
+        net, size, count = (half + half.T for half in halves)
+        self.held, self._is_sharp = net.astype(np.float64), True
+        self.diagonal, own = self.held.diagonal(), abs(self.held).sum(axis=1)
+        lost = 2 * float(np.finfo(np.longdouble).eps) * size.multiply(count).sum(axis=1).astype(np.float64)
+        self.error = EPSILON * own + lost
+        self.noise = 16 * (EPSILON * (np.diff(self.held.indptr) + 8) * own + self.error)
+        return True
 
     def times(self, U: Array) -> Array:
         out, store = np.zeros_like(U) if self.held is None else self.held @ U, self.store

@@ -131,7 +131,7 @@ def numeric_kernel(function: Function) -> Function:
 
 
 def subroutine(function: Function, inline: bool = False) -> Function:
-    """A function that only kernels of the same file call. It takes their arithmetic and their cache."""
+    """A function that kernels call, with their arithmetic. The cache sees it only in their file or this package."""
     return cast(Function, Subroutine(function, forceinline=inline))
 
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from streamsdp._jit import inlined, kernel, numeric_kernel, subroutine
 from streamsdp._jit.intrinsics import at, load, prefetch, store, zeros
+from streamsdp._jit.long import exact_sum, long_product, long_sum
 from streamsdp._types import Array
 
 Supernodes = tuple[Array, Array, Array, Array, Array]
@@ -21,34 +22,28 @@ TILE_ROWS, TILE_COLUMNS = 16, 4
 #: such a queue, and how many of its rows are dealt with; and for each row, its position in the current supernode.
 _WAITING, _NEXT, _USED, _POSITION = range(4)
 TABLE_ROWS = 4
-#: Multiplying by this splits a double into halves whose products are exact.
-_SPLITTER = 2.0**27 + 1
 #: Indices are widened before they reach a subroutine, which is then compiled only once.
 _wide: Any = np.int64
 
 
 @inlined
-def _exact_sum(a: float, b: float) -> tuple[float, float]:
-    """The rounded sum, and what rounding took from it."""
-    total = a + b
-    part = total - a
-    return total, (a - (total - part)) + (b - part)
+def _place(shape: Supernodes, row: int, column: int) -> int:
+    """Of an entry of the lower triangle among the values; -1 if it has none."""
+    firsts, row_starts, rows, panel_starts, owners = shape
+    node = owners[column]
+    low, height = row_starts[node], row_starts[node + 1] - row_starts[node]
+    count = height
+    while count > 1:
+        half = count >> 1
+        low, count = low + half * (at(rows, low + half) <= row), count - half
+    return panel_starts[node] + (column - firsts[node]) * height + low - row_starts[node] if rows[low] == row else -1
 
 
-@inlined
-def _long_product(a: float, a_low: float, b: float, b_low: float) -> tuple[float, float]:
-    """Of two numbers that are each the sum of two doubles, by Dekker's method."""
-    a_top, b_top = _SPLITTER * a, _SPLITTER * b
-    a_top, b_top = a_top - (a_top - a), b_top - (b_top - b)
-    a_rest, b_rest, product = a - a_top, b - b_top, a * b
-    error = ((a_top * b_top - product) + a_top * b_rest + a_rest * b_top) + a_rest * b_rest
-    return product, error + (a * b_low + a_low * b)
-
-
-@inlined
-def _long_sum(a: float, a_low: float, b: float, b_low: float) -> tuple[float, float]:
-    total, error = _exact_sum(a, b)
-    return _exact_sum(total, error + (a_low + b_low))
+@kernel
+def locate(shape: Supernodes, places: Array, first: Array, second: Array, out: Array) -> None:
+    for entry in range(len(out)):
+        i, j = _wide(places[first[entry]]), _wide(places[second[entry]])
+        out[entry] = _place(shape, max(i, j), min(i, j))
 
 
 @kernel
@@ -66,22 +61,15 @@ def add_entries(
 
     Returns False if an entry has no place in the factor.
     """
-    firsts, row_starts, rows, panel_starts, owners = shape
     for entry in range(len(terms)):
         if not (0 <= first[entry] < len(places) and 0 <= second[entry] < len(places)):
             return False
-        i, j = places[first[entry]], places[second[entry]]
-        row, column = max(i, j), min(i, j)
-        node = owners[column]
-        low, height = row_starts[node], row_starts[node + 1] - row_starts[node]
-        count = height
-        while count > 1:
-            half = count >> 1
-            low, count = low + half * (at(rows, low + half) <= row), count - half
-        if rows[low] != row:
+        row, column = _wide(places[first[entry]]), _wide(places[second[entry]])
+        row, column = max(row, column), min(row, column)
+        place = _place(shape, row, column)
+        if place < 0:
             return False
-        place = panel_starts[node] + (column - firsts[node]) * height + low - row_starts[node]
-        values[place], lost = _exact_sum(values[place], terms[entry])
+        values[place], lost = exact_sum(values[place], terms[entry])
         lost = abs(lost) + error * abs(terms[entry])
         slop[row] += lost
         slop[column] += lost * (row != column)
@@ -162,8 +150,8 @@ def _long_combination(
         top, sign = np.uint64(panel + k * height + j), -signs[first + k]
         weight, weight_low = sign * values[top], sign * lows[top]
         for i in range(count):
-            term, low = _long_product(weight, weight_low, values[top + i], lows[top + i])
-            sums[i], sums[half + i] = _long_sum(sums[i], sums[half + i], term, low)
+            term, low = long_product(weight, weight_low, values[top + i], lows[top + i])
+            sums[i], sums[half + i] = long_sum(sums[i], sums[half + i], term, low)
 
 
 @subroutine
@@ -187,7 +175,7 @@ def _long_update(
         target = panel_starts[node] + (rows[base + j] - firsts[node]) * target_height
         for i in range(height - j):
             place = np.uint64(target + table[_POSITION, np.uint64(at(rows, base + j + i))])
-            values[place], lows[place] = _long_sum(values[place], lows[place], at(sums, i), at(sums, half + i))
+            values[place], lows[place] = long_sum(values[place], lows[place], at(sums, i), at(sums, half + i))
 
 
 @subroutine
@@ -198,17 +186,17 @@ def _finish_long_column(
     own, half = panel + j * height, len(sums) // 2
     _long_combination(values, lows, signs, (panel, height, first, j), j, sums)
     for i in range(j, height):
-        values[own + i], lows[own + i] = _long_sum(values[own + i], lows[own + i], sums[i - j], sums[half + i - j])
-    pivot, pivot_low = _long_sum(values[own + j], lows[own + j], shift, 0.0)
+        values[own + i], lows[own + i] = long_sum(values[own + i], lows[own + i], sums[i - j], sums[half + i - j])
+    pivot, pivot_low = long_sum(values[own + j], lows[own + j], shift, 0.0)
     # One Newton step doubles the digits of 1 / root.
     scale = math.copysign(1 / math.sqrt(abs(pivot)), pivot)
-    square, low = _long_product(scale, 0.0, abs(scale), 0.0)
-    one, low = _long_product(square, low, pivot, pivot_low)
-    scale, scale_low = _exact_sum(scale, 0.5 * scale * ((1 - one) - low))
+    square, low = long_product(scale, 0.0, abs(scale), 0.0)
+    one, low = long_product(square, low, pivot, pivot_low)
+    scale, scale_low = exact_sum(scale, 0.5 * scale * ((1 - one) - low))
     values[own + j], lows[own + j] = pivot, pivot_low
     for i in range(j, height):
-        term, low = _long_product(scale, scale_low, values[own + i], lows[own + i])
-        values[own + i], lows[own + i] = _exact_sum(term, low)
+        term, low = long_product(scale, scale_low, values[own + i], lows[own + i])
+        values[own + i], lows[own + i] = exact_sum(term, low)
     return float(pivot)
 
 
@@ -295,7 +283,7 @@ def row_sizes(shape: Supernodes, values: Array, counts: Array, weights: Array, s
 
 def _make_solver(lanes: int) -> Any:
     @subroutine
-    def panel(shape: Supernodes, indices: Array, values: Array, U: Array, column: int) -> None:
+    def panel(shape: Supernodes, indices: Array, values: Array, signs: Array, U: Array, column: int) -> None:
         firsts, row_starts, _, panel_starts, _ = shape
         stride = U.shape[1]
         for node in range(len(firsts) - 1):
@@ -303,7 +291,7 @@ def _make_solver(lanes: int) -> Any:
             for j in range(firsts[node + 1] - firsts[node]):
                 own, here = panel_starts[node] + j * height, at(indices, base + j) * stride + column
                 solved = load(U, here, lanes) * (1 / at(values, own + j))
-                store(U, here, solved)
+                store(U, here, solved * at(signs, firsts[node] + j))
                 for i in range(j + 1, height):
                     there = at(indices, base + i) * stride + column
                     store(U, there, load(U, there, lanes) - at(values, own + i) * solved)
@@ -324,18 +312,41 @@ _solve16, _solve8, _solve4, _solve1 = (_make_solver(lanes) for lanes in (16, 8, 
 
 
 @numeric_kernel
-def solve(shape: Supernodes, indices: Array, values: Array, U: Array, column: int, stop: int) -> None:
-    """Apply the inverse of L L' to these columns of U, in place. `indices` are `rows` as rows of U."""
+def solve(shape: Supernodes, indices: Array, values: Array, signs: Array, U: Array, column: int, stop: int) -> None:
+    """Apply the inverse of L S L' to these columns of U, in place. `indices` are `rows` as rows of U."""
     while column < stop:
         if stop - column >= 16:
-            _solve16(shape, indices, values, U, column)
+            _solve16(shape, indices, values, signs, U, column)
             column += 16
         elif stop - column >= 8:
-            _solve8(shape, indices, values, U, column)
+            _solve8(shape, indices, values, signs, U, column)
             column += 8
         elif stop - column >= 4:
-            _solve4(shape, indices, values, U, column)
+            _solve4(shape, indices, values, signs, U, column)
             column += 4
         else:
-            _solve1(shape, indices, values, U, column)
+            _solve1(shape, indices, values, signs, U, column)
             column += 1
+
+
+@kernel
+def long_solve(shape: Supernodes, values: Array, lows: Array, signs: Array, x: Array, low: Array) -> None:
+    """As `solve`, for a long factor and the vector x + low, which is in the order of elimination."""
+    firsts, row_starts, rows, panel_starts, owners = shape
+    for turn in range(2 * len(x)):
+        column = turn if turn < len(x) else 2 * len(x) - 1 - turn
+        node = owners[column]
+        base, height, j = row_starts[node], row_starts[node + 1] - row_starts[node], column - firsts[node]
+        own, known, known_low = panel_starts[node] + j * height, x[column], low[column]
+        for i in range(j + 1, height * (turn >= len(x))):
+            term, rest = long_product(-values[own + i], -lows[own + i], x[rows[base + i]], low[rows[base + i]])
+            known, known_low = long_sum(known, known_low, term, rest)
+        ratio = known / values[own + j]
+        term, rest = long_product(ratio, 0.0, values[own + j], lows[own + j])
+        known, known_low = exact_sum(ratio, ((known - term) + (known_low - rest)) / values[own + j])
+        sign = signs[column] if turn < len(x) else 1.0
+        x[column], low[column] = sign * known, sign * known_low
+        for i in range(j + 1, height * (turn < len(x))):
+            row = rows[base + i]
+            term, rest = long_product(-values[own + i], -lows[own + i], known, known_low)
+            x[row], low[row] = long_sum(x[row], low[row], term, rest)

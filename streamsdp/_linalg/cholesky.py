@@ -126,14 +126,14 @@ class Factor:
 
     def __init__(self, pattern: Pattern, long: bool = False, labels: Array | None = None) -> None:
         self.pattern, self.nbytes, n = pattern, pattern.factor_bytes(long), len(pattern.order)
-        self._values = np.zeros(pattern.entries + kernels.TILE_ROWS)
-        self._lows = np.zeros(pattern.entries) if long else None
+        self.values = np.zeros(pattern.entries + kernels.TILE_ROWS)
+        self.lows = np.zeros(pattern.entries) if long else None
         self._slop, self._signs, self._shifts = np.zeros((3, n))
         self._labels = pattern.order if labels is None else labels[pattern.order].astype(np.int32)
         self._indices: Array | None = None
 
     def clear(self) -> None:
-        for array in (self._values, self._lows, self._slop):
+        for array in (self.values, self.lows, self._slop):
             if array is not None:
                 array.fill(0)
 
@@ -142,8 +142,12 @@ class Factor:
         i, j = (frozen(np.ascontiguousarray(index, np.int32)) for index in (first, second))
         terms, pattern = frozen(np.ascontiguousarray(terms, np.float64)), self.pattern
         return kernels.add_entries(
-            pattern.shape, pattern.places, i, j, terms, roundings * ROUNDOFF, self._values, self._slop
+            pattern.shape, pattern.places, i, j, terms, roundings * ROUNDOFF, self.values, self._slop
         )
+
+    def locate(self, first: Array, second: Array, out: Array) -> None:
+        """The places in `values` of these entries of the graph or the diagonal, for a caller that fills it in."""
+        kernels.locate(self.pattern.shape, self.pattern.places, first, second, out)
 
     def eliminate(self, shifts: Array, negatives: int = 0, around: Callable[[], Any] = contextlib.nullcontext) -> bool:
         """Factor the matrix plus diag(shifts). False as soon as more than `negatives` pivots are not positive.
@@ -152,7 +156,7 @@ class Factor:
         """
         shape, self._shifts = self.pattern.shape, shifts[self.pattern.order].astype(np.float64)
         table = np.full((kernels.TABLE_ROWS, len(shifts)), -1, np.int32)
-        numbers = (self._values, self._lows, self._signs, self._shifts)
+        numbers = (self.values, self.lows, self._signs, self._shifts)
         tile = np.empty(kernels.TILE_ROWS * kernels.TILE_COLUMNS + 2 * np.diff(shape[1]).max())
         for nodes in self.pattern.stretches:
             with around():
@@ -165,7 +169,7 @@ class Factor:
         """By index: that of the matrix, and after `eliminate` that of L."""
         firsts, row_starts, _, panel_starts, owners = self.pattern.shape
         steps = (np.arange(len(owners)) - firsts[owners]) * (np.diff(row_starts)[owners] + 1)
-        return np.asarray(self._values[panel_starts[owners] + steps])[self.pattern.places]
+        return np.asarray(self.values[panel_starts[owners] + steps])[self.pattern.places]
 
     def error(self) -> Array:
         """A vector e such that the exact sum of all terms and shifts, plus diag(e), is at least L S L'.
@@ -175,17 +179,26 @@ class Factor:
         symmetric E is at most the diagonal matrix of (|E| w)_i / w_i, for any positive w.
         """
         counts, weights, sums = np.zeros((3, len(self._slop)))
-        kernels.row_sizes(self.pattern.shape, self._values, counts, weights, sums)
-        roundoff = ROUNDOFF if self._lows is None else _LONG_ROUNDOFF
+        kernels.row_sizes(self.pattern.shape, self.values, counts, weights, sums)
+        roundoff = ROUNDOFF if self.lows is None else _LONG_ROUNDOFF
         bound = (counts + _EXTRA_OPERATIONS) * roundoff * (sums / weights + np.abs(self._shifts)) + self._slop
         return np.asarray(_BOUND_SAFETY * bound + _UNDERFLOW)[self.pattern.places]
 
+    def solve_vector(self, rhs: Array) -> Array:
+        """With all the digits that the factor has."""
+        if self.lows is None:
+            self.solve((x := rhs.copy())[:, None])
+            return x
+        x = rhs[self.pattern.order]
+        kernels.long_solve(self.pattern.shape, self.values, self.lows, self._signs, x, np.zeros(len(x)))
+        return np.asarray(x[self.pattern.places])
+
     def solve(self, U: Array) -> None:
-        """Apply the inverse of a positive definite matrix to a C-contiguous float64 block, in place.
+        """Apply the inverse of the matrix to a C-contiguous float64 block, in place.
 
         Columns go fastest in multiples of four.
         """
         assert U.flags.c_contiguous and U.dtype == np.float64 and len(U) >= len(self._labels)
         if self._indices is None:
             self._indices = self._labels[self.pattern.shape[2]]
-        kernels.solve(self.pattern.shape, self._indices, self._values, U, 0, U.shape[1])
+        kernels.solve(self.pattern.shape, self._indices, self.values, self._signs, U, 0, U.shape[1])

@@ -170,9 +170,9 @@ class Method(Workload, ABC):
         return None
 
     @classmethod
-    def expected_work(cls, context: Context) -> float:
-        """As a successor, it waits until its predecessor has spent so many multiply-adds."""
-        return 0.0
+    def expected_work(cls, context: Context, effort: float) -> float:
+        """The multiply-adds of a solve; infinite unless they can be foreseen with so many."""
+        return math.inf
 
     @classmethod
     def stage(cls) -> str:

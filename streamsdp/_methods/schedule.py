@@ -1,6 +1,5 @@
 """Every hand-over from one method to another. `auto` starts with the first of METHODS that applies."""
 
-import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -17,22 +16,29 @@ _STAGES = {
 }
 
 
+#: A method that has reported so small an error has a fair chance to finish.
+NEAR = 0.2
+#: A forecast may cost this share of the work so far.
+FORECAST_SHARE = 0.25
+_SHARES, _TINY = (0.1, 1.0), 6e8
+
+
 def stage_named(name: str) -> type[Method]:
     return load(_STAGES[name]) if name in _STAGES else method_named(name)
 
 
 class Handover(NamedTuple):
-    """It takes place only if the target applies and fits in the memory.
-
-    Unless the source has stalled, the run must also have cost what the target is expected to.
-    """
+    """It takes place only if the target applies, fits in the memory, and has not had its turn."""
 
     source: str
     target: str
     if_stalled: bool = True
     #: By the source's own `is_slow`.
     if_slow: bool = False
-    after_passes: float = math.inf
+    #: Or once the run has cost this share of what the target is expected to: the second if the source is `NEAR`.
+    shares: tuple[float, float] | None = None
+    #: The source does not even start if the target is expected to take at most so many multiply-adds.
+    at_once: float = 0.0
     only_for: Callable[[Structure], object] = lambda structure: True
     #: The target needs memory for so many times the present rank.
     headroom: int = 0
@@ -42,13 +48,14 @@ def _has_balances(structure: Structure) -> bool:
     return bool(structure.fixed_diagonal and len(structure.balances.limits))
 
 
-#: The first that is due takes place. A well-conditioned problem needs some hundreds of passes, not thousands.
+#: The first that is due takes place.
 HANDOVERS = (
     Handover("sweep", "staircase", if_slow=True, only_for=lambda s: _has_balances(s) and s.data.n > DENSE_ORDER),
-    Handover("sweep", "long rounds", only_for=_has_balances),
     Handover("sweep", "long rounds", if_slow=True, only_for=lambda s: not s.fixed_diagonal),
+    Handover("sweep", "long rounds"),
     Handover("staircase", "long rounds"),
     Handover("long rounds", "short rounds", if_stalled=False, if_slow=True, headroom=2),
-    Handover("long rounds", "interior", after_passes=3000),
-    Handover("short rounds", "interior", after_passes=3000),
+    Handover("long rounds", "interior", shares=_SHARES, at_once=_TINY),
+    Handover("short rounds", "interior", shares=_SHARES),
+    Handover("interior", "long rounds"),
 )

@@ -95,6 +95,16 @@ def _blocks() -> None:
     _solve(problem, method="lagrangian", max_iterations=300)
 
 
+def _second_order() -> None:
+    """A scalar that is in every row, and blocks that are split into cliques; to more digits than doubles give."""
+    import scipy.sparse as sparse
+
+    n = 15 * _VERTICES
+    cost = sparse.diags_array([-1.0, -1.0], offsets=[-1, 1], shape=(n, n))
+    rows = [[sparse.coo_array(([1.0], ([i], [i])), (n, n)), np.ones(1)] for i in range(n)]
+    _solve(sdp([cost, np.ones(1)], rows, np.ones(n), blocks=[n, -1]), method="interior", tol=1e-15)
+
+
 def _functions() -> None:
     problem = matrix_free(
         _VERTICES,
@@ -153,4 +163,15 @@ def exercises(max_rank: int) -> list[Callable[[], None]]:
     widths = sorted({padded_width(rank) for rank in range(1, max_rank + 1)})
     cases = [(rule, width, precision) for width in widths for precision in _TOLERANCES for rule in _RULES]
     sweeps = [functools.partial(_sweep, *case) for case in cases]
-    return [_completion, _files, _poses, _graphs, _blocks, _functions, _numberings, _certificates, *sweeps]
+    return [
+        _completion,
+        _files,
+        _poses,
+        _graphs,
+        _blocks,
+        _second_order,
+        _functions,
+        _numberings,
+        _certificates,
+        *sweeps,
+    ]

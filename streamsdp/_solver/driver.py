@@ -10,11 +10,13 @@ import numpy as np
 from streamsdp._certificate.trivial import trivial_bound
 from streamsdp._linalg.operator import BREAKDOWNS, NOT_A_BREAKDOWN, Stop
 from streamsdp._methods.method import State, Status
+from streamsdp._methods.schedule import NEAR
+from streamsdp._methods.shared.patience import UNKNOWN
 from streamsdp._progress import log
 from streamsdp._runtime.session import INTERRUPTED
 from streamsdp._solver.checker import Checker
 from streamsdp._solver.checkpoint import Checkpoint
-from streamsdp._solver.handover import Succession, first_choice
+from streamsdp._solver.handover import Succession
 from streamsdp._solver.incumbent import Incumbent, Iterate
 from streamsdp._solver.monitor import Callback, Monitor
 from streamsdp._solver.outcome import is_reportable, make_result
@@ -29,10 +31,15 @@ _SETTLED = (Status.INFEASIBLE, Status.UNBOUNDED)
 
 
 class Driver:
-    def __init__(self, setup: Setup, checkpoint: Checkpoint | None = None, callback: Callback | None = None) -> None:
+    def __init__(
+        self, setup: Setup, checkpoint: Checkpoint | None = None, callback: Callback | None = None, is_warm: bool = True
+    ) -> None:
         self._setup, self._oracle, self._checkpoint = setup, setup.oracle, checkpoint
         self._clock, self._monitor = setup.oracle.session.clock, Monitor(setup.oracle, setup.problem.maximise, callback)
-        self._method, self._succession = setup.start(first_choice(setup)), Succession(setup)
+        self._succession = Succession(setup)
+        self._method = setup.start(self._succession.first(is_warm or bool(checkpoint and checkpoint.saved)))
+        #: The least error that the present method has reported.
+        self._error = UNKNOWN
         self._checker, self._incumbent = Checker(setup, self._method), Incumbent(setup.certifier)
         #: The last point that was checked in full, if the method has not moved since.
         self._final: Iterate | None = None
@@ -47,6 +54,8 @@ class Driver:
                 pass
             report = self._method.advance(limit - self._method.iterations)
             self._monitor.note_estimate(self._method.iterations, self._checker.rank(self._method), report)
+            if report.infeasibility is not None:
+                self._error = min(self._error, max(report.infeasibility, report.gap or 0.0))
             ending = report.verdict
             if report.ready and not ending and self._checker.pays(self._method, first=not self._incumbent.best):
                 ending = self._check()
@@ -77,15 +86,17 @@ class Driver:
 
     def _hand_over(self, verdict: Status | None) -> bool:
         """Let another method go on, if one is due."""
-        if (successor := self._succession.successor(self._method, verdict)) is None:
+        if (successor := self._succession.successor(self._method, verdict, self._error)) is None:
             return False
         if successor.name == self._method.name:
             (method := self._setup.start(successor)).inherit(self._method)
         else:
             log.info("%s is slow on this problem: going on with %s", self._method.name, successor.name)
-            with contextlib.suppress(*BREAKDOWNS):
-                self._keep(self._checker.check(self._method, last=True))
+            if verdict or self._error <= NEAR:
+                with contextlib.suppress(*BREAKDOWNS):
+                    self._keep(self._checker.check(self._method, last=True))
             (method := self._setup.start(successor)).take_over(self._method.iterations, *self._finite_point())
+            self._error = UNKNOWN
         self._method = method
         return True
 
@@ -192,12 +203,14 @@ class Driver:
             method, state = self._method, self._method.state()
             numbers = {"method": method.name, "iterations": method.iterations, "caution": method.tolerance_share}
             numbers |= {"state": state.numbers, "passes": self._oracle.session.passes, "monitor": self._monitor.state()}
+            numbers |= {"spent": sorted(self._succession.spent), "error": self._error}
             self._checkpoint.save(replace(state, numbers=numbers | self._checker.state()))
 
     def _restore(self, saved: State) -> None:
         numbers = saved.numbers
         self._method = self._succession.resume(self._method, numbers, replace(saved, numbers=numbers["state"]))
         self._oracle.session.passes += numbers["passes"]
+        self._error = numbers.get("error", UNKNOWN)
         self._checker.restore(numbers)
         self._monitor.restore(numbers["monitor"])
         log.info("resumed from the checkpoint at iteration %d", self._method.iterations)

@@ -8,12 +8,12 @@ from typing import Any
 from streamsdp._errors import InputError, MemoryBudgetError
 from streamsdp._methods import method_named
 from streamsdp._methods.method import Method, State, Status
-from streamsdp._methods.schedule import HANDOVERS, Handover, stage_named
+from streamsdp._methods.schedule import FORECAST_SHARE, HANDOVERS, NEAR, Handover, stage_named
 from streamsdp._solver.plan import affordable, candidates
 from streamsdp._solver.setup import Setup
 
 
-def first_choice(setup: Setup) -> type[Method]:
+def first_applicable(setup: Setup) -> type[Method]:
     for method in affordable(candidates(setup.settings), setup.plan):
         setup.allot(method)
         if (obstacle := method.obstacle(setup.context(method))) is None:
@@ -23,13 +23,15 @@ def first_choice(setup: Setup) -> type[Method]:
 
 class Succession:
     def __init__(self, setup: Setup) -> None:
-        self._setup, self._ranks, self._work = setup, dict[type[Method], int](), dict[type[Method], float]()
+        self._setup, self._ranks = setup, dict[type[Method], int]()
+        #: The stages that have had their turn, or that cannot have one.
+        self.spent: set[str] = set()
 
     def _handovers(self, source: type[Method]) -> Iterator[Handover]:
         """Those that suit the problem. A method that the user has named hands over only among its own stages."""
         chosen, structure = self._setup.settings.method, self._setup.oracle.structure
         for each in (each for each in HANDOVERS if each.source == source.stage() and each.only_for(structure)):
-            if chosen == "auto" or chosen == stage_named(each.target).name:
+            if each.target not in self.spent and chosen in ("auto", stage_named(each.target).name):
                 yield each
 
     def _max_rank(self, method: type[Method]) -> int:
@@ -40,35 +42,52 @@ class Succession:
                 self._ranks[method] = self._setup.plan(method).max_rank
         return self._ranks[method]
 
-    def _expected_work(self, source: type[Method], target: type[Method]) -> float:
-        """Infinite for a method that cannot take over."""
-        if target not in self._work and self._max_rank(target):
-            self._setup.allot(target)
-            try:
-                context = self._setup.context(target)
-                self._work[target] = math.inf if target.obstacle(context) else target.expected_work(context)
-            finally:
-                self._setup.allot(source)
-        return self._work.get(target, math.inf)
+    def _can_take_over(self, source: type[Method], target: type[Method], limit: float, effort: float) -> bool:
+        """Whether it applies, fits, and is expected to take at most `limit`. Finding that out may take `effort`."""
+        if not self._max_rank(target):
+            return False
+        self._setup.allot(target)
+        try:
+            context = self._setup.context(target)
+            if limit < math.inf and target.expected_work(context, effort) > limit:
+                return False
+            if target.obstacle(context):
+                self.spent.add(target.stage())
+            return target.stage() not in self.spent
+        finally:
+            self._setup.allot(source)
 
-    def successor(self, method: Method, verdict: Status | None) -> type[Method] | None:
+    def first(self, is_warm: bool) -> type[Method]:
+        """A start or a rank that the user gave is meant for a method that can use it."""
+        method, settings = first_applicable(self._setup), self._setup.settings
+        for each in () if is_warm or settings.rank or settings.recover else self._handovers(method):
+            target = stage_named(each.target)
+            if each.at_once and self._can_take_over(method, target, each.at_once, FORECAST_SHARE * each.at_once):
+                return target
+        return method
+
+    def successor(self, method: Method, verdict: Status | None, error: float) -> type[Method] | None:
+        """`error` is the least that the method has reported."""
         oracle, stalled = self._setup.oracle, verdict in (Status.STALLED, Status.RANK_LIMIT)
         for each in () if method.is_final or (verdict and not stalled) else self._handovers(type(method)):
-            needed = min(method.context.max_rank, each.headroom * method.rank)
-            if needed and self._max_rank(stage_named(each.target)) < needed:
+            target, needed = stage_named(each.target), min(method.context.max_rank, each.headroom * method.rank)
+            if (needed and self._max_rank(target) < needed) or (stalled and not each.if_stalled):
                 continue
-            if (
-                each.if_stalled
-                if stalled
-                else oracle.session.passes >= each.after_passes or (each.if_slow and method.is_slow())
-            ):
-                spent = math.inf if stalled else oracle.session.passes * oracle.structure.pass_work(method.rank)
-                if (work := self._expected_work(type(method), stage_named(each.target))) < math.inf and work <= spent:
-                    return stage_named(each.target)
+            if stalled or (each.if_slow and method.is_slow()):
+                limit = effort = math.inf
+            elif each.shares:
+                work = oracle.session.passes * oracle.structure.pass_work(method.rank)
+                limit, effort = work / each.shares[error <= NEAR], FORECAST_SHARE * work
+            else:
+                continue
+            if self._can_take_over(type(method), target, limit, effort):
+                self.spent |= {method.stage(), method_named(method.name).stage()}
+                return target
         return None
 
-    def _leads_to(self, source: type[Method], name: str) -> bool:
-        return source.name == name or any(self._leads_to(stage_named(h.target), name) for h in self._handovers(source))
+    def _leads_to(self, source: type[Method], name: str, seen: tuple[str, ...] = ()) -> bool:
+        later = (each.target for each in self._handovers(source) if each.target not in seen)
+        return source.name == name or any(self._leads_to(stage_named(each), name, (*seen, each)) for each in later)
 
     def resume(self, method: Method, numbers: dict[str, Any], state: State) -> Method:
         """The method that wrote a checkpoint, if it is `method` or a successor. Else `method`, from the same point."""
@@ -78,10 +97,15 @@ class Succession:
                 f"checkpoint: was written by the method {name}, not {chosen}. "
                 "Run that method, or choose another checkpoint."
             )
-        writer = method_named(name)
-        if method.name != name and self._leads_to(type(method), name):
-            method = self._setup.start(writer) if self._expected_work(type(method), writer) < math.inf else method
+        writer, source = method_named(name), type(method)
+        if (
+            method.name != name
+            and self._leads_to(source, name)
+            and self._can_take_over(source, writer, *[math.inf] * 2)
+        ):
+            method = self._setup.start(writer)
         if method.name == name:
+            self.spent |= set(numbers.get("spent", ())) - {writer.stage()}
             method.resume(numbers["iterations"], numbers["caution"], state)
         else:  # `auto` chose otherwise then, as it does under MPI.
             method.take_over(numbers["iterations"], *writer.point_of(state))

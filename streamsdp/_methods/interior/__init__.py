@@ -1,1 +1,1 @@
-"""A dense interior-point method, for small problems."""
+"""An interior-point method whose cost follows the structure of the data."""
