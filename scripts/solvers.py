@@ -82,6 +82,27 @@ def _scs_claim(run: Run) -> Claim | None:
     return Claim(ends.get(status[1], "gave up"), _last("objective ", run))
 
 
+def _sdpa_command(file: Path, tol: float) -> list[object]:
+    """Its default parameters, but for the tolerance, the bounds on the objective, and the printing of matrices."""
+    values = [100, tol, 1e2, 2.0, -1e12, 1e12, 0.1, 0.2, 0.9, tol, "NOPRINT", "NOPRINT", "NOPRINT", "%+10.16e"]
+    (file.parent / "param.sdpa").write_text("".join(f"{value}\n" for value in values))
+    return ["sdpa", "-ds", file.name, "-o", "sdpa.out", "-p", "param.sdpa", "-numThreads", 1]
+
+
+def _sdpa_claim(run: Run) -> Claim | None:
+    """A pair that is only feasible counts as optimal, too."""
+    if not (phase := re.search(r"phase.value\s*=\s*(\w+)", run.output)):
+        return None
+    return Claim("optimal" if phase[1] in ("pdOPT", "pdFEAS") else "gave up", _last(r"objValDual\s*=\s*", run))
+
+
+def _clarabel_claim(run: Run) -> Claim | None:
+    """Its reduced accuracy counts as optimal."""
+    if not (status := re.search(r"(?m)^status (\w+)", run.output)):
+        return None
+    return Claim("optimal" if status[1].endswith("Solved") else "gave up", _last("objective ", run))
+
+
 def _mixing_command(file: Path, tol: float) -> list[object]:
     """It has no tolerance on a gap, and stops at its default, when a sweep gains less than 1e-3."""
     n, edges = edges_of(file)
@@ -90,12 +111,15 @@ def _mixing_command(file: Path, tol: float) -> list[object]:
 
 
 _SCS = Path(__file__).with_name("scs_on_sdpa.py").absolute()
+_CLARABEL = _SCS.with_name("clarabel_on_sdpa.py")
 SOLVERS = {
     "streamsdp": _ours(1),
     "streamsdp, two threads": _ours(2),
     "LoRADS": Solver(lambda file, tol: ["lorads", file.name, "--phase2Tol", tol], _lorads_claim),
     "SCS": Solver(lambda file, tol: [sys.executable, _SCS, file.name, tol], _scs_claim),
     "CSDP": Solver(_csdp_command, _csdp_claim),
+    "SDPA": Solver(_sdpa_command, _sdpa_claim),
+    "Clarabel": Solver(lambda file, tol: [sys.executable, _CLARABEL, file.name, tol], _clarabel_claim),
     "Mixing": Solver(_mixing_command, lambda run: None if run.code else Claim("optimal", _last("fval ", run, -1))),
 }
 

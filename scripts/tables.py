@@ -132,9 +132,20 @@ def _poses(model: str, peer: str) -> Table:
 def _ended(key: str) -> Callable[[Row], str]:
     def cell(row: Row) -> str:
         status = row[key]["status"]
-        return _fill("{seconds:time}", row[key]) + ("" if status in ("optimal", "Solved") else f", {status}")
+        return _fill("{seconds:time}", row[key]) + ("" if status == "optimal" else f", {status}")
 
     return cell
+
+
+def _confirmed(row: Row) -> str:
+    return _status(row) + ", not confirmed" * (row["status"] == "optimal" and not row["confirmed"])
+
+
+def _beside_peers(rows: list[Row]) -> list[Row]:
+    ratios = [row["solve_seconds"] / row["best_peer"] for row in rows if row["confirmed"] and "best_peer" in row]
+    counts = {"count": len(rows), "solved": sum(row["confirmed"] for row in rows), "shared": len(ratios)}
+    lost = sum("best_peer" in row for row in rows) - len(ratios)
+    return [counts | {"lost": lost, "ratio": statistics.geometric_mean(ratios) if ratios else None}]
 
 
 def _difference(row: Row) -> str:
@@ -272,9 +283,19 @@ TABLES = {
             "pyarrow's CSV reader": _ratio("bytes", "pyarrow", "{:size}/s"),
         }
     ),
-    "interior": Table(
-        {"instance": "{instance}", "`interior`": _ended("interior"), "Clarabel": _ended("clarabel")}
-        | {"Clarabel's peak memory": "{clarabel[peak_bytes]:size}"}
+    "structured": Table(
+        {"instance": "{instance}", "status": _confirmed, "method": "`{method}`", "time": "{solve_seconds:time}"}
+        | {"peak memory": "{peak_bytes:size}"}
+        | {name: _ended(name) for name in ("Clarabel", "SDPA", "CSDP")}
+    ),
+    "structured summary": Table(
+        {"solved and confirmed": "{solved} of {count}", "also finished by a peer": "{shared}"}
+        | {"finished only by a peer": "{lost}", "our time over the best peer's, geometric mean": "{ratio:.2f}"},
+        _beside_peers,
+    ),
+    "chain": Table(
+        {"blocks": "{count:,}", "m": "{m:,}", "status": _confirmed, "iterations": "{iterations}"}
+        | {"time": "{solve_seconds:time}", "peak memory": "{peak_bytes:size}"}
     ),
     "factor": Table(
         {"graph": "{graph}", "factor": "{factor}", "entries a row": "{fill:.0f}"}

@@ -31,7 +31,7 @@ def _forecast(problem: "Problem", memory: str | None, scratch: str | None) -> "F
     from streamsdp._errors import InputError, MemoryBudgetError
     from streamsdp._limits import Clock
     from streamsdp._resources import Budget
-    from streamsdp._solver.handover import first_applicable
+    from streamsdp._solver.handover import Succession
     from streamsdp._solver.plan import forecast, likely
     from streamsdp._solver.settings import Settings
     from streamsdp._solver.setup import make_group, set_up
@@ -43,9 +43,8 @@ def _forecast(problem: "Problem", memory: str | None, scratch: str | None) -> "F
         with contextlib.suppress(InputError, MemoryBudgetError):  # A problem that solve refuses is still described.
             problem._container.admit(Budget.of(memory), scratch)
             with set_up(problem, settings, make_group(None), Clock()) as setup:
-                method, factors = first_applicable(setup), setup.certifier.factors
-                if factors.orders and not method.is_general:
-                    room = factors.ample_room(method.typical_rank)
+                method = Succession(setup).first(is_warm=False)
+                room = method.room(setup.context(method))
     return forecast(problem, method, room, has_disk=not is_memory(scratch))
 
 

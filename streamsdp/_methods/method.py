@@ -129,10 +129,7 @@ class Workload:
     streams_vectors = False
     #: The rank for which `info` forecasts its memory.
     typical_rank = 16
-    stall_message = (
-        "Progress has stopped. Try a looser --tol, a higher --rank or better scaled data; "
-        "a small ill-conditioned problem may need an interior-point solver."
-    )
+    stall_message = "Progress has stopped. Try a looser --tol, a higher --rank or better scaled data."
     iterations = 0
     #: A bound on tr X* that the method has searched for and now relies on.
     searched_trace: float | None = None
@@ -173,6 +170,12 @@ class Method(Workload, ABC):
     def expected_work(cls, context: Context, effort: float) -> float:
         """The multiply-adds of a solve; infinite unless they can be foreseen with so many."""
         return math.inf
+
+    @classmethod
+    def room(cls, context: Context) -> float:
+        """The bytes that it wants beyond its `memory`, as for a sparse factor."""
+        factors = context.certifier.factors
+        return factors.ample_room(cls.typical_rank) if factors.orders and not cls.is_general else 0.0
 
     @classmethod
     def stage(cls) -> str:

@@ -39,6 +39,8 @@ class Handover(NamedTuple):
     shares: tuple[float, float] | None = None
     #: The source does not even start if the target is expected to take at most so many multiply-adds.
     at_once: float = 0.0
+    #: Whether the target starts from scratch, since the source's point may be what it failed on.
+    afresh: bool = False
     only_for: Callable[[Structure], object] = lambda structure: True
     #: The target needs memory for so many times the present rank.
     headroom: int = 0
@@ -57,5 +59,5 @@ HANDOVERS = (
     Handover("long rounds", "short rounds", if_stalled=False, if_slow=True, headroom=2),
     Handover("long rounds", "interior", shares=_SHARES, at_once=_TINY),
     Handover("short rounds", "interior", shares=_SHARES),
-    Handover("interior", "long rounds"),
+    Handover("interior", "long rounds", afresh=True),
 )

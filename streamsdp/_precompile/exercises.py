@@ -102,7 +102,7 @@ def _second_order() -> None:
     n = 15 * _VERTICES
     cost = sparse.diags_array([-1.0, -1.0], offsets=[-1, 1], shape=(n, n))
     rows = [[sparse.coo_array(([1.0], ([i], [i])), (n, n)), np.ones(1)] for i in range(n)]
-    _solve(sdp([cost, np.ones(1)], rows, np.ones(n), blocks=[n, -1]), method="interior", tol=1e-15)
+    _solve(sdp([cost, np.ones(1)], rows, np.ones(n), blocks=[n, -1]), method="interior", tol=1e-14)
 
 
 def _functions() -> None:

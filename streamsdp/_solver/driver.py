@@ -10,7 +10,7 @@ import numpy as np
 from streamsdp._certificate.trivial import trivial_bound
 from streamsdp._linalg.operator import BREAKDOWNS, NOT_A_BREAKDOWN, Stop
 from streamsdp._methods.method import State, Status
-from streamsdp._methods.schedule import NEAR
+from streamsdp._methods.schedule import NEAR, stage_named
 from streamsdp._methods.shared.patience import UNKNOWN
 from streamsdp._progress import log
 from streamsdp._runtime.session import INTERRUPTED
@@ -86,8 +86,9 @@ class Driver:
 
     def _hand_over(self, verdict: Status | None) -> bool:
         """Let another method go on, if one is due."""
-        if (successor := self._succession.successor(self._method, verdict, self._error)) is None:
+        if (due := self._succession.due(self._method, verdict, self._error)) is None:
             return False
+        successor = stage_named(due.target)
         if successor.name == self._method.name:
             (method := self._setup.start(successor)).inherit(self._method)
         else:
@@ -95,7 +96,8 @@ class Driver:
             if verdict or self._error <= NEAR:
                 with contextlib.suppress(*BREAKDOWNS):
                     self._keep(self._checker.check(self._method, last=True))
-            (method := self._setup.start(successor)).take_over(self._method.iterations, *self._finite_point())
+            point = (None, None) if due.afresh else self._finite_point()
+            (method := self._setup.start(successor)).take_over(self._method.iterations, *point)
             self._error = UNKNOWN
         self._method = method
         return True

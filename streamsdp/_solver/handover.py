@@ -9,11 +9,12 @@ from streamsdp._errors import InputError, MemoryBudgetError
 from streamsdp._methods import method_named
 from streamsdp._methods.method import Method, State, Status
 from streamsdp._methods.schedule import FORECAST_SHARE, HANDOVERS, NEAR, Handover, stage_named
+from streamsdp._progress import log
 from streamsdp._solver.plan import affordable, candidates
 from streamsdp._solver.setup import Setup
 
 
-def first_applicable(setup: Setup) -> type[Method]:
+def _first_applicable(setup: Setup) -> type[Method]:
     for method in affordable(candidates(setup.settings), setup.plan):
         setup.allot(method)
         if (obstacle := method.obstacle(setup.context(method))) is None:
@@ -51,7 +52,8 @@ class Succession:
             context = self._setup.context(target)
             if limit < math.inf and target.expected_work(context, effort) > limit:
                 return False
-            if target.obstacle(context):
+            if obstacle := target.obstacle(context):
+                log.info("%s cannot take over: it %s", target.name, obstacle)
                 self.spent.add(target.stage())
             return target.stage() not in self.spent
         finally:
@@ -59,14 +61,14 @@ class Succession:
 
     def first(self, is_warm: bool) -> type[Method]:
         """A start or a rank that the user gave is meant for a method that can use it."""
-        method, settings = first_applicable(self._setup), self._setup.settings
+        method, settings = _first_applicable(self._setup), self._setup.settings
         for each in () if is_warm or settings.rank or settings.recover else self._handovers(method):
             target = stage_named(each.target)
             if each.at_once and self._can_take_over(method, target, each.at_once, FORECAST_SHARE * each.at_once):
                 return target
         return method
 
-    def successor(self, method: Method, verdict: Status | None, error: float) -> type[Method] | None:
+    def due(self, method: Method, verdict: Status | None, error: float) -> Handover | None:
         """`error` is the least that the method has reported."""
         oracle, stalled = self._setup.oracle, verdict in (Status.STALLED, Status.RANK_LIMIT)
         for each in () if method.is_final or (verdict and not stalled) else self._handovers(type(method)):
@@ -82,7 +84,7 @@ class Succession:
                 continue
             if self._can_take_over(type(method), target, limit, effort):
                 self.spent |= {method.stage(), method_named(method.name).stage()}
-                return target
+                return each
         return None
 
     def _leads_to(self, source: type[Method], name: str, seen: tuple[str, ...] = ()) -> bool:

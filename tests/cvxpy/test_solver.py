@@ -185,7 +185,9 @@ def test_a_warm_start_carries_over_to_new_parameters_and_a_new_solver_object(siz
     problem.solve(solver=CvxpySolver(tol=1e-5))
     seen.value = seen.value + 1e-3 * symmetric(rng, 20)
     warm, passes = problem.solve(solver=CvxpySolver(tol=1e-5), warm_start=True), problem.solver_stats.extra_stats.passes
-    assert problem.solve(solver=CvxpySolver(tol=1e-5), warm_start=False) == pytest.approx(warm, rel=1e-4)
+    assert problem.solve(solver=CvxpySolver(tol=1e-5, method="lagrangian"), warm_start=False) == pytest.approx(
+        warm, rel=1e-4
+    )
     assert passes < 0.7 * problem.solver_stats.extra_stats.passes
 
 

@@ -67,7 +67,7 @@ def test_the_error_bound_covers_the_exact_residual(long):
     shifts = scales**2 / 3
     assert factor.eliminate(shifts)
     (firsts, row_starts, rows, panel_starts, _), order = factor.pattern.shape, factor.pattern.order
-    values = exact(factor._values[: factor.pattern.entries]) + (exact(factor._lows) if long else 0)
+    values = exact(factor.values[: factor.pattern.entries]) + (exact(factor.lows) if long else 0)
     L = exact(np.zeros((24, 24)))
     for node in range(len(firsts) - 1):
         own = rows[row_starts[node] : row_starts[node + 1]]

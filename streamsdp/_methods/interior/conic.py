@@ -72,15 +72,17 @@ class Conic:
         self._rows = frozen(offsets - first), frozen(places[first:]), frozen(values[first:])
         self.C = self.symmetrised(np.bincount(places[:first], values[:first] / 2, self.length).astype(np.float64))
         self.free = self._free_pairs()
-        #: For each index, block after block, an ordinary size of X[i, i].
-        self._units = natural_units(self.n, *self._given)
-        self.units = self._units[self.cliques.indices]
+        #: An ordinary size of X[i, i], for each index; and the same, block after block.
+        self.index_units = natural_units(self.n, *self._given)
+        self.units = self.index_units[self.cliques.indices]
         blocks = np.arange(len(self.sizes)).repeat(self.sizes)
         self.diagonal = self.starts[blocks] + (np.arange(self.order) - self.cliques.offsets[blocks]) * (
             self.sizes[blocks] + 1
         )
         sizes = self.units[self.cliques.offsets[self.blocks] + i] * self.units[self.cliques.offsets[self.blocks] + j]
         norms = np.sqrt(np.bincount(owners + 1, values**2 * sizes / (1 + (i != j)), len(self.b) + 1))
+        #: The right-hand sides of the hard rows that are empty.
+        self.contradictions = np.where((norms[1:] == 0) & (self.softness == 0), self.b, 0.0)[: self.m]
         #: In those units: the norms of C and of the rows; 1 for an empty one.
         self.cost_norm, self.row_norms = float(norms[0]) or 1.0, np.where(norms[1:] > 0, norms[1:], 1.0)
 
@@ -149,4 +151,4 @@ class Conic:
             for vectors, values in spectra:
                 columns = vectors[..., :rank] * np.where(values > least, values, 0)[:, None, :rank]
                 rows[done : (done := done + values.size), : columns.shape[2]] = columns.reshape(values.size, -1)
-            yield aligned_copy(self.cliques.glued(rows)[: self.n] * np.sqrt(self._units[: self.n, None]))
+            yield aligned_copy(self.cliques.glued(rows)[: self.n] * np.sqrt(self.index_units[: self.n, None]))

@@ -12,7 +12,7 @@ from streamsdp._methods.method import Context
 from streamsdp._reduce.cliques import block_work
 
 
-class Forecast:
+class Outlook:
     """All times are in nanoseconds."""
 
     def __init__(self, context: Context) -> None:
@@ -56,13 +56,13 @@ class Forecast:
 
 #: The places in the blocks are 32-bit numbers. Blocks with more would take over 400 GB anyway.
 _BEYOND_REACH = 1e15
-_FORECASTS: "WeakKeyDictionary[object, Forecast]" = WeakKeyDictionary()
+_FORECASTS: "WeakKeyDictionary[object, Outlook]" = WeakKeyDictionary()
 
 
-def forecast(context: Context) -> Forecast | None:
+def forecast(context: Context) -> Outlook | None:
     """None for a problem that no memory would suit."""
     if not context.oracle.facts.stored or context.oracle.session.group.size > 1:
         return None
     if context.oracle not in _FORECASTS:
-        _FORECASTS[context.oracle] = Forecast(context)
+        _FORECASTS[context.oracle] = Outlook(context)
     return _FORECASTS[context.oracle]

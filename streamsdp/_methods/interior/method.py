@@ -4,6 +4,7 @@ It is the one method whose memory is not O(m + n r). That memory follows the str
 a Schur complement that is as sparse as they leave it.
 """
 
+import contextlib
 import math
 
 import numpy as np
@@ -41,7 +42,12 @@ class Interior(Method):
         room, found.made = found.room(context), None
         if room < 0:
             return f"needs at least {format_size(-room)} more --memory for this problem"
-        return f"needs a --max-rank of at least {rank}, or none"
+        return f"needs a cap on the rank of at least {rank}, or none"
+
+    @classmethod
+    def room(cls, context: Context) -> float:
+        found = forecast(context)
+        return found.bytes + 8 * (PATH.factors + 2) * context.oracle.n * found.largest_block if found else 0.0
 
     @classmethod
     def expected_work(cls, context: Context, effort: float) -> float:
@@ -70,7 +76,7 @@ class Interior(Method):
         self._cost = float(self._form.C.any() or self._form.softness.any())
         #: In the natural units, the size of a solution.
         self._size = float(np.abs(self._form.b / self._form.row_norms).max(initial=0)) or 1.0
-        self._may_lengthen, self._has_ended = True, False
+        self._may_lengthen, self._has_ended, self._is_cheap = True, False, found.time <= PATH.cheap
         self._proof: Array | None = None
         #: What stands for the 1 in the gap, once a check has shown it.
         self._unit: float | None = None
@@ -93,11 +99,23 @@ class Interior(Method):
         self._best = (UNKNOWN, self._point)
         self._patience.restart(self.iterations)
 
+    @property
+    def _negligible(self) -> float:
+        return PATH.negligible * self.certifier.tol * self.tolerance_share * self._size
+
+    def _centre(self) -> None:
+        """Beside the path, X and y are only as accurate as the root of the gap. On it, they are as good as the gap."""
+        with contextlib.suppress(np.linalg.LinAlgError), self.session.data_pass():
+            for _ in range(PATH.centring_steps):
+                point, is_accurate = Newton(self._form, self._schur, self._point, self._cost).step(
+                    self._negligible, True
+                )
+                self._point = point if is_accurate else self._point
+
     def _step(self) -> PathPoint:
         """Where doubles do not give it, the Schur complement gets twice the digits from here on."""
-        negligible = PATH.negligible * self.certifier.tol * self.tolerance_share * self._size
         try:
-            point, is_accurate = Newton(self._form, self._schur, self._point, self._cost).step(negligible)
+            point, is_accurate = Newton(self._form, self._schur, self._point, self._cost).step(self._negligible)
             if is_accurate or not self._lengthen():
                 return point
         except np.linalg.LinAlgError:
@@ -132,15 +150,17 @@ class Interior(Method):
         )
         # Infeasibility can cancel the gap while the objective is still far off, so <X, Z> must be small as well.
         error = max(gap, slack, infeasibility)
-        self._best = min(self._best, (error, self._point), key=lambda pair: pair[0])
+        earlier, self._best = self._best[0], min(self._best, (error, self._point), key=lambda pair: pair[0])
         # Progress is judged in the natural units too, in which no row hides behind another.
         own_gap = self._cost * abs(objective - value) / (form.cost_norm * self._size + abs(objective) + abs(value))
         worst = float(np.abs(residuals / form.row_norms).max(initial=0)) / self._size
-        self._patience.note(self.iterations, max(error, own_gap, worst))
-        report = Report(
-            objective + offset, gap, infeasibility, error <= PATH.ready * certifier.tol * self.tolerance_share
-        )
+        self._patience.note(self.iterations, max(error, own_gap, worst, PATH.least_error))
+        # While steps are cheap and quick to gain digits, a few more of them make X itself much more accurate.
+        share = PATH.cheap_ready if self._is_cheap and error < PATH.quick * earlier else PATH.ready
+        report = Report(objective + offset, gap, infeasibility, error <= share * certifier.tol * self.tolerance_share)
         report.verdict = self._ray_verdict(objective, value, infeasibility)
+        if report.ready and self._is_cheap and not report.verdict:
+            self._centre()
         patience = PATH.patience if self._patience.error < PATH.far else PATH.far_patience
         is_lost = self.iterations > self._patience.at + patience or X[form.diagonal].sum() > RUNAWAY * self._size
         return self._last_report() if is_lost and not report.verdict else report
@@ -153,9 +173,11 @@ class Interior(Method):
     def _ray_verdict(self, objective: float, value: float, infeasibility: float) -> Status | None:
         """Where there is no solution, one side of the path runs off along the ray that proves it."""
         certifier, huge = self.certifier, PATH.huge * self._form.cost_norm * self._size
-        if value > huge:
+        if (is_empty := self._form.contradictions.any()) or value > huge:
+            y = self._form.contradictions if is_empty else self._signed_y()
+            ordinary = np.sqrt(self._size * self._form.index_units[: self.oracle.n, None])
             seed = [self.context.seed, 8, self.iterations]
-            if (proof := infeasibility_proof(certifier, self._signed_y(), self._exact_factor(), seed)) is not None:
+            if (proof := infeasibility_proof(certifier, y, ordinary, seed)) is not None:
                 self._proof = proof
                 return Status.INFEASIBLE
         if self.ray is not None:
@@ -179,7 +201,9 @@ class Interior(Method):
 
     def candidate(self) -> tuple[Array, Array]:
         """X has full rank inside the cone. Drop as many small eigenvalues as the tolerance allows."""
-        certifier, factors = self.certifier, self._form.factors(self._point.F, (0.0, *PATH.cutoffs))
+        # Where b is 0 and no row is a penalty, X = 0 is a solution if there is any. The path only comes near it.
+        is_zero = self._has_ended and not (self._form.b.any() or self._form.softness.any())
+        certifier, factors = self.certifier, self._form.factors(self._point.F * (not is_zero), (0.0, *PATH.cutoffs))
         whole = certifier.estimate(factor := next(factors))
         for trimmed in factors if whole.error <= certifier.tol else ():
             primal = certifier.primal(trimmed)
@@ -219,14 +243,22 @@ class Interior(Method):
     def point_of(state: State) -> tuple[Array | None, Array]:
         return state.blocks.get("factor"), state.vectors["y"]
 
-    def restore(self, state: State) -> None:
-        """A point of another path cannot be continued, so then the path starts anew.
+    def _migrated(self, state: State) -> State:
+        """Formats 1 to 3 hold X itself, and know no cliques."""
+        form, (X, Z), now = self._form, (state.blocks["X"], state.blocks["Z"]), self.state()
+        if len(form.b) == form.m and len(X) == form.length:
+            with contextlib.suppress(np.linalg.LinAlgError):
+                blocks = now.blocks | {"F": form.map(np.linalg.cholesky, X), "Z": Z}
+                return State(now.numbers | {"kappa": float(X @ Z) / form.order}, blocks, state.vectors)
+        return state
 
-        Such are the points of formats 1 to 3, and those whose cliques differ.
-        """
-        numbers, blocks, form = state.numbers, state.blocks, self._form
-        self.ray, self._cost = blocks.get("ray"), min(self._cost, numbers["cost"])
+    def restore(self, state: State) -> None:
+        """The path starts anew only if the saved blocks are not those into which the problem is split now."""
+        form = self._form
+        self.ray, self._cost = state.blocks.get("ray"), min(self._cost, state.numbers["cost"])
         self.start(None, None)
+        state = self._migrated(state) if "X" in state.blocks else state
+        numbers, blocks = state.numbers, state.blocks
         if "F" not in blocks or not np.array_equal(blocks["cliques"], form.cliques.indices):
             return
         y = np.append(state.vectors["y"], blocks["between"])

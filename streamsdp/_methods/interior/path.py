@@ -112,10 +112,10 @@ class Newton:
         room = np.empty(PATH.small_block**2)
         return [kernels.depth(small, move, sign, each, room) for sign, each in zip(signs, least, strict=True)]
 
-    def step(self, negligible: float) -> tuple[PathPoint, bool]:
+    def step(self, negligible: float, centre: bool = False) -> tuple[PathPoint, bool]:
         """By Mehrotra's predictor and corrector: the next point, and whether rounding has left the step accurate.
 
-        An error in the constraints below `negligible` is left alone.
+        An error in the constraints below `negligible` is left alone. With `centre`, the step aims at the same gap.
         """
         form, (_, _, Z, y, kappa), L, each = self._form, self._point, self._L, self._form.map
         # A direction is a sum of these two, and of the point itself times the growth of tau.
@@ -127,6 +127,8 @@ class Newton:
         dx = predictor.x + growth * (growing.x + L)
         down, up = self._depths(dx, 1.0, -1.0)
         reach = 1 / max(down, 1 + up, -growth, 1 + growth)
+        if centre:
+            dx, growth, reach = 0 * dx, 0.0, 0.0
         kept = max((1 - reach) ** PATH.centring_power, PATH.least_centring)
         mu, cut = kept * self._gap / (form.order + 1), 1 - kept
 

@@ -32,6 +32,11 @@ class PathTuning:
 
     # The end
     ready: float = 0.5  # A check is due at this share of the tolerance.
+    cheap: float = 2e8  # In a solve that takes at most so many nanoseconds,
+    quick: float = 0.5  # and for as long as a step cuts the error to this share,
+    cheap_ready: float = 0.01  # it is due at this share.
+    centring_steps: int = 2  # So many steps toward the path then come before it.
+    least_error: float = 1e-16  # An error below this is no progress.
     after_failure: float = 2.0  # After a failed check, the estimates must fall by this factor more.
     progress: float = 0.9  # A step is progress if it cuts the best error to this share.
     patience: int = 12  # The steps that may pass without progress.

@@ -52,6 +52,7 @@ class Pacing:
             * errors.primal
             / (errors.dual or 1e-300)
         )
+        ratio *= max(1.0, (self._parameters.rounds - self._patience.at) / SHORT.idle) ** SHORT.idle_power
         factor = SHORT.penalty_step if 1 / SHORT.far_off < ratio < SHORT.far_off else SHORT.penalty_jump
         if ratio < 1 and outcome.gain:
             self._parameters.sigma /= factor

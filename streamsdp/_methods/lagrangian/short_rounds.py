@@ -21,7 +21,7 @@ from streamsdp._methods.lagrangian.spectrum import Spectra, Spectrum
 from streamsdp._methods.lagrangian.subproblem import Subproblem
 from streamsdp._methods.lagrangian.trace import lifted
 from streamsdp._methods.lagrangian.tuning import SHORT
-from streamsdp._methods.method import Context, Method, Report, Sizes, Status
+from streamsdp._methods.method import Context, Method, Report, Sizes, Status, useful_rank
 from streamsdp._operators.layout import Layout
 from streamsdp._types import Array
 
@@ -207,7 +207,9 @@ class ShortRounds(Rounds):
         exhausted = descent.exhausted >= max(1, descent.steps - 1)
         outcome = RoundOutcome(errors, residual, imbalance, gain, descent.decrease, exhausted)
         self._adopt(growth.factors)
-        self._gain, self._doubt, self._appended, parameters.capped = gain, doubt, growth.appended, growth.capped
+        self._gain, self._doubt, self._appended = gain, doubt, growth.appended
+        # A block at the highest rank that a solution may need is not short of columns.
+        parameters.capped = growth.capped and self._max_rank < useful_rank(self.oracle.n, self.oracle.m)
         self.y = self._pacing.next_multipliers(self.y, y, outcome)
         report.verdict = None if report.ready else self.give_up(SHORT.patience)
 

@@ -99,7 +99,9 @@ class Short:
     fewer: float = 1.1  # Otherwise the limit falls by this factor.
     residual_over_gradient: float = 20.0  # The penalty aims at this ratio of the two, each relative,
     dual_over_primal: float = 3.0  # and at this ratio of the errors. It follows the geometric mean of both aims.
-    penalty_step: float = 2.0  # Its factor in a round.
+    idle: int = 16  # After so many rounds without progress the aim rises,
+    idle_power: float = 2.0  # with this power of their number.
+    penalty_step: float = 2.0  # The penalty's factor in a round.
     far_off: float = 30.0  # If it is so many times off its aim,
     penalty_jump: float = 4.0  # the factor is this.
     settled: float = 0.1  # It rises only if the last step gained less than this share of what the update of y does.
