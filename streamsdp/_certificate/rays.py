@@ -100,7 +100,7 @@ def infeasibility_proof(
     if not 0 < (linear := oracle.data.dual_terms(y)[0]) < math.inf:
         return None
     diagonal, proof, kept = diagonal_of(factor), oracle.data.vectors.new(), -1.0
-    for share in (0.0, *_LEFTOVERS):
+    for share in (*_LEFTOVERS, 0.0):
         with oracle.session.data_pass(count := np.zeros(1)):
             for batch in oracle.data.row_batches():
                 part = y[batch.place] / linear

@@ -1,5 +1,6 @@
 """`interior`: its cliques, the forms of its Schur complement, its checkpoints, and when `auto` chooses it."""
 
+import itertools
 import shutil
 from fractions import Fraction
 
@@ -78,7 +79,8 @@ def conic():
 @pytest.mark.parametrize("seed", range(3))
 def test_a_sparse_block_is_split_and_its_factor_is_thin(seed, conic):
     data = network(90, seed)
-    assert conic(problem := problem_of(*data)).sizes.max() < 30
+    problem = problem_of(*data)
+    assert conic(problem).sizes.max() < 30
     result = streamsdp.solve(problem, method="interior", tol=1e-7)
     assert (result.status, result.rank < 30) == ("optimal", True)
     assert result.objective == pytest.approx(by_clarabel(*data), rel=1e-6)
@@ -204,7 +206,7 @@ def test_cvxpy_solves_a_power_flow_with_a_hermitian_block_for_each_clique():
         return blocks[k][i - k, j - k]
 
     rules = [block >> 0 for block in blocks]
-    rules += [one[1:, 1:] == other[:2, :2] for one, other in zip(blocks, blocks[1:], strict=False)]
+    rules += [one[1:, 1:] == other[:2, :2] for one, other in itertools.pairwise(blocks)]
     injected = [0] * count
     for i, j in [(i, i + step) for step in (1, 2) for i in range(count - step)]:
         admittance = np.conj(1 / (rng.uniform(0.005, 0.03) + 1j * rng.uniform(0.02, 0.2)))

@@ -183,7 +183,7 @@ class Interior(Method):
         if self.ray is not None:
             if infeasibility <= certifier.tol and certifier.primal(self.candidate()[0]).error <= certifier.tol:
                 return Status.UNBOUNDED
-        elif objective < min(-huge, 2 * value):
+        elif objective < min(-huge, value):
             self._adopt_ray(self._exact_factor())
         return None
 
@@ -201,8 +201,9 @@ class Interior(Method):
 
     def candidate(self) -> tuple[Array, Array]:
         """X has full rank inside the cone. Drop as many small eigenvalues as the tolerance allows."""
-        # Where b is 0 and no row is a penalty, X = 0 is a solution if there is any. The path only comes near it.
-        is_zero = self._has_ended and not (self._form.b.any() or self._form.softness.any())
+        # Where b is 0, X = 0 is feasible, and a path that tends to it only comes near.
+        form, (_, X, _, y, _) = self._form, self._point
+        is_zero = self._has_ended and not form.b.any() and form.C @ X + form.softness @ y**2 / 2 >= 0
         certifier, factors = self.certifier, self._form.factors(self._point.F * (not is_zero), (0.0, *PATH.cutoffs))
         whole = certifier.estimate(factor := next(factors))
         for trimmed in factors if whole.error <= certifier.tol else ():
