@@ -19,8 +19,13 @@ _STAGES = {
 #: A method that has reported so small an error has a fair chance to finish.
 NEAR = 0.2
 #: A forecast may cost this share of the work so far.
-FORECAST_SHARE = 0.25
-_SHARES, _TINY = (0.1, 1.0), 6e8
+FORECAST_SHARE = 0.5
+#: A pass at a lower rank is hardly any quicker than one at this.
+LEAST_WIDTH = 12
+#: A low-rank attempt that is far from its end gets a tenth of the forecast, and one that is near gets as much again.
+_SHARES = (0.1, 1.0)
+#: About 0.15 s, which is too little to be worth an attempt.
+_TINY = 6e8
 
 
 def stage_named(name: str) -> type[Method]:

@@ -54,8 +54,8 @@ class Driver:
                 pass
             report = self._method.advance(limit - self._method.iterations)
             self._monitor.note_estimate(self._method.iterations, self._checker.rank(self._method), report)
-            if report.infeasibility is not None:
-                self._error = min(self._error, max(report.infeasibility, report.gap or 0.0))
+            if report.infeasibility is not None and report.gap is not None:
+                self._error = min(self._error, max(report.infeasibility, report.gap))
             ending = report.verdict
             if report.ready and not ending and self._checker.pays(self._method, first=not self._incumbent.best):
                 ending = self._check()

@@ -8,7 +8,7 @@ from typing import Any
 from streamsdp._errors import InputError, MemoryBudgetError
 from streamsdp._methods import method_named
 from streamsdp._methods.method import Method, State, Status
-from streamsdp._methods.schedule import FORECAST_SHARE, HANDOVERS, NEAR, Handover, stage_named
+from streamsdp._methods.schedule import FORECAST_SHARE, HANDOVERS, LEAST_WIDTH, NEAR, Handover, stage_named
 from streamsdp._progress import log
 from streamsdp._solver.plan import affordable, candidates
 from streamsdp._solver.setup import Setup
@@ -78,7 +78,7 @@ class Succession:
             if stalled or (each.if_slow and method.is_slow()):
                 limit = effort = math.inf
             elif each.shares:
-                work = oracle.session.passes * oracle.structure.pass_work(method.rank)
+                work = oracle.session.passes * oracle.structure.pass_work(max(method.rank, LEAST_WIDTH))
                 limit, effort = work / each.shares[error <= NEAR], FORECAST_SHARE * work
             else:
                 continue

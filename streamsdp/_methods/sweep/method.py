@@ -47,6 +47,8 @@ class _Parameters:
     #: The last look at the gap.
     looked_at: int = 0
     excess: float = UNKNOWN
+    saturation: float = UNKNOWN
+    crowding: bool = False
     failed_checks: int = 0
 
 
@@ -190,16 +192,19 @@ class Sweep(Method):
         return factor, y
 
     def _assess(self) -> Report:
-        certifier, earlier = self.certifier, self._looked_objective
+        parameters, certifier, earlier = self._parameters, self.certifier, self._looked_objective
         found = self._rule.assess(self._look(), self._R, self.iterations)
         self._looked_objective = self._objective
+        # As R converges, columns that are to spare fade. If the weakest gains instead, all are wanted.
+        gain = found.saturation / max(parameters.saturation, 1e-300) if found.saturation > SWEEP.crowded else 0.0
+        parameters.saturation, parameters.crowding = found.saturation, gain > SWEEP.crowding and self.iterations >= 32
         self._schedule(found.excess)
         ready = found.excess <= SWEEP.ready * self.tolerance_share
         report = Report(self._objective, found.excess * certifier.tol, self._look().infeasibility, ready)
         if ready:
             return report
         if self.rank < self.context.max_rank:
-            if found.wants_columns():
+            if (parameters.crowding and gain > SWEEP.starving) or found.wants_columns():
                 self._grow()
                 return report
         elif (
@@ -240,6 +245,7 @@ class Sweep(Method):
         R, held = aligned(self.oracle.n, padded_width(rank), precision), self._arranged.size
         R[:held, : self.rank] = self._R[:held, : self.rank]
         self._R, parameters.rank, parameters.excess = R, rank, UNKNOWN
+        parameters.saturation = UNKNOWN
         self._patience.restart(self.iterations)
 
     def _grow(self) -> None:
@@ -266,7 +272,8 @@ class Sweep(Method):
         parameters = self._parameters
         parameters.failed_checks += 1
         at_rest = parameters.excess < SWEEP.at_rest
-        if self.rank < self.context.max_rank and (at_rest or parameters.failed_checks % SWEEP.failures_per_growth == 0):
+        wanting = at_rest or parameters.crowding or parameters.failed_checks % SWEEP.failures_per_growth == 0
+        if self.rank < self.context.max_rank and wanting:
             self._grow()
         elif at_rest and self._given:  # A saddle point: eigenvectors take the place of the noise.
             self._look()

@@ -32,6 +32,8 @@ class Assessment(NamedTuple):
     excess: float
     #: Whether the rank is too low. It may cost passes, so it is asked only when the answer matters.
     wants_columns: Callable[[], bool]
+    #: The weight of the weakest column of R over the mean, where a rule judges the rank by it.
+    saturation: float = 0.0
 
 
 class Rule(ABC):

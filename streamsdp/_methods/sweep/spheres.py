@@ -115,7 +115,7 @@ class OnSpheres(Rule):
             )
 
         hidden = min(max(SWEEP.room / max(1 - now, 1e-9), 1.0) ** SWEEP.hidden_power, SWEEP.max_hidden)
-        return Assessment(hidden * deficit / allowed, lambda: worth_probing and probe())
+        return Assessment(hidden * deficit / allowed, lambda: worth_probing and probe(), now)
 
     def next_rank(self, rank: int) -> int:
         return 2 * rank if rank < 64 else rank * 4 // 3

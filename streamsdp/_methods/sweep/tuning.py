@@ -18,6 +18,9 @@ class SweepTuning:
     patience_factor: int = 4  # The method gives up after so many times the sweeps that the last progress took,
     patience: int = 2000  # and so many more.
     at_rest: float = 0.01  # Below this excess more sweeps will not help, and only more columns can.
+    crowded: float = 0.1  # If the weakest column has this share of the mean weight,
+    crowding: float = 1.02  # and has gained this factor since the last look, the rank grows after a failed check;
+    starving: float = 1.1  # and at once if it has gained this one.
     failures_per_growth: int = 3  # The rank also grows after so many failed checks.
     new_size: float = 0.2  # The norm of a row's new columns, over that of the row.
     new_clip: int = 2  # Eigenvectors are clipped at so many root mean squares, since they may sit on a few rows.
