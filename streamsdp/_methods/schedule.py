@@ -22,8 +22,8 @@ NEAR = 0.2
 FORECAST_SHARE = 0.5
 #: A pass at a lower rank is hardly any quicker than one at this.
 LEAST_WIDTH = 12
-#: A low-rank attempt that is far from its end gets a tenth of the forecast, and one that is near gets as much again.
-_SHARES = (0.1, 1.0)
+#: A low-rank attempt that is far from its end gets a quarter of the forecast, and one that is near gets all of it.
+_SHARES = (0.25, 1.0)
 #: About 0.15 s, which is too little to be worth an attempt.
 _TINY = 6e8
 

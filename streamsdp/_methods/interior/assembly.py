@@ -67,7 +67,7 @@ class Assembly:
         #: About the nanoseconds that each part takes, and all of them.
         self._work = 0.4 * products + 1.5 * (stops - np.arange(total)) + 0.3 * lengths * sizes + 30
         self.work = float(self._work.sum())
-        self._long_work = 5.0 * (lengths * used + first_entries[stops] - first_entries[:-1])
+        self._long_work = 0.5 * filled * sizes**2 + lengths * sizes + 5.0 * (first_entries[stops] - first_entries[:-1])
         #: Less than it takes to form and factor a sparse matrix.
         self.least_work = self.work + float(self.rows.max()) ** 3 / 6 / PATH.sparse_speed
 
@@ -106,7 +106,7 @@ class Assembly:
     def fill_long(self, G: Array, positions: Array, out: tuple[Array, Array]) -> None:
         """Into zeros, with twice the digits. Rounding W does little harm if it stays symmetric."""
         W = self._form.symmetrised(self._form.squares(G) / 2)
-        scratch = np.empty((2, self._most_slots))
+        scratch = np.empty(2 * (size := int(self._form.sizes[-1])) * (size + 1))
         for first, stop in _cuts(self._long_work, PATH.stretch):
             with self._form.session.data_pass(count=0):
                 kernels.add_long_schur(

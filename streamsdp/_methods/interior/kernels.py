@@ -99,6 +99,16 @@ def add_schur(
             store(out, place, load(out, place, 1) + inner)
 
 
+@subroutine
+def _add_long_row(weight: float, source: Array, start: int, to_low: int, sums: Array, target: int, count: int) -> None:
+    """The low parts of `sums` are its second half. Those of `source` lie `to_low` further on, unless that is 0."""
+    has_low, half = 1.0 * (to_low != 0), np.uint64(sums.size // 2)
+    for i in range(count):
+        place = np.uint64(target + i)
+        term, low = long_product(weight, 0.0, at(source, start + i), has_low * at(source, start + to_low + i))
+        sums[place], sums[half + place] = long_sum(sums[place], sums[half + place], term, low)
+
+
 @kernel
 def add_long_schur(
     blocks: tuple[Array, Array, Array, Array, Array],
@@ -111,32 +121,35 @@ def add_long_schur(
     positions: Array,
     out: tuple[Array, Array],
 ) -> None:
-    """As `add_schur`, with twice the digits. `scratch` has two rows with room for the slots of a block."""
+    """As `add_schur`, with twice the digits. Each half of `scratch` has room for a block and one of its rows."""
     sizes, starts, first_parts, first_slots, first_pairs = blocks
-    (_, first_entries, used), (slot_of, values), (row_of, column_of), (highs, lows) = parts, entries, slots, out
-    block, U, V = span[2], scratch[0], scratch[1]
+    (_, first_entries, _), (slot_of, values), (row_of, column_of), (highs, lows) = parts, entries, slots, out
+    block, room = span[2], scratch.size // 2
     for j in range(span[0], span[1]):
         while j >= first_parts[block + 1]:
             block += 1
         size, start, base, stop = sizes[block], starts[block], first_slots[block], first_parts[block + 1]
-        for slot in range(used[j]):
-            U[slot] = V[slot] = 0.0
-        for entry in range(first_entries[j], first_entries[j + 1]):
-            p, q = start + size * row_of[base + slot_of[entry]], start + size * column_of[base + slot_of[entry]]
-            weight = 0.5 * values[entry]
-            for slot in range(np.uint64(used[j])):
-                a, b = at(row_of, base + np.int64(slot)), at(column_of, base + np.int64(slot))
-                one, one_low = long_product(at(W, p + a), 0.0, at(W, q + b), 0.0)
-                term, low = long_product(at(W, p + b), 0.0, at(W, q + a), 0.0)
-                term, low = long_sum(one, one_low, term, low)
-                term, low = long_product(weight, 0.0, term, low)
-                U[slot], V[slot] = long_sum(U[slot], V[slot], term, low)
+        for place in range(size * size):
+            scratch[place] = scratch[room + place] = 0.0
+        # Row r of A_j W is made behind the block. Times column r of W, it is added to the block's upper triangle.
+        for r in range(size):
+            row, is_empty = size * size, True
+            for entry in range(first_entries[j], first_entries[j + 1]):
+                p, q = row_of[base + slot_of[entry]], column_of[base + slot_of[entry]]
+                if r == p or r == q:  # noqa: SIM109
+                    for column in range(size * is_empty):
+                        scratch[row + column] = scratch[room + row + column] = 0.0
+                    _add_long_row(values[entry] / (1 + (p != q)), W, start + (p + q - r) * size, 0, scratch, row, size)
+                    is_empty = False
+            for p in range(0 if is_empty else size):
+                _add_long_row(W[start + r * size + p], scratch, row + p, room, scratch, p * size + p, size - p)
         left, k = stop - j, stop - first_parts[block]
         pair = first_pairs[block] + (k * (k + 1) - left * (left + 1)) // 2 - j
         for i in range(j, stop):
             place = positions[pair + i]
             for entry in range(first_entries[i], first_entries[i + 1]):
-                term, low = long_product(values[entry], 0.0, U[slot_of[entry]], V[slot_of[entry]])
+                slot = row_of[base + slot_of[entry]] * size + column_of[base + slot_of[entry]]
+                term, low = long_product(values[entry], 0.0, scratch[slot], scratch[room + slot])
                 highs[place], lows[place] = long_sum(highs[place], lows[place], term, low)
 
 

@@ -88,16 +88,20 @@ class Interior(Method):
     def start(self, factor: Array | None, y: Array | None) -> None:
         """A point near the boundary is of no use to this method, so it always starts far inside.
 
-        The halves of a free variable stay as large as they start, which costs digits, so they start less far.
+        What no cost pulls down stays as large as it starts, which costs digits. So the halves of a free variable start
+        less far, and so does all of X in a problem without a cost.
         """
         form = self._form
-        size = PATH.primal_start * math.sqrt(form.order) * self._size
+        size = (PATH.primal_start if self._cost else 1.0) * math.sqrt(form.order) * self._size
         mu, sizes = size * PATH.dual_start * form.cost_norm, size * form.units
         sizes[form.free] = min(size, PATH.free_start * self._size) * form.units[form.free]
         F, Z = form.diagonal_matrix(np.sqrt(sizes)), form.diagonal_matrix(mu / sizes)
         self._point = PathPoint(F, form.squares(F), Z, np.zeros(len(form.b)), mu)
         self._best = (UNKNOWN, self._point)
         self._patience.restart(self.iterations)
+        #: A dual value above the one, or an objective below the other, is tested for a ray.
+        self._high = PATH.huge * form.cost_norm * self._size
+        self._low = -self._high
 
     @property
     def _negligible(self) -> float:
@@ -129,7 +133,7 @@ class Interior(Method):
         if longer:
             self.session.memory.reserve(longer, self._bytes - self._schur.bytes + longer.bytes)
             longer.allocate()
-            self._schur = longer
+            self._schur, self._is_cheap = longer, self._is_cheap and PATH.steps * longer.work <= PATH.cheap
         return longer is not None
 
     def advance(self, limit: int) -> Report:
@@ -172,8 +176,9 @@ class Interior(Method):
 
     def _ray_verdict(self, objective: float, value: float, infeasibility: float) -> Status | None:
         """Where there is no solution, one side of the path runs off along the ray that proves it."""
-        certifier, huge = self.certifier, PATH.huge * self._form.cost_norm * self._size
-        if (is_empty := self._form.contradictions.any()) or value > huge:
+        certifier = self.certifier
+        if (is_empty := self._form.contradictions.any()) or value > self._high:
+            self._high = max(self._high, PATH.retest * value)
             y = self._form.contradictions if is_empty else self._signed_y()
             ordinary = np.sqrt(self._size * self._form.index_units[: self.oracle.n, None])
             seed = [self.context.seed, 8, self.iterations]
@@ -183,7 +188,8 @@ class Interior(Method):
         if self.ray is not None:
             if infeasibility <= certifier.tol and certifier.primal(self.candidate()[0]).error <= certifier.tol:
                 return Status.UNBOUNDED
-        elif objective < min(-huge, value):
+        elif objective < min(self._low, value):
+            self._low = PATH.retest * objective
             self._adopt_ray(self._exact_factor())
         return None
 

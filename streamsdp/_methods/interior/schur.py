@@ -124,6 +124,7 @@ class SparseSchur(Schur):
         self.work = (
             assembly.work + border.work + pattern.work / PATH.sparse_speed + PATH.sparse_element_work * pattern.entries
         )
+        self.work *= PATH.long_cost if long else 1
         self.bytes = pattern.factor_bytes(long) + pattern.nbytes + 4 * assembly.pairs + 20 * border.pairs
 
     @classmethod
@@ -175,7 +176,11 @@ class Plans:
         self._dense = DenseSchur(form, self._whole)
         self._tall = self._whole.rows > PATH.tall * form.sizes * (form.sizes + 1) / 2 + PATH.least_tall
         self._may_be_sparse = self._whole.rows.max() < PATH.dense_share * len(form.b)
-        pairs = (self._whole.rows[~self._tall] ** 2.0).sum() / 2 if self._may_be_sparse or self._tall.any() else 0
+        pairs = (
+            self._whole.rows @ np.where(self._tall, form.sizes**2, self._whole.rows / 2)
+            if self._may_be_sparse or self._tall.any()
+            else 0
+        )
         #: About the nanoseconds that `best` takes.
         self.effort = PATH.pair_work * float(pairs)
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 class PathTuning:
     primal_start: float = 300.0  # X starts so many times larger than the data suggest, times the root of its order;
     dual_start: float = 100.0  # Z so many times;
-    free_start: float = 1000.0  # and the halves of a free variable at most so many times.
+    free_start: float = 100.0  # and the halves of a free variable at most so many times.
     cost_weight: float = 0.1  # In finding the natural units, an entry of C counts so much,
     loose_weight: float = 0.01  # and so does a bound that X = 0 meets, since it may be far off.
     unit_steps: int = 60  # The most steps of conjugate gradients for those units,
@@ -43,6 +43,7 @@ class PathTuning:
     far: float = 1e-2  # Above this error, where a ray may be emerging,
     far_patience: int = 60  # so many may.
     huge: float = 1e3  # An objective so many times its natural size hints at a ray.
+    retest: float = 4.0  # If there is none, the next test waits until it has grown so many times.
     cutoffs: tuple[float, ...] = (1e-3, 1e-5, 1e-7, 1e-9)  # The factor drops eigenvalues below the first share
     trim_infeasibility: float = 0.3  # that leaves the infeasibility within this share of the tolerance,
     trim_shift: float = 0.1  # and changes the objective by less than this share of it.
@@ -56,6 +57,7 @@ class PathTuning:
     sparse_speed: float = 18.0  # and of a sparse one.
     dense_element_work: float = 3.0  # What else it takes for each element of the one,
     sparse_element_work: float = 8.0  # and of the other.
+    long_cost: float = 8.0  # Twice the digits take so many times as long.
     stack_work: float = 2e5  # What the calls of NumPy take in a step, for each order of blocks.
     stretch: float = 5e7  # The time in one call of a kernel, during which no signal is seen.
     work_per_thread: int = (
@@ -63,8 +65,8 @@ class PathTuning:
     )
     small_rows: int = 100  # The Schur complement is dense if it has at most so many rows,
     dense_share: float = 0.7  # or if one block has this share of them.
-    tall: float = 1.0  # A block may go into the border if it has so many times more rows than elements,
-    least_tall: int = 40  # and so many more.
+    tall: float = 2.0  # A block may go into the border if it has so many times more rows than elements,
+    least_tall: int = 10  # and so many more.
     border_gain: float = 3.0  # The border makes a solve less accurate, so it must save this factor.
     border_shift: float = 1e-11  # Its rows are shifted by at least this share of their diagonal.
     panel: int = 384  # The columns of a dense factor that are made at a time.
