@@ -1,6 +1,6 @@
 """Ill-conditioned problems with structure, at 1e-5 on one thread, without start-up.
 
-    python scripts/bench_structured.py peers structured.csv [--only NAME ...] [--limit 30]
+    python scripts/bench_structured.py peers structured.csv [--only NAME ...] [--limit 30] [--peer-limit 30]
     python scripts/bench_structured.py chain [--blocks 1000 10000 100000]
 
 `peers` runs Clarabel, SDPA and CSDP on an exported file. A peer has finished if it says so, and its objective is within
@@ -19,7 +19,7 @@ import solvers
 from instances import listed, name_of
 from measure import streamsdp
 
-from streamsdp import Builder
+from streamsdp import Builder, export, read
 
 TOL = 1e-5
 PEERS = ("Clarabel", "SDPA", "CSDP")
@@ -32,11 +32,10 @@ def ours(store: Path, limit: float) -> dict:
     return summary | {"confirmed": confirmed}
 
 
-def peers(file: Path, limit: float) -> dict:
+def peers(file: Path, own_limit: float, limit: float) -> dict:
     with tempfile.TemporaryDirectory() as folder:
-        streamsdp("import", file, "--store", store := Path(folder, "problem.h5"))
-        streamsdp("export", store, exported := Path(folder, "problem.dat-s"))
-        row = ours(store, limit)
+        export(read(file, store=(store := Path(folder, "problem.h5"))), exported := Path(folder, "problem.dat-s"))
+        row = ours(store, own_limit)
         for name in PEERS:
             claim = solvers.claim_of(name, run := solvers.run(name, exported, TOL, limit))
             own = re.search(r"(?m)^seconds (\S+)", run.output)
@@ -81,11 +80,13 @@ def main() -> None:
     parser.add_argument("--only", nargs="+", metavar="NAME")
     parser.add_argument("--blocks", type=int, nargs="+", default=[1000, 10_000, 100_000])
     parser.add_argument("--limit", type=float, default=30)
+    parser.add_argument("--peer-limit", type=float, default=30)
     options = parser.parse_args()
     with records.Record("structured" if options.part == "peers" else "chain", options.save) as record:
         for row in listed(options.table) if options.part == "peers" else ():
             if name_of(row["file"]) in (options.only or [name_of(row["file"])]):
-                record.add(instance=name_of(row["file"]), **peers(options.table.parent / row["file"], options.limit))
+                figures = peers(options.table.parent / row["file"], options.limit, options.peer_limit)
+                record.add(instance=name_of(row["file"]), **figures)
         for count in options.blocks if options.part == "chain" else ():
             with tempfile.TemporaryDirectory() as folder:
                 write_chain(count, store := Path(folder, "chain.h5"))
