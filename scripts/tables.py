@@ -143,7 +143,8 @@ def _confirmed(row: Row) -> str:
 
 def _beside_peers(rows: list[Row]) -> list[Row]:
     ratios = [row["solve_seconds"] / row["best_peer"] for row in rows if row["confirmed"] and "best_peer" in row]
-    counts = {"count": len(rows), "solved": sum(row["confirmed"] for row in rows), "shared": len(ratios)}
+    counts = {"count": len(rows), "shared": len(ratios)}
+    counts["solved"] = sum(row["confirmed"] and row["solve_seconds"] <= 30 for row in rows)
     lost = sum("best_peer" in row for row in rows) - len(ratios)
     return [counts | {"lost": lost, "ratio": statistics.geometric_mean(ratios) if ratios else None}]
 
@@ -288,8 +289,8 @@ TABLES = {
         | {"peak memory": "{peak_bytes:size}"}
         | {name: _ended(name) for name in ("Clarabel", "SDPA", "CSDP")}
     ),
-    "structured summary": Table(
-        {"solved and confirmed": "{solved} of {count}", "also finished by a peer": "{shared}"}
+    "beside-peers": Table(
+        {"solved in 30 s and confirmed": "{solved} of {count}", "also finished by a peer": "{shared}"}
         | {"finished only by a peer": "{lost}", "our time over the best peer's, geometric mean": "{ratio:.2f}"},
         _beside_peers,
     ),

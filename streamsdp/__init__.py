@@ -38,7 +38,7 @@ if TYPE_CHECKING:
     from streamsdp._problem import Problem
     from streamsdp._recovery.bounds import ErrorBounds
     from streamsdp._solver.result import Progress, Result, load_result
-    from streamsdp._solver.verify import Verification
+    from streamsdp._solver.verification import Verification
 
 __version__ = VERSION
 
@@ -68,7 +68,7 @@ _HOMES = {
     "_problem": ("Problem",),
     "_recovery.bounds": ("ErrorBounds",),
     "_solver.result": ("Progress", "Result", "load_result"),
-    "_solver.verify": ("Verification",),
+    "_solver.verification": ("Verification",),
 }
 __all__ = [
     "Builder", "CvxpySolver", "ErrorBounds", "InputError", "LowRank", "MemoryBudgetError", "OutputError", "Problem",

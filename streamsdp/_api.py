@@ -20,9 +20,11 @@ from streamsdp._solver.monitor import Callback
 from streamsdp._solver.point import Point
 from streamsdp._solver.recovering import Recovering, recover_point
 from streamsdp._solver.result import Result
+from streamsdp._solver.second_check import verify_independently
 from streamsdp._solver.settings import Settings
 from streamsdp._solver.setup import check_problem, make_group, set_up
-from streamsdp._solver.verify import Verification, Verifying, verify_independently, verify_point
+from streamsdp._solver.verification import Verification
+from streamsdp._solver.verify import Verifying, verify_point
 from streamsdp._store.container import open_container
 from streamsdp._types import PathLike
 

@@ -191,6 +191,11 @@ class Method(Workload, ABC):
     def rank(self) -> int:
         """The number of columns in use."""
 
+    @property
+    def mean_rank(self) -> float:
+        """Over the rows of the factor. It is lower where blocks have ranks of their own."""
+        return self.rank
+
     @abstractmethod
     def start(self, factor: Array | None, y: Array | None) -> None:
         """Begin from this point, taking it over, or from scratch."""

@@ -13,7 +13,7 @@ from streamsdp._models import MODELS
 from streamsdp._solver.point import Point
 from streamsdp._solver.result import Result
 from streamsdp._solver.setup import Setup
-from streamsdp._solver.verify import UNCHECKED, Verification
+from streamsdp._solver.verification import UNCHECKED, Verification
 
 _TOO_COARSE = (
     "Rounding the model's data to doubles may move the optimum by {:.1e}, which leaves the gap above the tolerance. "

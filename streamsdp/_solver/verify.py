@@ -2,8 +2,6 @@
 
 import math
 import secrets
-from collections.abc import Callable
-from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
@@ -11,24 +9,17 @@ import numpy as np
 from streamsdp._certificate.certifier import Certifier, Dual
 from streamsdp._certificate.inequality import relative_gap
 from streamsdp._certificate.rays import RAY_TOLERANCE, RECHECK_LATITUDE, proves_infeasible, proves_unbounded
-from streamsdp._errors import worded
 from streamsdp._linalg.lanczos import finds_eigenvalue_below
 from streamsdp._linalg.operator import BREAKDOWNS, DENSE_ORDER
 from streamsdp._methods.method import Status, Workload
 from streamsdp._operators.factors import Part
-from streamsdp._problem import Problem
 from streamsdp._resources import Budget, default_threads, format_size
-from streamsdp._solver.outcome import condition
 from streamsdp._solver.plan import ample_bytes
 from streamsdp._solver.point import Point
 from streamsdp._solver.setup import Setup
-from streamsdp._threads import single_threaded_blas
+from streamsdp._solver.verification import Verification, verdict
 from streamsdp._types import Array
 
-#: The status of a result whose claims do not hold.
-REFUTED = "refuted"
-#: The status of a result with a claim that could be neither confirmed nor refuted.
-UNCHECKED = "unchecked"
 #: A claimed bound is sharp, and proving it to the last digit would never end. It may be missed by this share of the
 #: tolerance.
 _SLACK = 0.02
@@ -43,53 +34,6 @@ _UNSETTLED = "needs more time than Lanczos is given; try more --memory, which ma
 
 class Verifying(Workload):
     name, streams_vectors = "verify", True
-
-
-@dataclass(frozen=True, kw_only=True)
-class Verification:
-    """What `verify` found. Its figures are recomputed, and mean the same as those of a `Result`.
-
-    Attributes:
-        status: "refuted" if a claim of the result fails, and "unchecked" if one could be neither confirmed nor refuted.
-            Otherwise it is "optimal" if the factor and y meet the tolerance, or else the result's own status.
-        verified: Whether every claim was confirmed. An honest result that ended at a limit is verified too.
-        objective: The objective of the factor. None if the result claims to be infeasible or unbounded.
-        bound: The bound on the optimum that y proves, or None.
-        gap: The relative gap between the two, or None.
-        infeasibility: The relative violation of the constraints.
-        rank: The number of columns of the factor.
-        n: The order of X.
-        m: The number of constraints.
-        passes: The passes over the data that the verification took.
-        tol: The tolerance that was tested.
-        assumed_trace: If not None, `bound` holds only if some solution has at most this trace.
-        message: The claims that fail, or what a check would need, or a sentence that says that all hold.
-    """
-
-    status: str
-    verified: bool
-    objective: float | None
-    bound: float | None
-    gap: float | None
-    infeasibility: float
-    rank: int
-    n: int
-    m: int
-    passes: int
-    tol: float
-    assumed_trace: float | None
-    message: str
-
-    @property
-    def conditional(self) -> bool:
-        """Whether the bound holds only if some solution has trace at most `assumed_trace`."""
-        return self.assumed_trace is not None
-
-    def summary(self) -> dict[str, Any]:
-        """Return the fields as a dictionary, as `streamsdp verify --json` prints them."""
-        figures = asdict(self) | {"conditional": self.conditional}
-        overflows = [key for key, value in figures.items() if isinstance(value, float) and not math.isfinite(value)]
-        return figures | dict.fromkeys(overflows)
 
 
 class _Check:
@@ -202,34 +146,6 @@ class _Check:
         return _UNSETTLED if best >= aim else None
 
 
-def verdict(
-    problem: Problem,
-    claims: dict[str, Any],
-    optimal: bool,
-    faults: list[str],
-    doubts: list[str],
-    assumed_trace: float | None,
-    remark: str = "",
-) -> dict[str, Any]:
-    """The fields of a `Verification` that put the findings into words."""
-    status = Status.OPTIMAL if optimal else claims.get("status", Status.OPTIMAL)
-    message = f"Every claim of the result holds.{remark}"
-    if faults:
-        if claims.get("fingerprint", problem.fingerprint) != problem.fingerprint:
-            faults = [*faults, "the result was computed for another problem"]
-        status, message = REFUTED, f"Not confirmed: {'; '.join(faults)}."
-    elif doubts:
-        status, message = UNCHECKED, worded(f"Could not check: {'; '.join(doubts)}.")
-    if assumed_trace is not None:
-        message += f" {condition(assumed_trace)}"
-    return {
-        "status": str(status),
-        "verified": not (faults or doubts),
-        "assumed_trace": assumed_trace,
-        "message": message,
-    }
-
-
 def verify_point(setup: Setup, point: Point) -> Verification:
     oracle, claims, tol, factor = setup.oracle, point.claims, setup.settings.tol, point.block("factor")
     assert factor is not None
@@ -256,34 +172,3 @@ def verify_point(setup: Setup, point: Point) -> Verification:
         passes=oracle.session.passes,
         tol=tol,
     )
-
-
-def verify_independently(problem: Problem, point: Point, tol: float, budget: Budget) -> Verification:
-    """Hand the arrays to the second checker, and report what it finds."""
-    from streamsdp._independent.claims import Audit, gap, working_bytes
-
-    n, m, claims = problem.n, problem.m, point.claims
-    figures: dict[str, Any] = {"rank": point.rank, "n": n, "m": m, "tol": tol}
-    figures |= {"objective": None, "bound": None, "gap": None, "infeasibility": math.nan, "passes": 0}
-    if problem._container is None:
-        doubt = "the second checker needs stored entries, which a matrix-free problem lacks; leave out --independent"
-        return Verification(**figures, **verdict(problem, claims, False, [], [doubt], None))
-    budget.require(held := working_bytes(n, point.rank), "The second checker")
-    y: Callable[[int, int], Array] = point.part_of_y
-    if 8 * m <= (budget.free - held) / 4:
-        whole, held = point.part_of_y(0, m), held + 8 * m
-        y = lambda start, stop: whole[start:stop]  # noqa: E731
-    factor = point.block("factor")
-    assert factor is not None
-    with single_threaded_blas(), np.errstate(all="ignore"):
-        audit = Audit(problem._container, factor, y, tol, Budget(budget.total, budget.reserved + held))
-        audit.check(claims, point.block("ray"))
-        objective, optimal = float(audit.primal.objective), audit.is_optimal()
-    figures |= {"infeasibility": float(audit.primal.infeasibility), "passes": audit.store.passes}
-    if claims.get("status") not in (Status.INFEASIBLE, Status.UNBOUNDED):
-        figures["objective"] = audit.sign * objective
-    if audit.bound is not None:
-        figures |= {"bound": audit.sign * float(audit.bound), "gap": gap(objective, float(audit.bound))}
-    remark = f" The least eigenvalue was bounded by {audit.how}." if audit.how else ""
-    found = verdict(problem, claims, optimal, audit.faults, audit.doubts, audit.assumed_trace, remark)
-    return Verification(**figures, **found)

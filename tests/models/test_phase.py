@@ -146,3 +146,11 @@ def test_hdf5_files_of_other_programs(form, tmp_path):
         file.update({} if form == "matlab" else arrays)
         found = streamsdp.read(path, model="phase-retrieval")
     assert found.fingerprint == streamsdp.phase_retrieval(**arrays).fingerprint
+
+
+def test_packed_measurements_of_an_open_file_stand_for_their_values(tmp_path):
+    masks, counts = np.ones((2, 4), complex), np.arange(8).reshape(2, 4)
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file.create_dataset("counts", data=counts).attrs["scale_factor"] = 0.5
+        packed = streamsdp.phase_retrieval(masks, file["counts"])
+    assert packed.fingerprint == streamsdp.phase_retrieval(masks, 0.5 * counts).fingerprint

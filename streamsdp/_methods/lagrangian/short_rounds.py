@@ -109,6 +109,10 @@ class ShortRounds(Rounds):
     def rank(self) -> int:
         return max(self._layout.widths)
 
+    @property
+    def mean_rank(self) -> float:
+        return self._x.size / self.oracle.n
+
     def factor(self) -> Array:
         return self._problem.factor(self._layout, self._x)
 

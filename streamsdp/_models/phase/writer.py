@@ -16,6 +16,7 @@ from streamsdp._models.phase.oracle import DiffractionProblem
 from streamsdp._problem import Problem
 from streamsdp._progress import Meter
 from streamsdp._store.container import container_format
+from streamsdp._store.packing import unpacked
 from streamsdp._types import Array, PathLike
 
 _NAMES = ("masks", "measurements")
@@ -67,7 +68,7 @@ def _checked(masks: Any, measurements: Any, exact: bool) -> Iterator[tuple[Array
 def _build(masks: Any, measurements: Any, real: bool, weight: float | None, importer: Importer) -> Problem:
     check_number("weight", weight, 0)
     masks, measurements = (
-        data if hasattr(data, "shape") else as_array(name, data)
+        unpacked(name, data) if hasattr(data, "shape") else as_array(name, data)
         for name, data in zip(_NAMES, (masks, measurements), strict=True)
     )
     shape = tuple(map(int, masks.shape))
