@@ -192,9 +192,9 @@ class Method(Workload, ABC):
         """The number of columns in use."""
 
     @property
-    def mean_rank(self) -> float:
-        """Over the rows of the factor. It is lower where blocks have ranks of their own."""
-        return self.rank
+    def free_rows(self) -> int:
+        """The rows of the factor that it works on. Those of slacks may be filled in at the end."""
+        return self.oracle.n
 
     @abstractmethod
     def start(self, factor: Array | None, y: Array | None) -> None:

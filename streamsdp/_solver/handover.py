@@ -78,7 +78,9 @@ class Succession:
             if stalled or (each.if_slow and method.is_slow()):
                 limit = effort = math.inf
             elif each.shares:
-                work = oracle.session.passes * oracle.structure.pass_work(max(round(method.mean_rank), LEAST_WIDTH))
+                work = oracle.session.passes * oracle.structure.pass_work(
+                    max(method.rank, LEAST_WIDTH), method.free_rows
+                )
                 limit, effort = work / each.shares[error <= NEAR], FORECAST_SHARE * work
             else:
                 continue

@@ -83,9 +83,9 @@ class Structure:
         """The blocks that X really has, in stacks of one size. The first use takes a pass."""
         return find_components(self.stored) if self.facts.stored else [np.arange(self.data.n)[None]]
 
-    def pass_work(self, width: int) -> float:
+    def pass_work(self, width: int, rows: int | None = None) -> float:
         """A model of what an iteration costs for each pass, in multiply-adds. The constant is Python's share."""
-        return (self.facts.cost_entries + 2 * self.facts.constraint_entries + 40 * self.data.n) * width + 3e5
+        return (self.facts.cost_entries + 2 * self.facts.constraint_entries + 40 * (rows or self.data.n)) * width + 3e5
 
     @property
     def balances(self) -> Balances:

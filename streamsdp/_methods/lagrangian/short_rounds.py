@@ -110,8 +110,8 @@ class ShortRounds(Rounds):
         return max(self._layout.widths)
 
     @property
-    def mean_rank(self) -> float:
-        return self._x.size / self.oracle.n
+    def free_rows(self) -> int:
+        return sum(stack.size for stack in self._problem.stacks)
 
     def factor(self) -> Array:
         return self._problem.factor(self._layout, self._x)
