@@ -93,5 +93,7 @@ def test_a_warm_start_goes_on_from_the_methods_own_y(suffix, tmp_path):
     result.save(path := tmp_path / f"result{suffix}")
     assert streamsdp.verify(problem, path).verified
     starts = (result, path, streamsdp.load_result(path), dataclasses.replace(result, _last_y=None))
-    *same, without = (streamsdp.solve(problem, warm_start=each, max_iterations=1).objective for each in starts)
+    *same, without = (
+        streamsdp.solve(problem, method="lagrangian", warm_start=each, max_iterations=1).objective for each in starts
+    )
     assert len(set(same)) == 1 and without not in same
