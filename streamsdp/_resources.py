@@ -18,6 +18,8 @@ _OWN_CGROUPS = Path("/proc/self/cgroup")
 
 # Python, NumPy, SciPy, h5py and Numba with its compiler at work, before any data.
 RUNTIME_BYTES = 270_000_000
+#: The resident size differs by a few megabytes from run to run.
+LEEWAY_BYTES = 5_000_000
 # What may still be loaded or compiled in a process that already holds more than that.
 _LATE_BYTES = 60_000_000
 # Numba, which is imported only once a kernel has to be compiled.

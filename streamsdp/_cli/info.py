@@ -16,9 +16,6 @@ if TYPE_CHECKING:
 HELP = "describe a problem, a result or a checkpoint, and forecast the memory of a solve"
 EXAMPLES = ("info graph.zarr", "info result.zarr --json", "info copied.h5 --check")
 
-#: The resident size differs by a few megabytes from run to run.
-_LEEWAY = 5_000_000
-
 
 def configure(parser: argparse.ArgumentParser) -> None:
     add_input(parser, "a store, a result, a checkpoint, or any readable file")
@@ -52,15 +49,15 @@ def describe_problem(
     problem: "Problem", memory: str | None = None, scratch: str | None = None, imported: bool = False
 ) -> dict[str, Any]:
     """With `imported`, the problem has just been read from a file, as a solve of that file would have to do."""
-    from streamsdp._resources import RUNTIME_BYTES, Budget, format_size
+    from streamsdp._resources import LEEWAY_BYTES, RUNTIME_BYTES, Budget, format_size
 
     container = problem._container
     assert container
     if not imported:
         Budget.most_required = 0
     container.admit(Budget.of(sys.maxsize), scratch)
-    reading = math.ceil(Budget.most_required + _LEEWAY)
-    left_behind = Budget.of(None).reserved - RUNTIME_BYTES + _LEEWAY if imported else 0
+    reading = math.ceil(Budget.most_required + LEEWAY_BYTES)
+    left_behind = Budget.of(None).reserved - RUNTIME_BYTES + LEEWAY_BYTES if imported else 0
     need = _forecast(problem, memory, scratch)
     minimum, typical = (max(size + left_behind, reading) for size in (need.minimum, need.typical))
     return {

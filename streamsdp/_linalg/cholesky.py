@@ -77,7 +77,8 @@ def _inverse(permutation: Array) -> Array:
     return inverse
 
 
-def _starts(lengths: Array) -> Array:
+def starts_of(lengths: Array) -> Array:
+    """Where runs of these lengths start, and where the last one ends."""
     return np.append(0, np.cumsum(lengths, dtype=np.int64))
 
 
@@ -95,13 +96,13 @@ class Pattern:
         self.order = order[old]
         self.places = _inverse(self.order)
         ordering.find_supernodes(parents, counts, _WIDEST, owners)
-        firsts = _starts(np.bincount(owners))
+        firsts = starts_of(np.bincount(owners))
         widths, lasts = np.diff(firsts), firsts[1:] - 1
         heights = counts[lasts] + widths - 1
-        row_starts = _starts(heights)
+        row_starts = starts_of(heights)
         rows, above = np.empty(row_starts[-1], np.int32), owners[parents[lasts]]
         ordering.list_rows(*edges, self.order, self.places, owners, above, row_starts[:-1].copy(), rows)
-        self.shape = (firsts, row_starts, rows, _starts(heights * widths), owners.copy())
+        self.shape = (firsts, row_starts, rows, starts_of(heights * widths), owners.copy())
         #: The numbers that a factor stores, and the multiply-adds that make it.
         self.entries = int(self.shape[3][-1])
         done = np.cumsum(np.square(counts, dtype=np.float64))[lasts] / 2

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from streamsdp._data.batches import Entries
-from streamsdp._linalg.cholesky import Graph, Pattern
+from streamsdp._linalg.cholesky import Graph, Pattern, starts_of
 from streamsdp._types import Array
 
 _LEAST_ORDER = 24  # A smaller block is cheaper whole.
@@ -26,10 +26,6 @@ def block_work(rows: Any, passed_on: Any, order: Any) -> Any:
     All but `passed_on` of those rows are eliminated from the Schur complement there.
     """
     return 0.008 * (rows**3.0 - passed_on**3.0) + 2.0 * rows**2 + 0.9 * order**3.0 + 200.0 * order**2 + 1500
-
-
-def _starts(lengths: Array) -> Array:
-    return np.append(0, np.cumsum(lengths, dtype=np.int64))
 
 
 class Cliques(NamedTuple):
@@ -168,4 +164,4 @@ def find_cliques(stacks: list[Array], entries: Entries) -> Cliques:
         indices[np.lexsort((ranks, numbers[members]))],
         np.bincount(numbers[visited], minlength=len(ranked)),
     )
-    return Cliques(_starts(sizes[ranked]), indices, shared, numbers[parents[ranked]], numbers[homes], turns)
+    return Cliques(starts_of(sizes[ranked]), indices, shared, numbers[parents[ranked]], numbers[homes], turns)

@@ -13,7 +13,7 @@ from streamsdp._linalg.lanczos import finds_eigenvalue_below
 from streamsdp._linalg.operator import BREAKDOWNS, DENSE_ORDER
 from streamsdp._methods.method import Status, Workload
 from streamsdp._operators.factors import Part
-from streamsdp._resources import Budget, default_threads, format_size
+from streamsdp._resources import LEEWAY_BYTES, Budget, default_threads, format_size
 from streamsdp._solver.plan import ample_bytes
 from streamsdp._solver.point import Point
 from streamsdp._solver.setup import Setup
@@ -25,8 +25,6 @@ from streamsdp._types import Array
 _SLACK = 0.02
 #: A bound that holds for this trace needs none in practice.
 _ANY_TRACE = 1e100
-#: The resident size differs by a few megabytes from run to run.
-_LEEWAY = 5e6
 #: The steps of a search for an eigenvalue that disproves infeasibility.
 _SEARCH_STEPS = 2000
 _UNSETTLED = "needs more time than Lanczos is given; try more --memory, which may allow a factor, or --independent"
@@ -129,7 +127,7 @@ class _Check:
             return True, None
         threads = settings.threads or default_threads()
         ample += ample_bytes(self._setup.problem, Verifying, rank, threads) + 8 * threads * self._factor.size
-        enough = format_size(Budget.of(settings.memory).reserved + ample + _LEEWAY)
+        enough = format_size(Budget.of(settings.memory).reserved + ample + LEEWAY_BYTES)
         return fits or not len(
             oracle.structure.fixed_blocks.free
         ), f"needs room for a sparse factor: --memory {enough} is enough"

@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 
 from streamsdp._data.batches import Entries
-from streamsdp._linalg.cholesky import Factor, Graph
+from streamsdp._linalg.cholesky import Factor, Graph, starts_of
 from streamsdp._methods.interior import kernels
 from streamsdp._methods.interior.conic import Conic
 from streamsdp._methods.interior.tuning import PATH
@@ -51,7 +51,7 @@ class Assembly:
         slots, first_entries = np.argsort(ranked)[slots] - first_slots[blocks], _starts(parts[by_part], total)
         #: The constraints in each block.
         self.rows = np.diff(self._first_parts)
-        self._first_pairs = np.append(0, np.cumsum(self.rows * (self.rows + 1) // 2))
+        self._first_pairs = starts_of(self.rows * (self.rows + 1) // 2)
         self.pairs, self._most_slots = int(self._first_pairs[-1]), int(np.diff(first_slots).max())
         self._tables = (
             (form.sizes, form.starts, self._first_parts, first_slots, self._first_pairs),

@@ -10,6 +10,7 @@ from streamsdp._data.batches import Entries
 from streamsdp._data.stored import StoredData
 from streamsdp._kernels.ragged import add_transposes, gather_matrices, scatter_matrices
 from streamsdp._linalg.blocks import aligned_copy
+from streamsdp._linalg.cholesky import starts_of
 from streamsdp._methods.interior.tuning import PATH
 from streamsdp._methods.interior.units import natural_units
 from streamsdp._reduce.cliques import find_cliques
@@ -49,7 +50,7 @@ class Conic:
         given = Entries(owners, i, j, values).where((values != 0) & ~np.isin(owners, dropped))
         self._given = given, np.where(np.isin(np.arange(self.m), dropped), 0.0, rhs), sense
         self.cliques = cliques = find_cliques([*structure.components, slacks[:, None]], given)
-        self.sizes, self.starts = cliques.sizes, np.append(0, np.cumsum(cliques.sizes**2))
+        self.sizes, self.starts = cliques.sizes, starts_of(cliques.sizes**2)
         self.order, self.length, rows = len(cliques.indices), int(self.starts[-1]), self.m
         parts = [(*given, cliques.holder(given.rows, given.columns))]
         for children, i, j in cliques.overlaps():
