@@ -5,12 +5,14 @@ import html
 from abc import ABC, abstractmethod
 from typing import Any, Self
 
+from streamsdp._data.dense import TILE_ELEMENTS
 from streamsdp._data.pieces import PIECE_ENTRIES
 from streamsdp._data.stored import StoredData
 from streamsdp._operators.oracle import Oracle
 from streamsdp._operators.streamed import StreamedOracle
 from streamsdp._runtime.session import Session
 from streamsdp._store.container import Container
+from streamsdp._store.problem_writer import FACTOR
 from streamsdp._types import Array
 
 
@@ -134,5 +136,11 @@ class StoredProblem(Problem):
 
         once = 48 * min(len(container["constraints/rows"]), PIECE_ENTRIES) + 64 * len(container["lowrank/owners"])
         once += 3 * piece("lowrank/vectors", container["lowrank/vectors"].layout.chunk_rows)
-        cost = piece("cost/columns", 5 * PIECE_ENTRIES) + piece("cost/values", 5 * PIECE_ENTRIES)
+        factors = sum(array.shape[1] for name, array in streamed.items() if name.startswith(FACTOR))
+        once += 64 * (factors + self.n * bool(factors))
+        cost = (
+            24 * TILE_ELEMENTS * bool(factors)
+            + piece("cost/columns", 5 * PIECE_ENTRIES)
+            + piece("cost/values", 5 * PIECE_ENTRIES)
+        )
         return once, piece("constraints/", PIECE_ENTRIES) + cost + min(container.stored_bytes, 8_000_000)

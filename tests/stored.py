@@ -56,6 +56,9 @@ def dense(problem):
     terms = (array(problem, f"lowrank/{name}") for name in ("owners", "weights", "vectors"))
     for owner, weight, vector in zip(*terms, strict=True):
         matrices[owner] += weight * np.outer(vector, vector)
+    for name in problem._container.names("cost/factor_"):
+        F = array(problem, name).astype(float)
+        matrices[-1] += F * array(problem, name.replace("factor", "weights")) @ F.T
     return SimpleNamespace(C=matrices[-1], A=matrices[:-1], b=array(problem, "constraints/rhs"))
 
 

@@ -18,10 +18,10 @@ def _floors(oracle: Oracle) -> Array:
     if not oracle.facts.stored:
         known = oracle.facts.cost_floor or (oracle.facts.exact_cost_norm and not oracle.facts.cost_norm)
         return np.full(oracle.n, 0.0 if known else -math.inf)
-    terms = oracle.stored.cost_terms
     with oracle.session.data_pass(floors := np.zeros(oracle.n)):
         oracle.stored.cost.add_disc_floors(floors)
-        floors -= (1 + _ROUNDING) * np.sqrt(terms.squared_norms())[terms.weights < 0].sum()
+        for terms in oracle.stored.cost_terms:
+            floors -= (1 + _ROUNDING) * np.sqrt(terms.squared_norms())[terms.weights < 0].sum()
     return floors
 
 

@@ -66,7 +66,7 @@ def describe_problem(
         **problem._describe(),
         "cost_entries": len(container["cost/columns"]),
         "constraint_entries": len(container["constraints/rows"]),
-        "lowrank_terms": len(container["lowrank/owners"]),
+        "lowrank_terms": sum(len(container[name]) for name in ["lowrank/owners", *container.names(FACTOR_WEIGHTS)]),
         "stored_bytes": container.stored_bytes,
         "fingerprint": problem.fingerprint,
         "notes": {key: value for key, value in container.attributes.get("notes", {}).items() if key != "model"},

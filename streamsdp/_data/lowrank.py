@@ -1,6 +1,7 @@
-"""Low-rank terms w v v' of C and of the constraints, streamed a few vectors at a time."""
+"""Low-rank terms w v v' of C and of the constraints, and those of them that are stored a vector at a time."""
 
 import itertools
+from abc import ABC, abstractmethod
 from collections.abc import Iterator
 
 import numpy as np
@@ -17,8 +18,48 @@ from streamsdp._types import Array
 _BLOCK_ELEMENTS = 1 << 16
 
 
-class Terms:
-    """Some of a store's low-rank terms, in the order of the store."""
+class TermSet(ABC):
+    """Some low-rank terms. A `place` is a run of them."""
+
+    owners: Array
+    weights: Array
+
+    def __len__(self) -> int:
+        return len(self.weights)
+
+    @abstractmethod
+    def batches(self) -> Iterator[tuple[slice, Array]]:
+        """Whole vectors as rows, with their place."""
+
+    @abstractmethod
+    def tiles(self) -> Iterator[tuple[slice, slice, Array]]:
+        """As `batches`, but in the order in which they are stored: each has only a run of the n elements."""
+
+    @abstractmethod
+    def forms(self, U: Array, V: Array) -> Array:
+        """<w v v', U V'> of each term."""
+
+    @abstractmethod
+    def add_product(self, multipliers: Array | float, U: Array, out: Array) -> float:
+        """out += sum of multiplier w v v' U; returns <U, that sum>."""
+
+    def lengths(self) -> Array:
+        """The nonzero elements of each vector."""
+        counts = np.zeros(len(self))
+        for place, _, v in self.tiles():
+            counts[place] += np.count_nonzero(v, axis=1)
+        return counts
+
+    def squared_norms(self, sizes: Array | None = None) -> Array:
+        """|w v v'|^2 of each term; with `sizes`, after v is multiplied by their roots."""
+        lengths = np.zeros(len(self))
+        for place, run, v in self.tiles():
+            lengths[place] += np.einsum("ij,ij->i", v, v if sizes is None else v * sizes[run], dtype=np.float64)
+        return (self.weights * lengths) ** 2
+
+
+class Terms(TermSet):
+    """Some of the rows of `lowrank/vectors`, in the order of the store."""
 
     def __init__(self, stream: ChunkStream, positions: Array, owners: Array, weights: Array) -> None:
         self._stream, self.owners, self.weights = stream, owners[positions], weights[positions]
@@ -28,22 +69,16 @@ class Terms:
         bounds = [*np.flatnonzero(np.diff(chunks, prepend=-1)).tolist(), len(positions)]
         self._runs = [(slice(low, high), positions[low:high]) for low, high in itertools.pairwise(bounds)]
 
-    def __len__(self) -> int:
-        return len(self.owners)
-
     def batches(self) -> Iterator[tuple[slice, Array]]:
-        """The vectors as rows, with their place among these terms."""
         for place, positions in self._runs:
             vectors = self._stream.get("lowrank/vectors", positions[0], positions[-1] + 1, self._buffers)
             yield place, vectors if len(vectors) == len(positions) else vectors[positions - positions[0]]
 
+    def tiles(self) -> Iterator[tuple[slice, slice, Array]]:
+        return ((place, slice(0, vectors.shape[1]), vectors) for place, vectors in self.batches())
+
     def owned_by(self, first: int, stop: int) -> "Terms":
         return Terms(self._stream, self._positions[(self.owners >= first) & (self.owners < stop)], *self._source)
-
-    def squared_norms(self, sizes: Array | None = None) -> Array:
-        """|w v v'|^2 of each term; with `sizes`, after v is multiplied by their roots."""
-        lengths = [np.einsum("ij,ij->i", v, v if sizes is None else v * sizes) for _, v in self.batches()]
-        return (self.weights * np.concatenate([np.zeros(0), *lengths])) ** 2
 
     def spread(self, multipliers: Array, sizes: Array, out: Array) -> None:
         """What `RowBatch.spread` adds for these terms."""
@@ -54,7 +89,6 @@ class Terms:
             out[1] += np.maximum((weights * (squares @ sizes)) @ squares - own * sizes, 0)
 
     def forms(self, U: Array, V: Array) -> Array:
-        """<w v v', U V'> of each term."""
         out = np.empty(len(self))
         for place, vectors in self.batches():
             left = vectors @ U
@@ -62,7 +96,6 @@ class Terms:
         return out * self.weights
 
     def add_product(self, multipliers: Array | float, U: Array, out: Array) -> float:
-        """out += sum of multiplier w v v' U; returns <U, that sum>."""
         weights, inner = self.weights * multipliers, 0.0
         step = max(1, _BLOCK_ELEMENTS // U.shape[1])
         for place, vectors in self.batches():

@@ -3,12 +3,15 @@
 import functools
 from collections.abc import Iterator
 
+import numpy as np
+
 from streamsdp._data.arrangement import Arrangement, arrange
 from streamsdp._data.batches import Entries, StoredBatch
 from streamsdp._data.constraint_rows import ConstraintRows
 from streamsdp._data.cost_rows import CostRows
 from streamsdp._data.data import Data, Sides
-from streamsdp._data.lowrank import load_terms
+from streamsdp._data.dense import load_factors
+from streamsdp._data.lowrank import TermSet, load_terms
 from streamsdp._runtime.session import Session
 from streamsdp._store.container import Container
 from streamsdp._store.stream import ChunkStream
@@ -22,10 +25,15 @@ class StoredData(Data):
         self.container, self._stream = container, ChunkStream(container, session.cache_bytes)
         with session.group.together():
             self.cost, self.constraints = CostRows(self._stream, session), ConstraintRows(self._stream, session)
-            #: The owners and weights are those of all processes' terms.
-            self.term_owners, self.term_weights, self.cost_terms, self.row_terms = load_terms(
-                self._stream, session, self.constraints.share
-            )
+            owners, weights, cost_terms, self.row_terms = load_terms(self._stream, session, self.constraints.share)
+            self._factors = load_factors(self._stream, session)
+            for factor in (ours := self._factors if session.group.rank == 0 else []):
+                factor.admit()
+        #: Those of C. The first process has them all.
+        self.cost_terms: list[TermSet] = [terms for terms in (cost_terms, *ours) if terms]
+        #: Of all processes' terms. The columns of the dense factors come last.
+        self.term_owners = np.concatenate([owners, *(factor.owners for factor in self._factors)])
+        self.term_weights = np.concatenate([weights, *(factor.weights for factor in self._factors)])
         n, m, offset = (container.attributes[name] for name in ("n", "m", "offset"))
         super().__init__(n, m, offset, session, self.constraints.share, self.constraints.vectors)
         self.may_have_inequalities = self.constant("sense") != 0
@@ -37,7 +45,19 @@ class StoredData(Data):
         return self.container[f"constraints/{name}"].constant
 
     def term_vector(self, position: int) -> Array:
-        return self.container["lowrank/vectors"].load(position, position + 1)[0]
+        if position < len(vectors := self.container["lowrank/vectors"]):
+            return vectors.load(position, position + 1)[0]
+        position -= len(vectors)
+        for factor in self._factors:
+            if position < len(factor):
+                break
+            position -= len(factor)
+        return factor.vectors(slice(position, position + 1))[0]
+
+    @property
+    def all_terms(self) -> list[TermSet]:
+        """Of C, and of this process's constraints."""
+        return [*self.cost_terms, self.row_terms]
 
     def side_batches(self) -> Iterator[tuple[slice, Sides]]:
         for piece in self.constraints.pieces:

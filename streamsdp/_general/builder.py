@@ -18,6 +18,7 @@ from streamsdp._problem import Problem
 from streamsdp._progress import Meter
 from streamsdp._store.problem_writer import COST
 from streamsdp._store.spool import BATCH_RECORDS
+from streamsdp._structure.balances import MAX_TERMS
 from streamsdp._types import Array, PathLike
 
 
@@ -209,6 +210,11 @@ class Builder:
                 raise InputError(f"{name}: has shape {array.shape}. Give one, or one for each of {len(terms)} vectors.")
         owners, scales = np.broadcast_to(owners, len(terms)), np.broadcast_to(scales, len(terms))
         n, used = self._structure.n, np.flatnonzero((scales != 0) & terms.any(axis=1))
+        if constraint is None and len(terms) > MAX_TERMS and 2 * terms.shape[1] > n:
+            dtype = np.float32 if getattr(vectors, "dtype", None) == np.float32 else np.float64
+            with self._writing():
+                rows = np.pad(terms.T, ((start, n - start - terms.shape[1]), (0, 0)))
+                return self._writer.add_cost_factor(scales, dtype, [rows])
         step = max(1, BATCH_RECORDS // n)
         with self._writing():
             for some in np.split(used, range(step, len(used), step)):

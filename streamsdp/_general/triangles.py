@@ -61,7 +61,7 @@ class Triangles:
             start += len(senses)
 
     def terms(self) -> Iterator[tuple[int, float, Array]]:
-        for terms in (self.stored.cost_terms, self.stored.row_terms):
+        for terms in self.stored.all_terms:
             for place, vectors in terms.batches():
                 yield from zip(terms.owners[place].tolist(), terms.weights[place].tolist(), vectors, strict=True)
 

@@ -39,7 +39,15 @@ class Measure:
         return sums
 
     def cost(self) -> Array:
-        return self._sums(self._store.cost(), COST, COST + 1)[:, 0]
+        sums = self._sums(self._store.cost(), COST, COST + 1)[:, 0]
+        for name, w in self._store.factors.items():
+            along, sizes, norms = np.zeros((len(w), self._R.shape[1])), np.zeros(len(w)), np.zeros(len(w))
+            for rows, F in self._store.factor_rows(name):
+                along += F.T @ self._R[rows]
+                sizes += self.diagonal[rows] @ F**2
+                norms += (F**2).sum(axis=0)
+            sums += w @ np.square(along).sum(axis=1), np.square(w * sizes).sum(), np.square(w * norms).sum()
+        return sums
 
     def constraints(self) -> Iterator[tuple[Constraints, Array]]:
         for run in self._store.runs():

@@ -52,19 +52,26 @@ class Slack:
             w, spread = self._weights[place], np.abs(V) * np.abs(V).sum(axis=1, keepdims=True)
             self._add(w @ V**2, np.abs(w) @ V**2, np.abs(w) @ spread, np.minimum(w, 0) @ spread)
             rounded += 2 * (V != 0).sum(axis=0)
+        self._factors = store.factors if cost else {}
+        for name, w in self._factors.items():
+            sums = sum(np.abs(F).sum(axis=0) for _, F in store.factor_rows(name))
+            for rows, F in store.factor_rows(name):
+                spread = np.abs(F) * sums
+                self._add(F**2 @ w, F**2 @ np.abs(w), spread @ np.abs(w), spread @ np.minimum(w, 0), rows)
+                rounded[rows] += 2 * (F != 0).sum(axis=1)
         #: Whether Z has no other than a sparse part.
-        self.is_sparse = not (self._weights.any() or store.grid)
+        self.is_sparse = not (self._weights.any() or self._factors or store.grid)
         #: The true Z is at least the computed one less this diagonal.
         self.error = EPSILON * rounded * self.size
         #: A diagonal that is well above all that rounding does to Z, to a product with it, or to a test of it.
         self.noise = 16 * EPSILON * (terms + rounded + 8) * self.size
         self.discs -= self.noise
 
-    def _add(self, diagonal: Array, diagonal_size: Array, size: Array, discs: Array) -> None:
-        self.diagonal += diagonal
-        self.diagonal_size += diagonal_size
-        self.size += size
-        self.discs += discs
+    def _add(self, diagonal: Array, diagonal_size: Array, size: Array, discs: Array, rows: slice = slice(None)) -> None:
+        self.diagonal[rows] += diagonal
+        self.diagonal_size[rows] += diagonal_size
+        self.size[rows] += size
+        self.discs[rows] += discs
 
     def entries(self, dtype: type = np.float64) -> Iterator[tuple[Array, Array, Array, bool]]:
         """The terms a X[i, j] of the sparse part of <Z, X>, and whether they are exact."""
@@ -108,6 +115,10 @@ class Slack:
             out += half.T @ U
         for place, V in store.vectors():
             out += V.T @ (self._weights[place, None] * (V @ U))
+        for name, w in self._factors.items():
+            along = w[:, None] * sum(F.T @ U[rows] for rows, F in store.factor_rows(name))
+            for rows, F in store.factor_rows(name):
+                out[rows] += F @ along
         for run in store.runs() if self._y and store.grid else ():
             assert self._y and run.mask is not None
             y = self._y(run.first, run.stop).reshape(run.mask.shape)

@@ -65,6 +65,12 @@ class Store:
         #: Term t is weights[t] v v', and belongs to constraint owners[t] or to C.
         self.owners = self._read("lowrank/owners", 0, terms, COST, self.m - 1)
         self.weights = self._read("lowrank/weights", 0, terms)
+        #: The dense factors F of C, each with the weights of its columns.
+        self.factors: dict[str, Array] = {}
+        while (name := f"cost/factor_{len(self.factors)}") in container:
+            weights = f"cost/weights_{len(self.factors)}"
+            self._require(container[name].shape == (self.n, *container[weights].shape), name)
+            self.factors[name] = self._read(weights, 0, len(container[weights]))
 
     def _require(self, holds: Any, name: str) -> None:
         if not holds:
@@ -123,6 +129,12 @@ class Store:
         for start in range(0, len(self.owners), step):
             stop = min(start + step, len(self.owners))
             yield slice(start, stop), self._read("lowrank/vectors", start, stop)
+
+    def factor_rows(self, name: str) -> Iterator[tuple[slice, Array]]:
+        step = max(1, _PIECE // len(self.factors[name]))
+        for start in range(0, self.n, step):
+            stop = min(start + step, self.n)
+            yield slice(start, stop), self._read(name, start, stop).astype(np.float64)
 
     def signal(self, column: Array) -> Array:
         """A column of length n as a signal. A complex one has the real and imaginary part of each element in turn."""

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from streamsdp._data.constraint_rows import EntryArrays
-from streamsdp._data.lowrank import Terms
+from streamsdp._data.lowrank import TermSet
 from streamsdp._data.pieces import PIECE_ENTRIES
 from streamsdp._kernels.ragged import add_transposes, gather_matrices, scatter_matrices
 from streamsdp._operators.layout import flat_zeros
@@ -82,7 +82,7 @@ class Matrices:
             values = squared_entries(entries)[3] if squared else entries[3]
             scatter_matrices(entries[0], positions, values, y[place], scale, matrices)
 
-    def _add_half_terms(self, terms: Terms, multipliers: Array | float, matrices: Array) -> None:
+    def _add_half_terms(self, terms: TermSet, multipliers: Array | float, matrices: Array) -> None:
         weights = 0.5 * multipliers * terms.weights
         for place, vectors in terms.batches():
             for number, M in self.views(matrices).items():
@@ -93,7 +93,8 @@ class Matrices:
         half = flat_zeros(self.size)
         for rows, columns, values in self._data.cost.triplets():
             half[self._positions(rows, columns)] = 0.5 * values
-        self._add_half_terms(self._data.cost_terms, 1.0, half)
+        for terms in self._data.cost_terms:
+            self._add_half_terms(terms, 1.0, half)
         return half
 
     def combination(self, y: Array, cost: float) -> Array:

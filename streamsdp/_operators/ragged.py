@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from streamsdp._data.batches import StoredBatch
-from streamsdp._data.lowrank import Terms
+from streamsdp._data.lowrank import TermSet
 from streamsdp._kernels.ragged import add_cost, add_transposes, gather, scatter
 from streamsdp._operators.layout import Layout
 from streamsdp._operators.matrices import Matrices, squared_entries, stacked
@@ -141,7 +141,7 @@ class Ragged(Maps):
 
         self._oracle.session.blocks.team.over_rows(job, out.shape[1], out.size * left.shape[2] / _BLAS_SPEED)
 
-    def _add_terms(self, terms: Terms, multipliers: Array | float, x: Array, out: Array, numbers: list[int]) -> None:
+    def _add_terms(self, terms: TermSet, multipliers: Array | float, x: Array, out: Array, numbers: list[int]) -> None:
         weights, factors, sums = multipliers * terms.weights, self.layout.views(x), self.layout.views(out)
         for place, vectors in terms.batches():
             for number in numbers:
@@ -215,5 +215,6 @@ class Ragged(Maps):
             add_cost(first_row, matrix, places, scale * Z.cost, x, out)
         for place, entries in self._data.constraints.all_parts():
             scatter(entries, places, Z.y[place], -scale, x, out)
-        self._add_terms(self._data.cost_terms, scale * Z.cost, x, out, others)
+        for terms in self._data.cost_terms:
+            self._add_terms(terms, scale * Z.cost, x, out, others)
         self._add_terms(self._data.row_terms, -scale * Z.y[self._term_rows], x, out, others)

@@ -48,12 +48,13 @@ class StreamedOracle(Oracle):
         with self.session.data_pass(sparse.G):
             self._rows.run(sparse, self._special, self._table)
         diagonal = frozen(self._cost_rows.diagonal - sparse.G[:, 0])
-        terms = ((self._cost_terms, 1.0), (self._row_terms, -y[self._row_terms.owners - self.data.share.start]))
+        multipliers = -y[self._row_terms.owners - self.data.share.start]
 
         def apply(U: Array, out: Array, scale: float, shift: float, keep: float) -> float:
             with self.session.data_pass(out):
                 inner = self._cost_rows.product(U, out, diagonal, scale, shift, keep)
-                inner += sum(some.add_product(scale * weights, U, out) for some, weights in terms if some)
+                inner += sum(terms.add_product(scale, U, out) for terms in self._cost_terms)
+                inner += self._row_terms.add_product(scale * multipliers, U, out) if self._row_terms else 0.0
             return self.session.group.total(inner)
 
         rows = Sparse(self.facts.cost_radius, lambda *start: self._preconditioned.run(*start))
@@ -68,15 +69,16 @@ class StreamedOracle(Oracle):
 
     def _add_cost(self, U: Array, out: Array, scale: float, shift: float, keep: float) -> float:
         inner = self._cost_rows.product(U, out, self._cost_rows.diagonal, scale, shift, keep)
-        return inner + (self._cost_terms.add_product(scale, U, out) if self._cost_terms else 0.0)
+        return inner + sum(terms.add_product(scale, U, out) for terms in self._cost_terms)
 
     def _cost_forms(self, U: Array, V: Array) -> tuple[float, float]:
         def forms(rows: slice, product: Array) -> Array:
             return np.array([np.vdot(U[rows], product), np.vdot(V[rows], product)])
 
         both = np.zeros(2) + self._cost_rows.reduce_product(V, self._cost_rows.diagonal, forms)
-        if self._cost_terms:
-            both += self._cost_terms.forms(U, V).sum(), self._cost_terms.forms(V, V).sum()
+        for terms in self._cost_terms:
+            own = terms.forms(V, V).sum()
+            both += own if U is V else terms.forms(U, V).sum(), own
         return float(both[0]), float(both[1])
 
     def _run(self, operands: Operands) -> None:

@@ -20,7 +20,7 @@ from streamsdp._store.unpacking import Unpacked
 from streamsdp._types import Array, PathLike
 
 #: The newest that can be read. A file states the oldest that can hold it, so that older releases read what they can.
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 
 # The cache and the buffers that the first pass over a store fills.
 _BESIDE_UNPACKING = 80_000_000

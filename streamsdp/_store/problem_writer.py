@@ -3,7 +3,7 @@
 docs/store.md specifies the layout. Callers validate their users' data; this writer trusts them.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from types import TracebackType
 from typing import Any, Self
 
@@ -21,6 +21,8 @@ COST = -1
 EQUAL, AT_LEAST, AT_MOST = 0, 1, -1
 
 STORE_SUFFIXES = (".zarr", ".h5")
+#: The names of the dense factors of C, and of their weights, are these followed by a number from 0.
+FACTOR, FACTOR_WEIGHTS = "cost/factor_", "cost/weights_"
 
 
 class _Offsets:
@@ -90,6 +92,7 @@ class ProblemWriter:
         self._term_owners = writer.column("lowrank/owners", np.int64, elide=True)
         self._term_weights = writer.column("lowrank/weights", np.float64, elide=True)
         self._term_vectors = writer.column("lowrank/vectors", np.float64, (n,))
+        self._factors = 0
 
     def __enter__(self) -> Self:
         return self
@@ -137,6 +140,12 @@ class ProblemWriter:
         self._term_weights.append(weights)
         self._term_vectors.append(vectors)
 
+    def add_cost_factor(self, weights: Array, dtype: Any, rows: Iterable[Array]) -> None:
+        """F diag(weights) F' in C, from the n rows of F in batches. They are kept as `dtype`: float32 or float64."""
+        self._writer.put_batches(f"{FACTOR}{self._factors}", dtype, (self.n, len(weights)), rows)
+        self._writer.put(f"{FACTOR_WEIGHTS}{self._factors}", np.asarray(weights, np.float64))
+        self._factors += 1
+
     def model_column(self, name: str, dtype: Any, row_shape: tuple[int, ...] = ()) -> Column:
         """An array of the model's own, such as labels, kept under `model/`."""
         return self._writer.column(f"model/{name}", dtype, row_shape)
@@ -151,12 +160,14 @@ class ProblemWriter:
         model: str | None = None,
         parameters: dict[str, Any] | None = None,
         notes: dict[str, Any] | None = None,
+        hermitian: bool = False,
     ) -> Container:
         """Publish the problem.
 
         With `maximise`, values are reported as -(<C, X> + offset + penalties). A negative block size marks
         a diagonal block. `trace_bound` is only recorded: no proof relies on it. `parameters` are the
-        model's own, and `notes` say where the data came from; both are JSON.
+        model's own, and `notes` say where the data came from; both are JSON. With `hermitian`, the problem is the
+        real form of a complex one.
         """
         self._diagonal.append(_spread(0.0, self.n - len(self._diagonal)))
         self._cost_offsets.finish(self.n)
@@ -171,7 +182,8 @@ class ProblemWriter:
             "model": model,
             "parameters": parameters or {},
         }
-        return self._writer.commit("problem", attributes, notes)
+        attributes |= {"hermitian": True} if hermitian else {}
+        return self._writer.commit("problem", attributes, notes, version=5 if hermitian or self._factors else 1)
 
 
 def copy_problem(source: Container, path: PathLike, overwrite: bool) -> None:
@@ -185,4 +197,4 @@ def copy_problem(source: Container, path: PathLike, overwrite: bool) -> None:
             for chunk in array.chunks():
                 column.append(chunk)
             column.close()
-        writer.commit("problem", attributes, notes)
+        writer.commit("problem", attributes, notes, source.format_version)

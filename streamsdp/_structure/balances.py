@@ -47,10 +47,11 @@ def _limit(data: StoredData, row: int, weight: float) -> float:
 
 def find_balances(data: StoredData, sparse_size: float) -> tuple[Balances, Stiff | None]:
     """`sparse_size` is the scale of the sparse part of C."""
-    count = len(data.term_owners) if len(data.term_owners) <= MAX_TERMS else 0
-    owners, weights = data.term_owners[:count], data.term_weights[:count]
+    places = np.flatnonzero((data.term_owners != COST) | (len(data.term_owners) <= MAX_TERMS))
+    places = places if len(places) <= MAX_TERMS else places[:0]
+    owners, weights = data.term_owners[places], data.term_weights[places]
     with data.session.group.together():
-        vectors = np.array([data.term_vector(at) for at in range(count)]).reshape(count, data.n)
+        vectors = np.array([data.term_vector(at) for at in places.tolist()]).reshape(len(places), data.n)
         limits = np.array([np.nan if k == COST else _limit(data, k, w) for k, w in zip(owners, weights, strict=True)])
     sizes = weights * np.einsum("ij,ij->i", vectors, vectors)
     rows, vanishing = (limits >= 0) & (sizes != 0), (limits == 0) & (sizes != 0)

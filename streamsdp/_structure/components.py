@@ -34,9 +34,11 @@ def find_components(data: StoredData) -> list[Array]:
             components.join(rows, columns)
         for rows, columns, _ in data.cost.triplets():
             components.join(rows, columns)
-        for terms in (data.cost_terms, data.row_terms):
-            for _, vectors in terms.batches():
+        for terms in data.all_terms:
+            anchors = np.full(len(terms), -1)  # One index of each term.
+            for place, run, vectors in terms.tiles():
                 owners, indices = np.nonzero(vectors)
-                linked = owners[1:] == owners[:-1]
-                components.join(indices[:-1][linked], indices[1:][linked])
+                own = anchors[place]
+                own[owners] = np.where(own[owners] < 0, indices + run.start, own[owners])
+                components.join(own[owners], indices + run.start)
     return stacks_of(components, data.session.group)

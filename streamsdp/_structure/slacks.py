@@ -49,9 +49,9 @@ def diagonal_uses(data: StoredData) -> tuple[Array, Array]:
         for _, (_, rows, columns, _) in data.constraints.all_parts():
             np.add.at(uses, rows[(on := rows == columns)], 1.0)
             linked[rows[~on]] = linked[columns[~on]] = 1
-        for terms in (data.cost_terms, data.row_terms):
-            for _, vectors in terms.batches():
-                tables += 2 * vectors.any(axis=0)
+        for terms in data.all_terms:
+            for _, run, vectors in terms.tiles():
+                tables[:, run] += 2 * vectors.any(axis=0)
     return uses, linked > 0
 
 

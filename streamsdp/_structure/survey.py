@@ -93,12 +93,12 @@ def survey(data: StoredData) -> Facts:
             if not off_diagonal.all():
                 limits.add(batch, shapes)
         cost_squares, floor, radius, radii = data.cost.survey()
-        cost_squares += float(data.cost_terms.squared_norms().sum())
+        cost_squares += sum(float(each.squared_norms().sum()) for each in data.cost_terms)
     if bool(sums[1]) != bool(sums[2]) and not data.row_terms:
         data.constraints.note_places(bool(sums[2]))
     group.add(sums)
     data.session.passes += 1
-    floor = -group.largest(math.inf if (data.cost_terms.weights < 0).any() else -floor)
+    floor = -group.largest(math.inf if any((each.weights < 0).any() for each in data.cost_terms) else -floor)
     return Facts(
         cost_norm=math.sqrt(group.total(cost_squares)),
         **sizes.merge(group),

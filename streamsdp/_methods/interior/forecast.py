@@ -17,9 +17,8 @@ class Outlook:
 
     def __init__(self, context: Context) -> None:
         data = context.oracle.stored
-        vectors = (each for terms in (data.cost_terms, data.row_terms) for _, each in terms.batches())
-        lengths = (np.count_nonzero(each, axis=1) for each in vectors)
-        entries = data.n + data.couplings // 2 + data.entry_count + sum(int(each @ (each + 1)) // 2 for each in lengths)
+        lengths = (terms.lengths() for terms in data.all_terms)
+        entries = data.n + data.couplings // 2 + data.entry_count + sum(each @ (each + 1) / 2 for each in lengths)
         #: The time of a solve, which is infinite while it is not known; and its bytes, which are too few until then.
         self.time, self.bytes = math.inf, float(PATH.entry_bytes * entries)
         #: What it would take to learn more.
