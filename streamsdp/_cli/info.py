@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from streamsdp._cli.options import add_input, add_json, is_ours, open_input
 from streamsdp._cli.report import show
+from streamsdp._store.problem_writer import FACTOR_WEIGHTS
 
 if TYPE_CHECKING:
     from streamsdp._problem import Problem
