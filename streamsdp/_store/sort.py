@@ -1,6 +1,9 @@
 """A stable external merge sort of records whose first field is a non-negative 64-bit key."""
 
+import heapq
+import itertools
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -12,7 +15,22 @@ _FAN_IN = 128
 # While a short run is sorted, the thread that reads the input can work ahead. Runs lengthen to stay few.
 _FIRST_RUN, _LONGEST_RUN = 1 << 19, 1 << 23
 # The least that a merge reads of a run at a time, where the budget allows.
-_LEAST_READ = 1 << 13
+_LEAST_READ = 1 << 12
+
+
+class _Run(NamedTuple):
+    """Sorted records in a spool: a key that none of them precedes, their positions, and their last key."""
+
+    lowest: int
+    start: int
+    stop: int
+    highest: int
+
+
+def _overlap(runs: list[_Run]) -> int:
+    """The most runs that a merge is in the middle of at one time. It is 1 if the input was sorted."""
+    ends = [end for run in runs for end in ((run.lowest, run.start, 1), (run.highest, run.stop, -1))]
+    return max(itertools.accumulate(change for _, _, change in sorted(ends)), default=0)
 
 
 def stable_sort(keys: Array) -> tuple[Array, Array]:
@@ -58,7 +76,7 @@ class Sorter:
         self._parts: list[Records] = []
         self._held = 0
         self._spool = Spool(self._dtypes, 0, scratch)
-        self._runs: list[tuple[int, int]] = []
+        self._runs: list[_Run] = []
 
     def __len__(self) -> int:
         return len(self._spool) + self._held
@@ -78,32 +96,41 @@ class Sorter:
             records = select(records, slice(count, None))
 
     def _write_run(self) -> None:
-        self._runs.append((len(self._spool), len(self)))
-        self._spool.append(*_sorted(self._parts))
+        records = _sorted(self._parts)
+        self._runs.append(_Run(int(records[0][0]), len(self._spool), len(self), int(records[0][-1])))
+        self._spool.append(*records)
         self._held = 0
 
-    def _merge(self, runs: list[tuple[int, int]]) -> Iterator[Records]:
-        step = max(1, min(self._capacity // len(runs), max(_FIRST_RUN // len(runs), _LEAST_READ)))
-        while runs := [(start, stop) for start, stop in runs if start < stop]:
-            # All that precedes the earliest end of a block, in the order (key, run), is in memory.
-            blocks = [self._spool.read(start, min(start + step, stop)) for start, stop in runs]
-            bound, bounding_run = min((int(block[0][-1]), run) for run, block in enumerate(blocks))
+    def _merge(self, runs: list[_Run]) -> Iterator[Records]:
+        """Each record is read once. A round leaves over part of one block at most, of each run that it is in."""
+        room = 2 * _overlap(runs)
+        step = max(1, min(self._capacity // room, max(_FIRST_RUN // room, _LEAST_READ)))
+        unread, blocks = sorted(runs), dict[int, Records]()
+        while unread:
+            while unread and len(blocks) < room:
+                _, start, stop, highest = heapq.heappop(unread)
+                blocks[start] = self._spool.read(start, min(start + step, stop))
+                if start + step < stop:
+                    heapq.heappush(unread, _Run(int(blocks[start][0][-1]), start + step, stop, highest))
+            # All that precedes the first unread record, in the order (key, position), is in memory.
+            bound, position = unread[0][:2] if unread else (np.iinfo(np.int64).max, len(self._spool))
             parts = []
-            for run, block in enumerate(blocks):
-                if count := int(block[0].searchsorted(bound, "right" if run <= bounding_run else "left")):
+            for start in sorted(blocks):
+                block = blocks.pop(start)
+                if count := int(block[0].searchsorted(bound, "right" if start < position else "left")):
                     parts.append(select(block, slice(count)))
-                    runs[run] = (runs[run][0] + count, runs[run][1])
-            del blocks
+                if count < len(block[0]):
+                    blocks[start + count] = select(block, slice(count, None))
             yield _sorted(parts)
 
     def _reduce_runs(self) -> None:
         merged, runs = Spool(self._dtypes, 0, self._scratch), []
         try:
             for first in range(0, len(self._runs), _FAN_IN):
-                start = len(merged)
-                for records in self._merge(self._runs[first : first + _FAN_IN]):
+                start, some = len(merged), self._runs[first : first + _FAN_IN]
+                for records in self._merge(some):
                     merged.append(*records)
-                runs.append((start, len(merged)))
+                runs.append(_Run(min(some).lowest, start, len(merged), max(run.highest for run in some)))
             self._spool, self._runs, merged = merged, runs, self._spool
         finally:
             merged.close()
@@ -111,7 +138,7 @@ class Sorter:
     def __iter__(self) -> Iterator[Records]:
         if self._runs and self._held:
             self._write_run()
-        while len(self._runs) > _FAN_IN:
+        while _overlap(self._runs) > _FAN_IN:
             self._reduce_runs()
         if self._held:
             self._parts = [_sorted(self._parts)]

@@ -30,6 +30,28 @@ def test_sorts_stably_and_repeatably(memory, highest, tmp_path, monkeypatch):
     sorter.close()
 
 
+ORDERS = {
+    "sorted": lambda keys: keys,
+    "all equal": np.zeros_like,
+    "descending": lambda keys: keys[::-1].copy(),
+    "nearly sorted": lambda keys: keys + np.random.default_rng(0).integers(300, size=len(keys)),
+    "half sorted": lambda keys: np.where(keys % 2, keys, np.random.default_rng(0).permutation(keys)),
+    "random": lambda keys: np.random.default_rng(0).permutation(keys) // 5,
+}
+
+
+@pytest.mark.parametrize("order", ORDERS)
+def test_each_level_of_the_merge_reads_a_record_once(order, monkeypatch):
+    monkeypatch.setattr("streamsdp._store.sort._FAN_IN", 8)
+    counts, read = [], Spool.read
+    monkeypatch.setattr(Spool, "read", lambda self, start, stop: counts.append(stop - start) or read(self, start, stop))
+    keys, sorter = ORDERS[order](np.arange(20_000)), Sorter([np.int64], 64 * 400)
+    sorter.append(keys, np.arange(len(keys)))
+    assert np.array_equal(gathered(sorter)[1], np.argsort(keys, kind="stable"))
+    assert sum(counts) == len(keys) * (2 if order in ("half sorted", "random") else 1)  # 50 runs, 8 at a time.
+    sorter.close()
+
+
 def test_values_that_are_constant_at_first_stay_with_their_keys():
     keys = np.random.default_rng(1).permutation(900)
     values = np.where(np.arange(900) < 500, 1.0, keys / 7)
