@@ -9,6 +9,9 @@ from streamsdp._registry import lazy
 #: The kinds of content that models take. A format may name others.
 GRAPH, RATINGS, QUBO = "a graph", "ratings", "a QUBO"
 MATLAB_MAGIC = b"MATLAB "
+NETCDF_MAGICS = (b"CDF\x01", b"CDF\x02", b"CDF\x05")
+#: What a `Source` has for the content of a Zarr folder.
+ZARR_MAGIC = b"\0Zarr"
 POSE_GRAPH = "a pose graph"
 
 
@@ -30,16 +33,22 @@ class Format:
     #: (file, ReadOptions) -> Content. The file is a `Source` for a format with `magic`, and else a `Head`.
     open: Callable[[Any, Any], Content]
     #: The first bytes of a binary format.
-    magic: bytes | None = None
+    magic: bytes | tuple[bytes, ...] | None = None
     #: Text is recognised by the first sure sign in its head; else by its suffix; else by the first guess.
     sign: Callable[[Any], bool] | None = None
     suffixes: tuple[str, ...] = ()
     guess: Callable[[Any], bool] | None = None
+    #: Whether a path may go on to name a member of the file, as in data.h5ad:obsp/distances.
+    has_members: bool = False
 
 
 def _in(module: str, suffixes: tuple[str, ...] = (), magic: bytes | None = None, **functions: str) -> Format:
     parts = {role: lazy(f"_formats.{module}:{name}") for role, name in functions.items()}
     return Format(**parts, suffixes=suffixes, magic=magic)
+
+
+def _container(magic: bytes | tuple[bytes, ...]) -> Format:
+    return Format(lazy("_formats.containers:open_arrays"), magic, has_members=True)
 
 
 FORMATS = {
@@ -58,4 +67,7 @@ FORMATS = {
     "sedumi": _in("sdp.sedumi", magic=MATLAB_MAGIC, open="open_sedumi"),
     "npz": _in("npz", magic=b"PK\x03\x04", open="open_npz"),
     "parquet": _in("tables.parquet", magic=b"PAR1\x15", open="open_parquet"),
+    "hdf5": _container(b"\x89HDF"),
+    "netcdf": _container(NETCDF_MAGICS),
+    "zarr": _container(ZARR_MAGIC),
 }

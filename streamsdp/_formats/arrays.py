@@ -4,53 +4,29 @@ import itertools
 import math
 import sys
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from streamsdp._errors import InputError
+from streamsdp._formats import groups
+from streamsdp._formats.chunked import Chunked, is_a, reading
+from streamsdp._formats.compressed import expanded
 from streamsdp._formats.frames import from_frame
 from streamsdp._formats.records import Shape, index_batch, real_values
-from streamsdp._formats.triplets import Batch, ReadOptions, Triplets, ones
-from streamsdp._progress import log
-from streamsdp._store.packing import unpacked
+from streamsdp._formats.triplets import Batch, ReadOptions, Triplets, growing, ones, rows_per_batch
+from streamsdp._progress import Meter, log
 from streamsdp._store.spool import BATCH_RECORDS, Records, select
 from streamsdp._types import Array
 
-# Each call on a Zarr or HDF5 array has a cost, and may decode a whole chunk.
-_LAZY_RECORDS = 1 << 19
+_AS_DICT = 'For CSR, pass a dict with the keys "data", "indices" and "indptr".'
+# An entry of a sparse block in memory, while the block is read and beside the one before.
+_BYTES_PER_ENTRY = 48
 
 
-def _is(data: object, module: str, kind: str) -> bool:
-    """An `isinstance` that imports nothing: who holds such an object has imported its module."""
-    return module in sys.modules and isinstance(data, getattr(sys.modules[module], kind))
-
-
-def _sliceable(name: str, data: Any) -> Any:
-    """`data` itself if it can be read in slices, or else an array."""
-    if _is(data, "pandas", "Series") or _is(data, "pandas", "Index"):
-        return data.to_numpy()
-    data = unpacked(name, data.to_dask_array(lengths=True) if hasattr(type(data), "to_dask_array") else data)
-    if isinstance(getattr(data, "dtype", None), np.dtype) and hasattr(data, "shape"):
-        if any(size != size for size in data.shape):
-            raise InputError(f"{name}: has an unknown shape. For a Dask array, call compute_chunk_sizes() first.")
-        return data
-    try:
-        return np.asarray(data)
-    except (ValueError, TypeError) as error:
-        raise InputError(f"{name}: is not an array ({error}). Give all its rows one length.") from None
-
-
-def _loaded(part: Any) -> Any:
-    """A slice of a Dask array is still lazy, and NumPy would drop its mask."""
-    return part.compute() if hasattr(type(part), "compute") else part
-
-
-def _file_of(data: Any) -> Any:
-    """The path of the container in which an array of h5py or Zarr lies, or None."""
-    if _is(data, "h5py", "Dataset"):
-        return data.file.filename
-    return getattr(data.store, "root", None) if _is(data, "zarr", "Array") else None
+def _is_sparse(data: object) -> bool:
+    return "scipy.sparse" in sys.modules and sys.modules["scipy.sparse"].issparse(data)
 
 
 def from_indices(name: str, parts: Sequence[Any], options: ReadOptions, shape: Shape | None) -> Triplets:
@@ -58,22 +34,20 @@ def from_indices(name: str, parts: Sequence[Any], options: ReadOptions, shape: S
     form = "(rows, columns) or (rows, columns, weights)" if options.graph else "(rows, columns, values)"
     if not (2 if options.graph else 3) <= len(parts) <= 3:
         raise InputError(f"{name}: is a tuple of {len(parts)} items. Pass {form}.")
-    arrays = [_sliceable(name, part) for part in parts]
-    shapes = [tuple(array.shape) for array in arrays]
+    arrays = [Chunked(name, part, options.reserve) for part in parts]
+    shapes = [array.shape for array in arrays]
     if len(shapes[0]) != 1 or len(set(shapes)) != 1:
-        raise InputError(
-            f"{name}: has arrays of shapes {', '.join(map(str, shapes))}. Pass {form}, flat and of one length."
-        )
+        listed = ", ".join(map(str, shapes))
+        raise InputError(f"{name}: has arrays of shapes {listed}. Pass {form}, flat and of one length. {_AS_DICT}")
 
     def batches() -> Iterator[Batch]:
-        for first in range(0, shapes[0][0], _LAZY_RECORDS):
-            loaded = [_loaded(array[first : first + _LAZY_RECORDS]) for array in arrays]
-            for offset in range(0, len(loaded[0]), BATCH_RECORDS):
-                yield index_batch(
-                    name, [part[offset : offset + BATCH_RECORDS] for part in loaded], first + offset, shape
-                )
+        cursors, meter = [array.cursor() for array in arrays], Meter(f"reading {name}", length := shapes[0][0])
+        for start in range(0, length, BATCH_RECORDS):
+            count = min(BATCH_RECORDS, length - start)
+            yield index_batch(name, [cursor.take(count) for cursor in cursors], start, shape)
+            meter.advance(count)
 
-    return Triplets(name, batches, shape, unit="position", files=list(map(_file_of, parts)))
+    return Triplets(name, batches, shape, unit="position", files=[array.file for array in arrays])
 
 
 def matrix_shape(name: str, actual: Sequence[int], options: ReadOptions, shape: Shape | None) -> Shape:
@@ -136,25 +110,104 @@ def _from_sparse(name: str, matrix: Any, options: ReadOptions, shape: Shape | No
     return Triplets(name, batches, shape, mirrored=True, additive=not matrix.has_canonical_format, unit=None)
 
 
-def _from_dense(name: str, data: Any, options: ReadOptions, shape: Shape | None) -> Triplets:
-    matrix = _sliceable(name, data)
-    if matrix.shape == () and matrix.dtype.kind in "OUS":
-        hint = " To read a file, use `read`." if isinstance(data, str) or hasattr(data, "__fspath__") else ""
-        raise InputError(
-            f"{name}: is a {type(data).__name__}. Pass a matrix, a frame or a tuple of index arrays.{hint}"
-        )
-    n1, n2 = matrix_shape(name, matrix.shape, options, shape)
-    step = max(1, BATCH_RECORDS // n2)
+def _from_compressed(name: str, group: Any, options: ReadOptions, shape: Shape | None) -> Triplets:
+    """From the three arrays of CSR or CSC. Where the layout is not stated, the length of `indptr` tells it."""
+
+    def unsound(cause: object) -> InputError:
+        return InputError(f"{name}: is not a sound CSR or CSC matrix: {cause}. Correct it, or write it again.")
+
+    with reading(name):
+        if missing := [key for key in groups.PARTS if key not in group]:
+            raise unsound(f"it has no array {missing[0]!r}")
+        data, indices, indptr = (Chunked(f"{name} ({key})", group[key], options.reserve) for key in groups.PARTS)
+        stated, layout = groups.declared(group)
+    if len(data.shape) != 1 or len(indptr.shape) != 1 or indices.shape != data.shape:
+        raise unsound(f"data, indices and indptr have the shapes {data.shape}, {indices.shape} and {indptr.shape}")
+    if not (stated or shape or options.graph):
+        raise InputError(f"{name}: does not state its shape. Add `shape` beside its three arrays.")
+    count, majors = data.shape[0], indptr.shape[0] - 1
+    if not all(isinstance(size, int) and size >= 0 for size in stated or ()):
+        raise unsound(f"its shape is {stated}")
+    size = matrix_shape(name, stated or shape or (majors, majors), options, shape)
+    if (layout := layout or ("csr" if size[0] == majors else "csc")) not in ("csr", "csc"):
+        raise unsound(f"its format is {layout!r}")
+    if size[layout == "csc"] != majors:
+        raise unsound(f"indptr has {majors + 1} elements, which does not match the shape {size}")
 
     def batches() -> Iterator[Batch]:
-        for start in range(0, n1, step):
-            part = _loaded(matrix[start : start + step])
+        values, done, meter = data.cursor(), 0, Meter(f"reading {name}", count)
+        try:
+            for pair in expanded(indptr.cursor().take, indices.cursor().take, majors, size[layout == "csr"], count):
+                rows, columns = pair if layout == "csr" else pair[::-1]
+                yield matrix_batch(name, rows, columns, values.take(len(rows)), options)
+                done += len(rows)
+                meter.advance(len(rows))
+        except ValueError as error:
+            raise error if isinstance(error, InputError) else unsound(error) from error.__cause__
+        if done != count:
+            raise unsound(f"indptr ends at {done}, but there are {count} entries")
+
+    files = [data.file, indices.file, indptr.file]
+    return Triplets(name, batches, size, mirrored=True, additive=True, unit=None, files=files)
+
+
+def _from_sparse_blocks(name: str, array: Any, options: ReadOptions, shape: Shape | None) -> Triplets:
+    """From a Dask array whose blocks are SciPy matrices, as AnnData's `read_lazy` makes."""
+    shape = matrix_shape(name, Chunked(name, array, lambda *_: None).shape, options, shape)
+    hold = growing(options.reserve, f"{name}: unless it is given smaller chunks, reading one")
+    tops, lefts = (np.cumsum([0, *sizes]) for sizes in array.chunks)
+
+    def batches() -> Iterator[Batch]:
+        for i, j in np.ndindex(array.numblocks):
+            with reading(name):
+                block = array.blocks[i, j].compute().tocoo()
+            hold(_BYTES_PER_ENTRY * block.nnz)
+            for start in range(0, block.nnz, BATCH_RECORDS):
+                rows, columns, values = select((*block.coords, block.data), slice(start, start + BATCH_RECORDS))
+                yield matrix_batch(name, rows + tops[i], columns + lefts[j], values, options)
+
+    return Triplets(name, batches, shape, mirrored=True, additive=True, unit=None)
+
+
+def _from_dense(name: str, data: Any, options: ReadOptions, shape: Shape | None) -> Triplets:
+    matrix = Chunked(name, data, options.reserve)
+    if matrix.shape == () and not isinstance(getattr(data, "dtype", None), np.dtype):
+        is_path = isinstance(data, str) or hasattr(data, "__fspath__")
+        raise InputError(
+            f"{name}: is a {type(data).__name__}. Pass a dense or SciPy matrix, a group of HDF5 or Zarr, a frame of "
+            f"pandas or with an Arrow stream, or a tuple of index arrays. "
+            + ("To read a file, use `read`." if is_path else _AS_DICT)
+        )
+    n1, n2 = matrix_shape(name, matrix.shape, options, shape)
+
+    def parts() -> Iterator[tuple[int, int, Array]]:
+        if matrix.in_rows:
+            cursor, step = matrix.cursor(), rows_per_batch(n2)
+            yield from ((top, 0, cursor.take(min(step, n1 - top))) for top in range(0, n1, step))
+            return
+        for (top, left), tile in matrix.tiles():
+            step = rows_per_batch(tile.shape[1])
+            yield from ((top + start, left, tile[start : start + step]) for start in range(0, len(tile), step))
+
+    def batches() -> Iterator[Batch]:
+        meter = Meter(f"reading {name}", n1 * n2, "entries")
+        for top, left, part in parts():
             values = np.asarray(part)
             known = values != 0 if options.graph else values == values  # NaN marks an unobserved entry.
             rows, columns = np.nonzero(known & ~np.ma.getmaskarray(part))
-            yield matrix_batch(name, rows + start, columns, values[rows, columns], options)
+            yield matrix_batch(name, rows + top, columns + left, values[rows, columns], options)
+            meter.advance(values.size)
 
-    return Triplets(name, batches, (n1, n2), mirrored=True, unit=None, files=[_file_of(data)])
+    return Triplets(name, batches, (n1, n2), mirrored=True, tiled=not matrix.in_rows, unit=None, files=[matrix.file])
+
+
+def _from_holder(name: str, holder: Any, options: ReadOptions, shape: Shape | None) -> Triplets:
+    """As in a frame, a given `shape` asks for indices in place of names."""
+    with reading(name):
+        key, matrix = groups.only_matrix(name, holder, options.graph)
+        found = replace(from_object(name, matrix, options, shape), notes={"matrix": key})
+        assert found.shape
+        return found if shape else replace(found, labels=groups.axis_names(name, holder, key, found.shape, options))
 
 
 def _from_networkx(name: str, graph: Any, options: ReadOptions, shape: Shape | None) -> Triplets:
@@ -183,8 +236,16 @@ def from_object(name: str, data: Any, options: ReadOptions, shape: Shape | None)
     """The pairs in the argument `name` of a model."""
     if isinstance(data, tuple):
         return from_indices(name, data, options, shape)
-    if "scipy.sparse" in sys.modules and sys.modules["scipy.sparse"].issparse(data):
+    if _is_sparse(data):
         return _from_sparse(name, data, options, shape)
-    if options.graph and _is(data, "networkx", "Graph"):
+    if options.graph and is_a(data, "networkx", "Graph"):
         return _from_networkx(name, data, options, shape)
+    if is_a(data, "dask.array", "Array") and _is_sparse(data._meta):
+        return _from_sparse_blocks(name, data, options, shape)
+    if is_a(data, "anndata.abc", "CSRDataset") or is_a(data, "anndata.abc", "CSCDataset"):
+        data = data.group
+    with reading(name):
+        compressed, holder = groups.is_compressed(data), groups.is_holder(data)
+    if compressed or holder:
+        return (_from_compressed if compressed else _from_holder)(name, data, options, shape)
     return from_frame(name, data, options, shape) or _from_dense(name, data, options, shape)

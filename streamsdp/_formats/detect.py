@@ -17,7 +17,10 @@ def _matches(head: Head) -> Iterator[str]:
 def open_file(source: Source, name: str | None, options: ReadOptions) -> tuple[str, Content]:
     """With the name of the format. Text that no format claims is a table."""
     binary = (key for key, format_ in FORMATS.items() if format_.magic and source.magic.startswith(format_.magic))
-    if (name := name or next(binary, None)) and FORMATS[name].magic:
+    name = "zarr" if source.is_zarr else name or next(binary, None)
+    if not (name and FORMATS[name].has_members):
+        source.require_whole()
+    if name and FORMATS[name].magic:
         return name, FORMATS[name].open(source, options)
     head = Head(source, options.separator)
     if name is None and options.columns is None and options.header is None:

@@ -7,7 +7,9 @@ _TO_EDGES = "Save it as an edge list, and read that."
 _TO_TABLE = "Save the table as CSV or Parquet, and read that."
 
 _BY_MAGIC = (
-    (rb"\x89HDF", "is an HDF5 file. Open a store with `open`, or pass its arrays to the Python API."),
+    (rb"\x89HDF", "is an HDF5 file, not text. Leave out --format, or open a store with `open`."),
+    (rb"\0Zarr", "is a Zarr folder, not text. Name a file, or open a store with `open`."),
+    (rb"CDF[\1\2\5]", "is a netCDF file, not text. Leave out --format."),
     (rb"\x28\xb5\x2f\xfd", "is compressed with Zstandard. Pipe it in: zstd -dc FILE | streamsdp ... -"),
     (rb"\xd0\xcf\x11\xe0", "is a spreadsheet workbook. Save the sheet as CSV, and read that."),
     (rb"\x93NUMPY", "is a NumPy array. Load it with numpy.load, and pass it to the Python API."),

@@ -9,17 +9,12 @@ import numpy as np
 
 from streamsdp._formats import Content
 from streamsdp._formats.arrays import Padding, matrix_batch, matrix_shape
+from streamsdp._formats.compressed import expanded, in_range
 from streamsdp._formats.source import Source
 from streamsdp._formats.triplets import Batch, ReadOptions, Triplets
 from streamsdp._progress import Meter
 from streamsdp._store.spool import BATCH_RECORDS, Records, index_batches
 from streamsdp._types import Array
-
-
-def _checked(indices: Array, size: int, name: str) -> Array:
-    if indices.dtype.kind not in "iu" or (len(indices) and not 0 <= indices.min() <= indices.max() < size):
-        raise ValueError(f"{name} is out of range")
-    return indices.astype(np.int64)
 
 
 class _Member:
@@ -33,16 +28,17 @@ class _Member:
         self.order: Literal["C", "F"] = "F" if fortran else "C"
         if self._dtype.hasobject or self._dtype.itemsize > 64:
             raise ValueError(f"{name} does not hold numbers")
-        self.size = math.prod(self.shape)
+        self.size, self._taken = math.prod(self.shape), 0
 
     def take(self, count: int) -> Array:
         array = np.frombuffer(self._file.read(count * self._dtype.itemsize), self._dtype)
         if len(array) != count:
             raise ValueError(f"{self._name} is too short")
+        self._taken += count
         return array
 
     def indices(self, count: int, size: int) -> Array:
-        return _checked(self.take(count), size, self._name)
+        return in_range(self._name, self.take(count), size, self._taken - count)
 
 
 class NpzFile:
@@ -69,9 +65,12 @@ class NpzFile:
         if "coords.npy" not in self._archive.namelist():
             rows, columns = _Member(self._archive, "row"), _Member(self._archive, "col")
         elif (rows := _Member(self._archive, "coords")).order == "F":
-            for length in lengths:
+            for start, length in zip(range(0, count, BATCH_RECORDS), lengths, strict=True):
                 pairs = rows.take(2 * length)
-                yield _checked(pairs[::2], self._shape[0], "coords"), _checked(pairs[1::2], self._shape[1], "coords")
+                yield (
+                    in_range("row", pairs[::2], self._shape[0], start),
+                    in_range("col", pairs[1::2], self._shape[1], start),
+                )
             return
         else:
             columns = _Member(self._archive, "coords")
@@ -88,19 +87,11 @@ class NpzFile:
         """Where the `count` stored elements, or the dense blocks of BSR, start in the matrix."""
         majors, minors = self._shape[::-1] if self._layout == "csc" else self._shape
         pointers, indices = _Member(self._archive, "indptr"), _Member(self._archive, "indices")
-        if pointers.size != majors // height + 1 or pointers.take(1)[0] != 0:
+        if pointers.size != majors // height + 1:
             raise ValueError("indptr does not match the shape")
-        done, step = 0, max(1, BATCH_RECORDS // (height * width))
-        for first in range(0, pointers.size - 1, BATCH_RECORDS):
-            ends = pointers.indices(min(BATCH_RECORDS, pointers.size - 1 - first), count + 1)
-            if (np.diff(ends, prepend=done) < 0).any():
-                raise ValueError("indptr decreases")
-            for start in range(done, ends[-1], step):
-                positions = np.arange(start, min(start + step, ends[-1]))
-                major = (first + np.searchsorted(ends, positions, "right")) * height
-                minor = indices.indices(len(positions), minors // width) * width
-                yield (minor, major) if self._layout == "csc" else (major, minor)
-            done = int(ends[-1])
+        step = max(1, BATCH_RECORDS // (height * width))
+        for major, minor in expanded(pointers.take, indices.take, majors // height, minors // width, count, step):
+            yield (minor, major) if self._layout == "csc" else (major * height, minor * width)
 
     def _compressed(self, data: _Member) -> Iterator[Records]:
         count, (height, width) = data.shape[0], data.shape[1:] or (1, 1)

@@ -13,7 +13,8 @@ from pathlib import Path
 from typing import IO, Any
 
 from streamsdp._errors import InputError, StreamsdpError
-from streamsdp._formats.tables.parts import first_part
+from streamsdp._formats import ZARR_MAGIC
+from streamsdp._formats.tables.parts import first_part, is_zarr
 from streamsdp._progress import Meter, log
 from streamsdp._store.spool import ScratchFile
 from streamsdp._types import PathLike
@@ -35,6 +36,18 @@ _WIDE_PATTERNS = (
 )
 _WINDOWS_1252 = {0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)}
 _COMPRESSION_SUFFIXES = (".gz", ".bz2", ".xz", ".zip")
+# A URL has colons of its own. The one before a member follows the suffix of a file, and is the last.
+_URL_WITH_MEMBER = re.compile(r"(?i)(.*(?:://.*/|::).*\.(?:h5ad|h5|hdf5|loom|nc4?|zarr|zip|gz)/?):([^:]+)")
+
+
+def split_member(path: str) -> tuple[str, str]:
+    """The file or URL in data.h5ad:obsp/distances, and the member or "". A path that exists has no member."""
+    if os.path.lexists(path):
+        return path, ""
+    colons = (match.start() for match in re.finditer(r":(?!:|//)", path))
+    if at := max((at for at in colons if os.path.lexists(path[:at])), default=0):
+        return path[:at], path[at + 1 :]
+    return (match[1], match[2]) if (match := _URL_WITH_MEMBER.fullmatch(path)) else (path, "")
 
 
 class Source:
@@ -55,21 +68,27 @@ class Source:
         self._start, self._scratch = 0, scratch
         #: Whether `name` is a folder of Parquet files. The content is then that of the first.
         self.is_folder = False
+        #: The file or folder, or "" for a stream; and the group or array in it that `name` goes on to name, or "".
+        self.path, self.member = "", ""
         stream: Any = origin
         if isinstance(origin, str) and origin == "-":
             self.name, stream = "standard input", sys.stdin.buffer
         elif isinstance(origin, str | os.PathLike):
             self.name = os.fspath(origin)
+            self.path, self.member = split_member(self.name)
         elif hasattr(origin, "read") and not isinstance(origin, io.TextIOBase):
             name = getattr(origin, "name", None)
             self.name = name if isinstance(name, str) and name else "the input stream"
         else:
             raise InputError(f"source: is a {type(origin).__name__}. Pass a path, '-' or a file opened in binary mode.")
+        self.is_zarr = bool(self.path) and is_zarr(self.path)
         try:
             with self._reading():
-                if isinstance(stream, str | os.PathLike):
-                    self.is_folder = (part := first_part(stream)) is not None
-                    stream = self._resources.enter_context(open(part or stream, "rb"))  # noqa: SIM115
+                if self.is_zarr:
+                    stream = io.BytesIO(ZARR_MAGIC)
+                elif isinstance(stream, str | os.PathLike):
+                    self.is_folder = (part := first_part(self.path)) is not None
+                    stream = self._resources.enter_context(open(part or self.path, "rb"))  # noqa: SIM115
                 if getattr(stream, "seekable", bool)():
                     self._file, self._start = stream, stream.tell()
                 else:
@@ -102,6 +121,10 @@ class Source:
     def error(self, line: int | None, message: str) -> InputError:
         return InputError(f"{self.name}{'' if line is None else f', line {line}'}: {message}")
 
+    def require_whole(self) -> None:
+        if self.member:
+            raise self.error(None, "does not exist, and only HDF5, Zarr and netCDF files have members. Check the path.")
+
     @property
     def plain_name(self) -> str:
         """The file's own name in lower case, without the suffixes that compressors and editors add."""
@@ -120,7 +143,7 @@ class Source:
             raise self.error(None, "does not exist. Check the path.") from None
         except IsADirectoryError:
             raise self.error(
-                None, "is a folder without Parquet files. Name a file, or open a store with `open`."
+                None, "is a folder, but not one of Zarr or Parquet files. Name a file, or open a store with `open`."
             ) from None
         except Exception as error:
             if isinstance(error, OSError) and error.errno is not None:
@@ -242,6 +265,7 @@ class Source:
 
     def text(self) -> Iterator[bytes]:
         """UTF-8 with LF line ends, in pieces that end with a line; a very long line is cut between words."""
+        self.require_whole()
         rest = b""
         for piece in self._pieces():
             rest += piece

@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from streamsdp._errors import InputError
+from streamsdp._store.labels import Labels
+from streamsdp._store.spool import BATCH_RECORDS
 from streamsdp._types import Array
 
 if TYPE_CHECKING:
@@ -28,6 +30,23 @@ def ones(count: int) -> Array:
     return np.broadcast_to(1.0, count)
 
 
+def rows_per_batch(width: int) -> int:
+    """Of a dense matrix."""
+    return max(1, BATCH_RECORDS // width)
+
+
+def growing(reserve: Callable[[int, str], None], task: str) -> Callable[[int], None]:
+    """Keeps the largest size that it has been told reserved: for pieces whose size is known only once they are read."""
+    held = 0
+
+    def hold(size: int) -> None:
+        nonlocal held
+        reserve(max(0, size - held), task)
+        held = max(held, size)
+
+    return hold
+
+
 @dataclass
 class Triplets:
     """The edges of a graph, or the known entries of a matrix."""
@@ -41,12 +60,16 @@ class Triplets:
     #: The tables in which the batches' codes stand for ids; the same one twice for a graph, unless its
     #: two ends are different sets of vertices.
     ids: "tuple[IdTable, IdTable] | None" = None
+    #: The names of the rows and of the columns, where the batches hold indices and not codes.
+    labels: Sequence[Labels | None] = (None, None)
     #: The number by which the input knows index 0.
     first_label: int = 0
     #: Whether a graph must list each edge in both directions.
     mirrored: bool = False
     #: Whether repeats of one (row, column) mean their sum, as in a SciPy matrix, unless the user has set a rule.
     additive: bool = False
+    #: Whether the entries of a dense matrix come tile by tile, and not in the order of its rows.
+    tiled: bool = False
     #: What `places` count; None where the pair itself is the place.
     unit: str | None = "line"
     #: A fault to report unless one-sided or repeated edges, which have a place and a remedy, explain it.

@@ -31,7 +31,7 @@ class SortedGraph:
 
     def __init__(self, triplets: Triplets, importer: Importer, upper: bool = False) -> None:
         self._importer, self._upper = importer, upper
-        self._input = Indexed(triplets, importer, square=True)
+        self._input = Indexed(triplets, importer, square=True, ordered=False)
         self.n, self.labels = self._input.shape[0], self._input.labels[0]
         self._bits = self.n.bit_length()
         # Where both directions are required, a key's lowest bit tells which of them a record came from.

@@ -11,6 +11,7 @@ from streamsdp._formats.triplets import Triplets
 from streamsdp._ingest.importer import Importer
 from streamsdp._ingest.repeats import REMEDY, differ
 from streamsdp._ingest.sums import with_repeats_summed
+from streamsdp._ingest.tiles import in_row_order
 from streamsdp._store.labels import Labels
 from streamsdp._store.problem_writer import ProblemWriter
 from streamsdp._store.spool import Records, Spool
@@ -38,19 +39,24 @@ class Indexed:
     """Yields (rows, columns, values) in the input's order, as often as asked.
 
     An input whose shape is not known beforehand is read once into a spool; so is any input with `spooled`.
+    Without `ordered`, a dense matrix may come in the order of its chunks.
     """
 
-    def __init__(self, triplets: Triplets, importer: Importer, *, square: bool, spooled: bool = False) -> None:
+    def __init__(
+        self, triplets: Triplets, importer: Importer, *, square: bool, spooled: bool = False, ordered: bool = True
+    ) -> None:
         self.triplets, self._square = triplets, square
         self._spool: Spool | None = None
         self._indices: list[Array | None] = [None, None]
-        self.labels: list[Labels | None] = [None, None]
+        self.labels = list(triplets.labels)
         importer.spare(*triplets.files)
         importer.notes.update(triplets.notes)
         if triplets.shape is not None:
             importer.admit(triplets.name, triplets.shape[0] if square else sum(triplets.shape), 8 * square)
         if triplets.additive and importer.duplicates is None:
             self.triplets = triplets = with_repeats_summed(triplets, importer, graph=square)
+        if triplets.tiled and ordered:
+            self.triplets = triplets = in_row_order(triplets, importer)
         sizes = [0, 0]
         if triplets.shape is None or spooled:
             self._spool = importer.spool(np.int32, np.int32, np.float64)

@@ -25,14 +25,19 @@ def _is_sorted(triplets: Triplets, height: int, width: int) -> bool:
 
 
 def with_repeats_summed(triplets: Triplets, importer: Importer, graph: bool) -> Triplets:
-    """A matrix without repeats keeps the order of its entries. In a graph, a sum of zero is no edge."""
+    """A matrix without repeats keeps the order of its entries. In a graph, a sum of zero is no edge.
+
+    The input is read once to see whether it is sorted, and once more: here if it is not, and else by the caller.
+    """
     assert triplets.shape is not None
     height, width = triplets.shape
     if _is_sorted(triplets, height, width):
         return triplets
-    sorter, spool = importer.sorter(np.float64), importer.spool(np.int64, np.float64)
+    sorter, spool, given = importer.sorter(np.float64), *(importer.spool(np.int64, np.float64) for _ in range(2))
     for rows, columns, values, _ in triplets.batches():
-        sorter.append(rows * width + columns, values)
+        sorter.append(keys := rows * width + columns, values)
+        if not graph:
+            given.append(keys, values)
     meter, repeats = Meter("adding up repeats", len(sorter), "entries"), 0
     for keys, values in whole_groups(sorter):
         starts = group_starts(keys)
@@ -43,15 +48,14 @@ def with_repeats_summed(triplets: Triplets, importer: Importer, graph: bool) -> 
         repeats += len(keys) - len(starts)
         meter.advance(len(keys))
     sorter.close()
-    if not repeats:
-        spool.close()
-        return triplets
+    kept, dropped = (spool, given) if repeats or graph else (given, spool)
+    dropped.close()
     importer.count("repeats_summed", repeats)
-    if not graph:
+    if repeats and not graph:
         log.warning("%s: repeated entries are added up, as SciPy does; for another rule, set duplicates", triplets.name)
 
     def batches() -> Iterator[Batch]:
-        for keys, values in spool:
+        for keys, values in kept:
             rows, columns = np.divmod(keys, width)
             yield Batch(rows, columns, values, rows)
 

@@ -33,7 +33,11 @@ def _declared(data: Any) -> dict[str, Any] | None:
             raise InputError(f"{data.name}: netCDF4 would scale its fill values like data. Call set_auto_mask(True).")
         return found
     if hasattr(data, "maskandscale"):  # SciPy's netCDF files.
-        return {name: getattr(data, name) for name in _ATTRIBUTES if hasattr(data, name) and not data.maskandscale}
+        if data.maskandscale:
+            return {}
+        fills = dict(zip("dfhi", (_NETCDF_FILLS[0], *_NETCDF_FILLS), strict=False))
+        found = {name: getattr(data, name) for name in _ATTRIBUTES if hasattr(data, name)}
+        return {"_FillValue": fills.get(data.typecode(), [])} | found
     return None
 
 

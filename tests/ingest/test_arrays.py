@@ -11,7 +11,7 @@ from stored import adjacency, array, dense, edges, labels, observed, parameters
 
 from streamsdp import bisection, completion, maxcut, theta
 from streamsdp._errors import InputError, OutputError
-from streamsdp._formats import arrays
+from streamsdp._formats import chunked
 
 W = np.array([[0, 2, 0, -1], [2, 0, 3, 0], [0, 3, 0, 0], [-1, 0, 0, 0.0]])
 L = np.diag(W.sum(axis=1)) - W
@@ -109,7 +109,7 @@ def test_lazy_arrays_are_read_in_slices(tmp_path, monkeypatch):
             assert part.stop - part.start <= 2
             return self.data[part]
 
-    monkeypatch.setattr(arrays, "_LAZY_RECORDS", 2)
+    monkeypatch.setattr(chunked, "_TILE_ELEMENTS", 2)
     with h5py.File(tmp_path / "own.h5", "w") as file:
         in_hdf5 = tuple(file.create_dataset(str(k), data=part) for k, part in enumerate(EDGES))
         for lazy in (in_hdf5, tuple(map(zarr.array, EDGES)), tuple(map(Watched, EDGES))):

@@ -32,8 +32,12 @@ def is_part(path: Path) -> bool:
         return file.read(4) == b"PAR1"
 
 
+def is_zarr(folder: PathLike) -> bool:
+    return any(os.path.exists(os.path.join(folder, mark)) for mark in _ZARR_MARKS)
+
+
 def first_part(folder: PathLike) -> Path | None:
     """None unless this is a folder of Parquet files."""
-    if not os.path.isdir(folder) or any(Path(folder, mark).exists() for mark in _ZARR_MARKS):
+    if not os.path.isdir(folder) or is_zarr(folder):
         return None
     return next(filter(is_part, files_in(folder)), None)

@@ -143,11 +143,18 @@ def _from_mapping(name: str, terms: Mapping[Any, Any], options: ReadOptions) -> 
     return Triplets(name, batches, ids=tables, unit=None)
 
 
+def _has_terms(data: Any) -> bool:
+    """Whether it is a dict of terms. Groups of arrays are mappings too."""
+    from streamsdp._formats.groups import is_compressed, is_holder
+
+    return isinstance(data, Mapping) and not (is_compressed(data) or is_holder(data))
+
+
 def _triplets(name: str, data: Any, n: int | None, importer: Importer) -> Triplets:
     from streamsdp._formats.arrays import from_object
 
     options = ReadOptions(graph=True, reserve=importer.reserve)
-    if isinstance(data, Mapping):
+    if _has_terms(data):
         if n is not None:
             raise InputError("n: does not apply to a dict, whose keys name the variables. Leave it out.")
         return _from_mapping(name, data, options)
@@ -217,12 +224,12 @@ def ising(
         InputError: If `qubo` would refuse J, or J couples a spin to itself.
     """
     check_number("offset", offset, -np.inf)
-    if isinstance(fields, Mapping) and not isinstance(couplings, Mapping):
+    if isinstance(fields, Mapping) and not _has_terms(couplings):
         raise InputError("couplings: must be a dict, since the fields are. Or give the fields as an array.")
     own_pair = InputError("couplings: couples a spin to itself, which is only a constant. Move it to `offset`.")
     h = fields if isinstance(fields, Mapping) else real_array("fields", fields).ravel()
     with Importer(store, overwrite, memory, scratch) as importer:
-        if isinstance(couplings, Mapping):
+        if _has_terms(couplings):
             if any(isinstance(key, tuple) and key[:1] == key[1:] for key in couplings):
                 raise own_pair
             linear = {(key, key): value for key, value in (h.items() if isinstance(h, Mapping) else enumerate(h))}
