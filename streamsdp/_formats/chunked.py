@@ -34,9 +34,7 @@ def reading(name: str) -> Iterator[None]:
         raise
     except Exception as error:
         cause = " ".join(str(error).split()) or type(error).__name__
-        raise InputError(
-            f"{name}: cannot be read ({cause}). Check that it is open, and was written in full."
-        ) from error
+        raise InputError(f"{name}: cannot be read ({cause}). Check that it is open and sound.") from error
 
 
 def _sliceable(name: str, data: Any) -> Any:

@@ -1,11 +1,13 @@
 """Opening a file in the format that was named, or that its content and its name tell."""
 
 from collections.abc import Iterator
+from pathlib import Path
 
 from streamsdp._formats import FORMATS, GRAPH, Content
 from streamsdp._formats.source import Source
 from streamsdp._formats.text.head import Head
 from streamsdp._formats.triplets import ReadOptions
+from streamsdp._store.contents import format_by_content
 
 
 def _matches(head: Head) -> Iterator[str]:
@@ -17,7 +19,9 @@ def _matches(head: Head) -> Iterator[str]:
 def open_file(source: Source, name: str | None, options: ReadOptions) -> tuple[str, Content]:
     """With the name of the format. Text that no format claims is a table."""
     binary = (key for key, format_ in FORMATS.items() if format_.magic and source.magic.startswith(format_.magic))
-    name = "zarr" if source.is_zarr else name or next(binary, None)
+    name = name or next(binary, None)
+    if name is None and source.path and format_by_content(Path(source.path)) == "hdf5":  # After a user block.
+        name = "hdf5"
     if not (name and FORMATS[name].has_members):
         source.require_whole()
     if name and FORMATS[name].magic:

@@ -1,19 +1,18 @@
 """Triplets from a data frame: of pandas or Dask, or of any library that offers an Arrow stream."""
 
-import contextlib
 import itertools
 import json
 import re
-import sys
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from streamsdp._errors import InputError
+from streamsdp._formats.chunked import is_a, reading
 from streamsdp._formats.records import Shape, id_batch, index_batch, whole_if_possible
 from streamsdp._formats.tables.columns import find_columns, looks_like_header
-from streamsdp._formats.triplets import Batch, ReadOptions, Triplets
+from streamsdp._formats.triplets import Batch, ReadOptions, Triplets, growing
 from streamsdp._progress import Meter, log
 from streamsdp._store.spool import BATCH_RECORDS
 from streamsdp._types import Array
@@ -22,6 +21,8 @@ _UNNAMED_INDEX = re.compile(r"__index_level_\d+__|__null_dask_index__")
 # The corner of a frame that tells a list from a matrix.
 _SAMPLE_ROWS = 120
 _SAMPLE_COLUMNS = 20
+# Reading a partition from Parquet, beside the one before, was measured to take this many times its size.
+_PARTITION_COPIES = 7
 
 #: A run of rows that is not empty. For the position of a column, it returns the values, and which are missing.
 _Piece = Callable[[int], tuple[Array, Array]]
@@ -56,8 +57,9 @@ def arrow_kind(type_: Any) -> str:
 
 def arrow_values(column: Any) -> tuple[Array, Array]:
     """With which of them are missing."""
-    if str(getattr(column.type, "value_type", "")) == "string_view" and hasattr(column, "dictionary"):
-        column = column.dictionary.cast("large_string").take(column.indices)  # Arrow cannot decode polars' categories.
+    if hasattr(column, "dictionary"):  # It may hold a null. Arrow cannot take from string views, as polars has them.
+        words = column.dictionary
+        column = (words.cast("large_string") if str(words.type) == "string_view" else words).take(column.indices)
     values = np.asarray(column.to_numpy(zero_copy_only=False))
     if column.null_count:
         return values, column.is_null().to_numpy(zero_copy_only=False)
@@ -70,16 +72,8 @@ def _of_arrow(name: str, data: Any) -> _Frame:
     except ImportError:
         raise InputError(f"{name}: reading this frame needs pyarrow. Run: pip install 'streamsdp[parquet]'") from None
 
-    @contextlib.contextmanager
-    def reading() -> Iterator[None]:
-        try:
-            yield
-        except (pyarrow.ArrowException, OSError) as error:
-            raise InputError(f"{name}: cannot be read as a table ({error}). Check it.") from error
-
     def opened() -> Any:
-        with reading():
-            return pyarrow.RecordBatchReader.from_stream(data)
+        return pyarrow.RecordBatchReader.from_stream(data)
 
     unread = [opened()]
     schema = unread[0].schema
@@ -88,10 +82,10 @@ def _of_arrow(name: str, data: Any) -> _Frame:
     names = [schema.names[at] for at in places]
 
     def piece(rows: Any) -> _Piece:
-        return reading()(lambda at: arrow_values(rows.column(places[at])))
+        return reading(name)(lambda at: arrow_values(rows.column(places[at])))
 
     def pieces() -> Iterator[_Piece]:
-        with reading():
+        with reading(name):
             for batch in unread.pop() if unread else opened():
                 yield from (piece(batch.slice(start, BATCH_RECORDS)) for start in range(0, len(batch), BATCH_RECORDS))
 
@@ -117,6 +111,26 @@ def _of_partitions(frame: Any, partitions: Callable[[], Iterable[Any]]) -> _Fram
     return _Frame(list(map(str, frame.columns)), list(map(_pandas_kind, frame.dtypes)), pieces)
 
 
+def _computed(name: str, frame: Any, hold: Callable[[int], None]) -> Iterator[Any]:
+    """The partitions of a Dask frame."""
+    for at in range(frame.npartitions):
+        with reading(name):
+            part = frame.partitions[at].compute()
+        hold(_PARTITION_COPIES * int(part.memory_usage(deep=True).sum()))
+        yield part
+
+
+def _scanner(dataset: Any) -> Any:
+    """Left to itself, Arrow reads hundreds of megabytes ahead."""
+    if not is_a(dataset, "pyarrow.dataset", "Dataset"):
+        return dataset.scanner()
+    from pyarrow import dataset as arrow
+
+    parquet = isinstance(getattr(dataset, "format", None), arrow.ParquetFileFormat)
+    buffered = arrow.ParquetFragmentScanOptions(pre_buffer=False, use_buffered_stream=True) if parquet else None
+    return dataset.scanner(batch_readahead=1, fragment_readahead=1, use_threads=False, fragment_scan_options=buffered)
+
+
 def _is_adjacency(frame: Any) -> bool:
     """Whether rows and columns have the same names. Two or three edges under default names also do."""
     if not len(frame) or not frame.index.equals(frame.columns):
@@ -126,16 +140,17 @@ def _is_adjacency(frame: Any) -> bool:
 
 def _open(name: str, data: Any, options: ReadOptions) -> _Frame | None:
     kind = type(data)  # A frame may answer for any attribute that names one of its columns.
-    if "pandas" in sys.modules and isinstance(data, sys.modules["pandas"].DataFrame):
+    if is_a(data, "pandas", "DataFrame"):
         if options.graph and _is_adjacency(data):
             raise InputError(f"{name}: looks like an adjacency matrix, not a list of edges. Pass {name}.to_numpy().")
         return _of_partitions(data, lambda: [data])
     if hasattr(kind, "partitions") and hasattr(kind, "dtypes") and hasattr(data.dtypes, "index"):  # Dask
-        return _of_partitions(data, lambda: (data.partitions[at].compute() for at in range(data.npartitions)))
+        hold = growing(options.reserve, f"{name}: unless it is given smaller partitions, reading one")
+        return _of_partitions(data, lambda: _computed(name, data, hold))
     if hasattr(kind, "collect_batches"):  # A lazy frame of polars
         return _of_arrow(name, data.collect_batches())
     if hasattr(kind, "scanner") or hasattr(kind, "projected_schema"):  # A dataset of Arrow, or a scan of one
-        return _of_arrow(name, (data.scanner() if hasattr(kind, "scanner") else data).to_reader())
+        return _of_arrow(name, (_scanner(data) if hasattr(kind, "scanner") else data).to_reader())
     if hasattr(kind, "__arrow_c_stream__") and not hasattr(kind, "dtype"):
         return _of_arrow(name, data)
     if hasattr(kind, "columns") and not hasattr(kind, "dtype"):
@@ -164,8 +179,9 @@ def _check_not_matrix(name: str, frame: _Frame, first: _Piece, graph: bool) -> N
 
 def from_frame(name: str, data: Any, options: ReadOptions, shape: Shape | None) -> Triplets | None:
     """None if `data` is no frame. It holds ids, or indices if a `shape` is given."""
-    if (frame := _open(name, data, options)) is None:
-        return None
+    with reading(name):
+        if (frame := _open(name, data, options)) is None:
+            return None
     pieces = frame.pieces()
     first = list(itertools.islice(pieces, 1))
     if frame.once and not first:

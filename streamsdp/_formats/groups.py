@@ -9,7 +9,7 @@ from streamsdp._errors import InputError
 from streamsdp._formats.chunked import is_a
 from streamsdp._formats.triplets import ReadOptions
 from streamsdp._progress import log
-from streamsdp._store.labels import Labels, id_text
+from streamsdp._store.labels import Labels
 from streamsdp._store.spool import BATCH_RECORDS
 
 #: The arrays of a CSR or CSC matrix.
@@ -44,7 +44,8 @@ def is_compressed(data: Any) -> bool:
 
 
 def is_holder(data: Any) -> bool:
-    has_variables = not hasattr(type(data), "columns") and isinstance(getattr(data, "variables", None), Mapping)
+    other = hasattr(type(data), "columns") or hasattr(type(data), "dtype")  # These may answer oddly for any attribute.
+    has_variables = not other and isinstance(getattr(data, "variables", None), Mapping)
     return (_is_group(data) or _is_anndata(data) or has_variables) and not is_compressed(data)
 
 
@@ -128,7 +129,7 @@ def _names(name: str, holder: Any, table: str, size: int, options: ReadOptions) 
     for start in range(0, names.shape[0], step):
         some = names[start : start + step]
         for first in range(0, len(some), BATCH_RECORDS):
-            ids.text_codes(filter(len, map(id_text, some[first : first + BATCH_RECORDS])))
+            ids.text_codes([id_ for id_ in some[first : first + BATCH_RECORDS].tolist() if id_ not in ("", b"")])
     labels, indices = ids.finish() if len(ids) else ((), None)
     if not len(labels) == size == names.shape[0]:
         log.warning("%s: the names in %s are not unique, so numbers from 0 take their place", name, table)

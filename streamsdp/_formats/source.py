@@ -44,7 +44,7 @@ def split_member(path: str) -> tuple[str, str]:
     """The file or URL in data.h5ad:obsp/distances, and the member or "". A path that exists has no member."""
     if os.path.lexists(path):
         return path, ""
-    colons = (match.start() for match in re.finditer(r":(?!:|//)", path))
+    colons = (match.start() for match in re.finditer(r":(?!:|//|$)", path))
     if at := max((at for at in colons if os.path.lexists(path[:at])), default=0):
         return path[:at], path[at + 1 :]
     return (match[1], match[2]) if (match := _URL_WITH_MEMBER.fullmatch(path)) else (path, "")

@@ -55,7 +55,7 @@ class Indexed:
             importer.admit(triplets.name, triplets.shape[0] if square else sum(triplets.shape), 8 * square)
         if triplets.additive and importer.duplicates is None:
             self.triplets = triplets = with_repeats_summed(triplets, importer, graph=square)
-        if triplets.tiled and ordered:
+        if ordered:
             self.triplets = triplets = in_row_order(triplets, importer)
         sizes = [0, 0]
         if triplets.shape is None or spooled:

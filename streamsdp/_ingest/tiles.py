@@ -16,7 +16,8 @@ _PLACE_BITS = 32
 
 def in_row_order(triplets: Triplets, importer: Importer) -> Triplets:
     """In the batches of a matrix without chunks, since sums are rounded by batches."""
-    assert triplets.shape is not None
+    if not (triplets.tiled and triplets.shape):
+        return triplets
     width, step = triplets.shape[1], rows_per_batch(triplets.shape[1])
 
     def batches() -> Iterator[Batch]:

@@ -1,7 +1,8 @@
 """Turning users' ids into consecutive indices, with a compiled hash table."""
 
 import unicodedata
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -101,8 +102,12 @@ class IdTable:
         starts = np.arange(0, 8 * len(ids), 8)
         return self.codes(ids.astype(np.int64).view(np.uint8), starts, starts + 8)
 
-    def text_codes(self, ids: Iterable[object]) -> Array:
+    def text_codes(self, ids: Sequence[Any]) -> Array:
         """The codes of Python objects, by the way they print."""
+        if set(map(type, ids)) == {str}:  # All at once, unless an id holds the separator.
+            data = np.frombuffer(bytearray("\0".join(ids) + "\0", "utf-8", "backslashreplace"), np.uint8)
+            if len(ends := np.flatnonzero(data == 0)) == len(ids):
+                return self.codes(data, np.append(0, ends[:-1] + 1), ends)
         encoded = [id_text(item).encode(errors="backslashreplace") for item in ids]
         bounds = np.cumsum([0, *map(len, encoded)])
         return self.codes(np.frombuffer(bytearray().join(encoded), np.uint8), bounds[:-1], bounds[1:])

@@ -21,6 +21,7 @@ from streamsdp._ingest.axis import Axis
 from streamsdp._ingest.importer import Importer, Memory
 from streamsdp._ingest.indexed import Indexed, write_labels
 from streamsdp._ingest.repeats import finite_sums, group_starts, summed_runs, whole_groups
+from streamsdp._ingest.tiles import in_row_order
 from streamsdp._models.graphs.cuts import best_signs
 from streamsdp._models.graphs.exact import cut_sum, exact_sum, over_processes, total_sum
 from streamsdp._models.graphs.writers import fix_diagonal
@@ -179,8 +180,8 @@ def qubo(
     of `read`.
 
     Args:
-        coefficients: A dict `{(u, v): value}`, with `(u, u)` for a linear term. It may also be Q as a dense or SciPy
-            sparse matrix, or as a tuple `(rows, columns, values)`. Q need not be symmetric, and terms add up.
+        coefficients: A dict `{(u, v): value}`, with `(u, u)` for a linear term. It may also be Q as any matrix that
+            `maxcut` takes, or as a tuple `(rows, columns, values)`. Q need not be symmetric, and terms add up.
         offset: A constant in the energy.
         n: The number of variables, which is needed if the last ones have no terms in a tuple.
 
@@ -236,7 +237,8 @@ def ising(
             return build_qubo(
                 _triplets("couplings", linear | dict(couplings), None, importer), importer, float(offset), True
             )
-        quadratic, indices = _triplets("couplings", couplings, len(h), importer), np.arange(len(h))
+        quadratic = in_row_order(_triplets("couplings", couplings, len(h), importer), importer)
+        indices = np.arange(len(h))
 
         def batches() -> Iterator[Batch]:
             for batch in quadratic.batches():

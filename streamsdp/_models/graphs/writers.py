@@ -130,12 +130,14 @@ def maxcut(
     Args:
         graph: An undirected graph with weights of either sign, in one of these forms:
 
-            - a symmetric adjacency matrix, dense or SciPy sparse;
+            - a symmetric adjacency matrix: dense, SciPy sparse, or CSR or CSC on disk;
+            - AnnData, a group of HDF5 or Zarr, or a netCDF dataset, which holds one square matrix;
             - a NetworkX graph, whose edges may have the attribute "weight";
-            - a pandas frame with two columns of ids, and perhaps one of weights;
-            - a tuple `(rows, columns)` or `(rows, columns, weights)` of flat arrays, with indices from 0.
+            - a frame of pandas or Dask, or an Arrow stream, with two columns of ids and perhaps one of weights;
+            - a tuple `(rows, columns)` or `(rows, columns, weights)` of flat arrays, with indices from 0;
+            - a dict with the arrays "data", "indices" and "indptr" of a CSR matrix.
 
-            Zarr and h5py arrays are read in batches. Self-loops are dropped.
+            Arrays on disk are read a few chunks at a time. Self-loops are dropped.
         n: The number of vertices, which is needed if the last ones have no edges. If it is given, a frame is taken
             to hold indices from 0, not ids.
         duplicates: As in `read`. An edge that is given in both directions with one weight is one edge. An asymmetric
