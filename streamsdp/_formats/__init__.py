@@ -43,7 +43,7 @@ class Format:
 
 
 def _in(module: str, suffixes: tuple[str, ...] = (), magic: bytes | None = None, **functions: str) -> Format:
-    parts = {role: lazy(f"_formats.{module}:{name}") for role, name in functions.items()}
+    parts: dict[str, Any] = {role: lazy(f"_formats.{module}:{name}") for role, name in functions.items()}
     return Format(**parts, suffixes=suffixes, magic=magic)
 
 

@@ -181,7 +181,7 @@ def _from_dense(name: str, data: Any, options: ReadOptions, shape: Shape | None)
     n1, n2 = matrix_shape(name, matrix.shape, options, shape)
 
     def parts() -> Iterator[tuple[int, int, Array]]:
-        if matrix.in_rows:
+        if not matrix.bands:
             cursor, step = matrix.cursor(), rows_per_batch(n2)
             yield from ((top, 0, cursor.take(min(step, n1 - top))) for top in range(0, n1, step))
             return
@@ -198,7 +198,7 @@ def _from_dense(name: str, data: Any, options: ReadOptions, shape: Shape | None)
             yield matrix_batch(name, rows + top, columns + left, values[rows, columns], options)
             meter.advance(values.size)
 
-    return Triplets(name, batches, (n1, n2), mirrored=True, tiled=not matrix.in_rows, unit=None, files=[matrix.file])
+    return Triplets(name, batches, (n1, n2), mirrored=True, bands=matrix.bands, unit=None, files=[matrix.file])
 
 
 def _from_holder(name: str, holder: Any, options: ReadOptions, shape: Shape | None) -> Triplets:

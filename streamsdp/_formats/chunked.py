@@ -122,14 +122,11 @@ class Chunked:
             wanted = _TILE_ELEMENTS * tile[axis] // math.prod(tile)
             self._cuts.insert(0, _cuts(self.shape[axis], chunks[axis], wanted))
             tile[axis] = int(np.diff(self._cuts[0]).max(initial=tile[axis]))
+        #: Where several tiles lie side by side: the rows at which they start.
+        self.bands = self._cuts[0][:-1] if any(len(cuts) > 2 for cuts in self._cuts[1:]) else []
         if len(self.shape) <= 2 and (excess := math.prod(tile) - _TILE_ELEMENTS) > 0:
             task = f"{name}: unless it is saved in smaller chunks, reading one of {' x '.join(map(str, largest))}"
             reserve(_COPIES * excess * self._data.dtype.itemsize, task)
-
-    @property
-    def in_rows(self) -> bool:
-        """Whether a tile holds whole rows."""
-        return all(len(cuts) <= 2 for cuts in self._cuts[1:])
 
     def tiles(self) -> Iterator[tuple[list[int], Array]]:
         """Each with the indices at which it starts."""
@@ -138,12 +135,12 @@ class Chunked:
                 self._map.madvise(mmap.MADV_DONTNEED)
             index = (*self._lead, *itertools.starmap(slice, bounds))
             with reading(self._name):
-                tile = self._data[index[0] if self.in_rows and not self._lead else index]
+                tile = self._data[index if self.bands or self._lead else index[0]]
                 # A slice of a Dask array is still lazy, and NumPy would drop its mask.
                 tile = tile.compute() if hasattr(type(tile), "compute") else tile
                 tile = tile if np.ma.isMaskedArray(tile) else np.asarray(tile)
             yield [start for start, _ in bounds], tile
 
     def cursor(self) -> Cursor:
-        assert self.in_rows
+        assert not self.bands
         return Cursor(tile for _, tile in self.tiles())

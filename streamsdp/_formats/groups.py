@@ -15,14 +15,14 @@ from streamsdp._store.spool import BATCH_RECORDS
 #: The arrays of a CSR or CSC matrix.
 PARTS = ("data", "indices", "indptr")
 # The tables of AnnData that name the rows and the columns of a matrix, by where that lies.
-_AXES = {
+_AXES: dict[str, tuple[str, ...]] = {
     "X": ("obs", "var"),
     "layers": ("obs", "var"),
     "raw": ("obs", "raw/var"),
     "obsp": ("obs", "obs"),
     "varp": ("var", "var"),
-    "obsm": ("obs", None),
-    "varm": ("var", None),
+    "obsm": ("obs",),
+    "varm": ("var",),
 }
 # The most matrices that a message names.
 _LISTED = 12
@@ -130,7 +130,7 @@ def _names(name: str, holder: Any, table: str, size: int, options: ReadOptions) 
         some = names[start : start + step]
         for first in range(0, len(some), BATCH_RECORDS):
             ids.text_codes([id_ for id_ in some[first : first + BATCH_RECORDS].tolist() if id_ not in ("", b"")])
-    labels, indices = ids.finish() if len(ids) else ((), None)
+    labels, indices = ids.finish()
     if not len(labels) == size == names.shape[0]:
         log.warning("%s: the names in %s are not unique, so numbers from 0 take their place", name, table)
         return None
@@ -142,8 +142,7 @@ def _names(name: str, holder: Any, table: str, size: int, options: ReadOptions) 
 
 def axis_names(name: str, holder: Any, key: str, shape: tuple[int, int], options: ReadOptions) -> list[Labels | None]:
     """Of the rows and the columns of the matrix at `key`, if `holder` is AnnData. A graph needs only the first."""
-    tables = _AXES.get(key.strip("/").split("/")[0], (None, None)) if _is_anndata(holder) else (None, None)
-    rows = tables[0] and _names(name, holder, tables[0], shape[0], options)
-    if options.graph or tables[0] == tables[1]:
-        return [rows, rows]
-    return [rows, tables[1] and _names(name, holder, tables[1], shape[1], options)]
+    tables = _AXES.get(key.strip("/").split("/")[0], ()) if _is_anndata(holder) else ()
+    sizes = dict(zip(tables[:1] if options.graph else tables, shape, strict=False))
+    found = [_names(name, holder, table, size, options) for table, size in sizes.items()]
+    return [found[0], found[-1] if options.graph or tables[1:] else None] if found else [None, None]

@@ -68,8 +68,8 @@ class Triplets:
     mirrored: bool = False
     #: Whether repeats of one (row, column) mean their sum, as in a SciPy matrix, unless the user has set a rule.
     additive: bool = False
-    #: Whether the entries of a dense matrix come tile by tile, and not in the order of its rows.
-    tiled: bool = False
+    #: Where the entries of a dense matrix come tile by tile: the rows at which each band of tiles starts.
+    bands: Sequence[int] = ()
     #: What `places` count; None where the pair itself is the place.
     unit: str | None = "line"
     #: A fault to report unless one-sided or repeated edges, which have a place and a remedy, explain it.

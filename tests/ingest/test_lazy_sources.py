@@ -290,8 +290,8 @@ def test_names_keep_the_order_of_the_matrix_or_give_way_to_numbers(anndata, capl
 
     assert names(range(24, 0, -1)) == list(range(24, 0, -1))
     assert names(range(24)) is None and not caplog.text
-    assert names(["same", "same", *CELLS[2:]]) is names(["", *CELLS[1:]]) is None
-    assert caplog.text.count("the names in obs are not unique") == 2
+    assert names(["same", "same", *CELLS[2:]]) is names(["", *CELLS[1:]]) is names([""] * 24) is None
+    assert caplog.text.count("the names in obs are not unique") == 3
 
 
 def test_a_plain_group_flat_arrays_and_damage(tmp_path):
