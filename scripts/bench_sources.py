@@ -1,6 +1,6 @@
 """Import data twice as large as the memory budget from each kind of source, each in a process of its own.
 
-python scripts/bench_sources.py [--memory 480MB] [--times 2] [--only polars,DuckDB] [--scratch FOLDER]
+python scripts/bench_sources.py [--memory 520MB] [--times 2] [--only polars,DuckDB] [--scratch FOLDER]
 
 It reports the peak memory, and the bytes read from the source over its size on disk. Those come from /proc, which does
 not see a file that is mapped. A source whose library is not installed is left out.
@@ -133,7 +133,7 @@ def is_installed(modules: str) -> bool:
 
 def main() -> None:
     parser = records.parser(__doc__)
-    parser.add_argument("--memory", default="480MB")
+    parser.add_argument("--memory", default="520MB")
     parser.add_argument("--times", type=float, default=2, help="the size of the data in memory, over the budget")
     parser.add_argument("--only", default="", help="parts of the names of sources, with commas")
     parser.add_argument("--scratch")

@@ -56,16 +56,17 @@ def _opened(source: Source) -> Any:
 
 def open_arrays(source: Source, options: ReadOptions) -> Content:
     root, name, key = _opened(source), source.name, source.member
+    whole = name.removesuffix(f":{key}") if source.path else "FILE"
     with reading(name):
         if HEADER_KEY in getattr(root, "attrs", ()) and not key:
             raise source.error(None, "was written by streamsdp. Open a store with `open`, a result with `load_result`.")
-        data = member(source.path or name, root, key) if key else root
+        data = member(whole, root, key) if key else root
         if options.columns is not None:
             parts = [member(name, data, str(column)) for column in options.columns]
             return Content.matrix(True, lambda final: from_indices(name, parts[: 2 + final.weighted], final, None))
         if is_holder(data):
             prefix = f"{key.strip('/')}/" if key else ""
-            inner, data = only_matrix(name, data, options.graph, f"{source.path or 'FILE'}:{prefix}")
+            inner, data = only_matrix(name, data, options.graph, f"{whole}:{prefix}")
             key = prefix + inner
         square = len(set(shape_of(data))) == 1
 
