@@ -142,8 +142,10 @@ def _from_compressed(name: str, group: Any, options: ReadOptions, shape: Shape |
                 yield matrix_batch(name, rows, columns, values.take(len(rows)), options)
                 done += len(rows)
                 meter.advance(len(rows))
+        except InputError:
+            raise
         except ValueError as error:
-            raise error if isinstance(error, InputError) else unsound(error) from error.__cause__
+            raise unsound(error) from None
         if done != count:
             raise unsound(f"indptr ends at {done}, but there are {count} entries")
 

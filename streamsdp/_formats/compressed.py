@@ -8,7 +8,7 @@ from streamsdp._store.spool import BATCH_RECORDS
 from streamsdp._types import Array
 
 #: Returns the next so many elements of an array.
-Take = Callable[[int], Array]
+NextElements = Callable[[int], Array]
 
 
 def in_range(name: str, indices: Array, size: int, start: int = 0) -> Array:
@@ -22,7 +22,7 @@ def in_range(name: str, indices: Array, size: int, start: int = 0) -> Array:
 
 
 def expanded(
-    pointers: Take, indices: Take, majors: int, minors: int, count: int, step: int = BATCH_RECORDS
+    pointers: NextElements, indices: NextElements, majors: int, minors: int, count: int, step: int = BATCH_RECORDS
 ) -> Iterator[tuple[Array, Array]]:
     """The rows and columns of a CSR matrix with room for `count` entries, or the columns and rows of a CSC matrix."""
     if (done := int(in_range("indptr", pointers(1), count + 1)[0])) != 0:

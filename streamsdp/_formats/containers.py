@@ -68,7 +68,9 @@ def open_arrays(source: Source, options: ReadOptions) -> Content:
             prefix = f"{key.strip('/')}/" if key else ""
             inner, data = only_matrix(name, data, options.graph, f"{whole}:{prefix}")
             key = prefix + inner
-        square = len(set(shape_of(data))) == 1
+        if len(shape := shape_of(data)) != 2:
+            remedy = "Select a matrix from it in Python, and pass that to a model" if shape[2:] else "Name another"
+            raise source.error(None, f"{key or 'its array'} has the shape {shape}, and so is no matrix. {remedy}.")
 
     def triplets(final: ReadOptions) -> Triplets:
         found = from_object(name, data, final, None)
@@ -77,4 +79,4 @@ def open_arrays(source: Source, options: ReadOptions) -> Content:
             labels = axis_names(name, root, key, found.shape, final)
         return replace(found, labels=labels, files=[source.path], notes={"matrix": key} if key else {})
 
-    return Content.matrix(square, triplets)
+    return Content.matrix(shape[0] == shape[1], triplets)

@@ -102,7 +102,7 @@ def _choice(shapes: dict[str, tuple[int, ...]]) -> str:
 def only_matrix(name: str, holder: Any, graph: bool | None, file: str | None = None) -> tuple[str, Any]:
     """The one that suits the model, with its path. In AnnData that is X, if ratings are wanted."""
     members, shapes = _matrices(holder)
-    fitting = [key for key, shape in shapes.items() if len(shape) == 2 and not (graph and shape[0] != shape[1])]
+    fitting = [key for key, shape in shapes.items() if not graph or shape[-2] == shape[-1]]
     if graph is False and "X" in fitting and _is_anndata(holder):
         fitting = ["X"]
     if len(fitting) == 1 or len(shapes) == 1:

@@ -17,6 +17,7 @@ from stored import labels, notes, observed
 
 import streamsdp
 from streamsdp import InputError, MemoryBudgetError, completion, maxcut, qubo, read
+from streamsdp._cli.main import main
 from streamsdp._formats import chunked, compressed, triplets
 from streamsdp._formats.source import split_member
 from streamsdp._resources import Budget
@@ -132,7 +133,7 @@ FILES = {
 @pytest.mark.parametrize("format_", FILES)
 def test_a_file_is_read_at_most_twice(format_, monkeypatch):
     monkeypatch.undo()
-    upper = sparse.triu(sparse.random_array((600, 600), density=0.3, rng=0), 1)
+    upper = sparse.triu(sparse.random_array((600, 600), density=0.3, random_state=0), 1)
     matrix = sparse.coo_array(upper + upper.T)
     for field in (matrix.row, matrix.col, matrix.data):
         field[-2:] = field[:-3:-1].copy()
@@ -266,7 +267,7 @@ def test_anndata_by_its_path(cells):
         (path, r"X \(24 x 15\), layers/dense \(24 x 15\), obsp/far .* as in .*cells\.\w+:X$"),
         (f"{path}:obsp", r"one of far \(24 x 24\), near .* as in .*cells\.\w+:obsp/far$"),
         (f"{path}:obsp/nearer", r"holds nothing named 'obsp/nearer'\. Choose one of X"),
-        (f"{path}:X/data", "has shape"),
+        (f"{path}:X/data", "is no matrix. Name another"),
         (f"{path}:obs", "holds no matrix"),
     ):
         with pytest.raises(InputError, match=message):
@@ -319,6 +320,21 @@ def test_a_plain_group_flat_arrays_and_damage(tmp_path):
     maxcut(W, store=path.with_stem("store"))
     with pytest.raises(InputError, match="Open a store with `open`"):
         read(path.with_stem("store"))
+
+
+def test_a_small_matrix_is_not_taken_in_place_of_a_stack(tmp_path):
+    with h5py.File(path := tmp_path / "own.nc", "w") as file:
+        file["bounds"], file["heights"] = np.ones((4, 2)), np.ones((3, 4, 5))
+    with pytest.raises(InputError, match=r"bounds \(4 x 2\), heights \(3 x 4 x 5\)"):
+        read(path)
+    with pytest.raises(InputError, match="Select a matrix from it"):
+        read(f"{path}:heights")
+
+
+def test_the_command_line_takes_a_member(tmp_path):
+    zarr.open_group(path := tmp_path / "own.zarr").create_array("graphs/W", data=W)
+    assert main(["import", f"{path}:graphs/W", str(store := tmp_path / "store.h5"), "--quiet"]) == 0
+    assert streamsdp.open(store).fingerprint == maxcut(W).fingerprint
 
 
 def test_a_colon_names_a_member_only_where_the_path_does_not_exist(tmp_path, monkeypatch):
