@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, Any
 
 from streamsdp._cli.options import add_input, add_json, is_ours, open_input
 from streamsdp._cli.report import show
-from streamsdp._store.problem_writer import FACTOR_WEIGHTS
 
 if TYPE_CHECKING:
     from streamsdp._problem import Problem
@@ -67,7 +66,7 @@ def describe_problem(
         **problem._describe(),
         "cost_entries": len(container["cost/columns"]),
         "constraint_entries": len(container["constraints/rows"]),
-        "lowrank_terms": sum(len(container[name]) for name in ["lowrank/owners", *container.names(FACTOR_WEIGHTS)]),
+        "lowrank_terms": sum(len(container[name]) for name in ["lowrank/owners", *container.names("cost/weights_")]),
         "stored_bytes": container.stored_bytes,
         "fingerprint": problem.fingerprint,
         "notes": {key: value for key, value in container.attributes.get("notes", {}).items() if key != "model"},
