@@ -115,19 +115,17 @@ def _is_data(path: str) -> bool:
 
 def is_ours(arguments: argparse.Namespace) -> bool:
     """Whether INPUT is to be opened as a container rather than read as data."""
-    from streamsdp._store.container import container_format, open_container
+    from streamsdp._store.container import ForeignFileError, container_format, open_container
 
     try:
         format_ = None if _is_data(arguments.input) else container_format(arguments.input)
     except OSError:
         return False
     reads_arrays = arguments.model in MODELS and MODELS[arguments.model].reads is None
-    if format_ is None or (format_ != "npz" and not reads_arrays):
-        return format_ is not None
     try:  # The user's own arrays come in these formats too.
-        return bool(open_container(arguments.input))
-    except StoreError:
-        return False
+        return format_ is not None and bool(open_container(arguments.input))
+    except StoreError as error:
+        return not (isinstance(error, ForeignFileError) or format_ == "npz" or reads_arrays)
 
 
 def _earlier_choices(arguments: argparse.Namespace, read: Callable[..., "Problem"]) -> dict[str, Any]:

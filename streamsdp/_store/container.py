@@ -27,6 +27,10 @@ _BESIDE_UNPACKING = 80_000_000
 CONTAINER_SUFFIXES = {".zarr": "zarr", ".h5": "hdf5", ".hdf5": "hdf5", ".npz": "npz"}
 
 
+class ForeignFileError(StoreError):
+    """A sound container that streamsdp did not write. It may hold a user's own arrays."""
+
+
 def json_digest(value: Any) -> str:
     return xxhash.xxh3_128_hexdigest(json.dumps(value, sort_keys=True, separators=(",", ":")).encode())
 
@@ -133,7 +137,7 @@ class Container:
     def _checked_header(self) -> dict[str, Any]:
         header = self.source.header()
         if not isinstance(header, dict):
-            raise StoreError(
+            raise ForeignFileError(
                 f"{self.name}: was not written by streamsdp (it has no streamsdp header). "
                 "Make a store with `streamsdp import`, or pass your own arrays to the Python API."
             )

@@ -143,7 +143,7 @@ def test_a_foreign_hdf5_file_is_refused(tmp_path):
         file["data"] = [1, 2]
     done = run("solve", tmp_path / "other.h5")
     assert (done.returncode, done.stdout) == (2, "")
-    assert "was not written by streamsdp" in done.stderr
+    assert "holds no matrix" in done.stderr
 
 
 @pytest.mark.parametrize(
