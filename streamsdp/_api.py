@@ -1,6 +1,7 @@
 """The public functions that open, solve, recover and verify."""
 
 import contextlib
+import dataclasses
 import math
 import threading
 from typing import Any
@@ -8,15 +9,19 @@ from typing import Any
 from streamsdp._errors import check_number
 from streamsdp._independent.store import Store
 from streamsdp._limits import Clock
+from streamsdp._methods import method_named
 from streamsdp._models import MODELS
 from streamsdp._models.answers import as_recorded_in, forewarn, problem_from, with_answer
+from streamsdp._models.carrying import WarmStart
 from streamsdp._models.margins import verify_with_margin
 from streamsdp._problem import Problem
+from streamsdp._recovery.bounds import ErrorBounds
 from streamsdp._resources import Budget
 from streamsdp._runtime.group import Group
 from streamsdp._solver.checkpoint import Checkpoint
 from streamsdp._solver.driver import Driver
 from streamsdp._solver.monitor import Callback
+from streamsdp._solver.outcome import as_stated
 from streamsdp._solver.point import Point
 from streamsdp._solver.recovering import Recovering, recover_point
 from streamsdp._solver.result import Result
@@ -45,6 +50,14 @@ def open(path: PathLike) -> Problem:
 def _admit(problem: Problem, settings: Settings, group: Group) -> None:
     if problem._container is not None:
         problem._container.admit(Budget.of(settings.memory, group.local_size), settings.scratch)
+
+
+def _for_real_form(problem: Problem, settings: Settings) -> Settings:
+    """A recovery at a given rank needs two real eigenvectors for each complex one."""
+    recovers = settings.recover or (settings.method != "auto" and not method_named(settings.method).has_factor)
+    if not (problem.hermitian and recovers and settings.rank):
+        return settings
+    return dataclasses.replace(settings, rank=min(2 * settings.rank, settings.max_rank or 2 * problem.n))
 
 
 def solve(
@@ -97,7 +110,9 @@ def solve(
         max_iterations: A limit on the method's iterations, counting those of earlier runs on the same checkpoint.
         seed: The seed of all random choices. On the same CPU, the same `seed`, `threads` and `memory` give the same
             result, unless the clock ends the run.
-        warm_start: A result to start from, or its path. It may belong to another problem with the same n and m.
+        warm_start: A result to start from, or its path. It may belong to another problem with the same n and m,
+            to one that is related through `Builder(base=...)`, or to the same model on more data. Graphs, QUBOs and
+            ratings are then matched by their ids, of which most must be in both.
         checkpoint: A file in which to save the solver's state, at intervals and at the end. If the file exists, the
             solve resumes from it, and does not use `warm_start`.
         checkpoint_every: Seconds between two saves of the checkpoint.
@@ -114,7 +129,7 @@ def solve(
         exception, so test `result.status`.
 
     Raises:
-        InputError: If an option is out of range, the method does not apply, or `warm_start` has other sizes.
+        InputError: If an option is out of range, the method does not apply, or `warm_start` does not fit.
         MemoryBudgetError: If `memory` is too small to start.
         StoreError: If the store, the warm start or the checkpoint is damaged, or the checkpoint is another problem's.
         OutputError: If the checkpoint or the scratch folder cannot be written.
@@ -125,18 +140,22 @@ def solve(
     with group.together():
         _admit(problem, settings, group)
         problem = as_recorded_in(problem, checkpoint, settings)
-        point = None if warm_start is None else Point(warm_start, "warm_start", problem.n, problem.m)
+        point = None if warm_start is None else WarmStart(warm_start, problem, Budget.of(memory, group.local_size))
     with contextlib.ExitStack() as stack:
         saved = None if checkpoint is None else Checkpoint(checkpoint, problem, group, checkpoint_every)
         if saved:
             stack.callback(saved.close)
-        setup = stack.enter_context(set_up(problem, settings, group, clock, interrupt))
+        settings = _for_real_form(problem, settings)
+        setup = stack.enter_context(set_up(problem._real_form(), settings, group, clock, interrupt))
         forewarn(setup)
+        if point and not (saved and saved.saved):
+            point.carry(setup)
         driver = Driver(setup, saved, callback, is_warm=warm_start is not None)
         driver.begin(point)
+        del point
         result = driver.run()
         del driver  # Rounding gets the memory that the method held.
-        return with_answer(setup, result)
+        return as_stated(problem, with_answer(setup, result))
 
 
 def recover(
@@ -165,7 +184,8 @@ def recover(
         problem: The problem that y belongs to.
         y: An array of shape (m,), in the sign convention of `Result.y`. It may also be a result, the path of a
             result, or the path of a .npy file.
-        rank: The number of eigenvectors. Choose it somewhat above the rank of a solution.
+        rank: The number of eigenvectors. Choose it somewhat above the rank of a solution. For a Hermitian problem,
+            the factor gets two columns for each.
         recover: "minfeas" finds the X of least infeasibility. "minobj" finds the best objective among those whose
             infeasibility is at most `gamma` times the least.
         gamma: That multiple; at least 1.
@@ -182,16 +202,19 @@ def recover(
     check_number("rank", 0 if rank is None else rank, 1, integer=True)
     check_number("feasible_objective", feasible_objective, -math.inf)
     rank, recover = min(rank, problem.n), recover or "minfeas"
-    settings = Settings.among(locals())
-    group = make_group(comm)
+    settings = _for_real_form(problem, Settings.among(locals()))
+    group, real = make_group(comm), problem._real_form()
     with group.together():
         _admit(problem, settings, group)
-        point = Point(y, "y", problem.n, problem.m)
-    with set_up(problem, settings, group, clock, workload=Recovering) as setup:
-        model = MODELS.get(problem.model or "")
-        return with_answer(
-            setup, recover_point(setup, point, bounds, feasible_objective, model.map_norm if model else None)
-        )
+        point = Point(y, "y", real.n, real.m, hermitian=problem.hermitian)
+    with set_up(real, settings, group, clock, workload=Recovering) as setup:
+        norm = model.map_norm if (model := MODELS.get(problem.model or "")) else None
+        result = recover_point(setup, point, bounds and not problem.hermitian, feasible_objective, norm)
+        if bounds and problem.hermitian:
+            result = dataclasses.replace(
+                result, error_bounds=ErrorBounds(failure="the bounds cover real problems only")
+            )
+        return as_stated(problem, with_answer(setup, result))
 
 
 def verify(
@@ -211,7 +234,8 @@ def verify(
     Args:
         problem: The problem that was solved.
         result: A result or its path. It may also be the path of a plain .npz file from any solver, with the arrays
-            `factor` of shape (n, r) and `y` of shape (m,). Such a file is taken to claim that it is optimal.
+            `factor` of shape (n, r) and `y` of shape (m,). Such a file is taken to claim that it is optimal. Its
+            factor may be complex if the problem is Hermitian.
         tol: The tolerance to test. By default it is the result's own, or 1e-4 for a plain file.
         independent: Whether to use the second checker, which is plain NumPy and SciPy on one thread, and shares no
             arithmetic with the solver. It is slower.
@@ -226,7 +250,8 @@ def verify(
         StoreError: If a file is missing or damaged.
     """
     check_problem(problem)
-    point = Point(result, "result", problem.n, problem.m, as_proof=True)
+    n, hermitian, problem = problem.n, problem.hermitian, problem._real_form()
+    point = Point(result, "result", problem.n, problem.m, as_proof=True, hermitian=hermitian)
     point.require_claims()
     settings = Settings(
         tol=point.claims.get("tol", 1e-4) if tol is None else tol,
@@ -242,6 +267,6 @@ def verify(
     if problem._container is not None:
         Store(problem._container)  # It refuses a header whose sizes are not those of the arrays.
     if independent:
-        return verify_independently(problem, point, settings.tol, Budget.of(memory))
+        return dataclasses.replace(verify_independently(problem, point, settings.tol, Budget.of(memory)), n=n)
     with set_up(problem, settings, group, Clock(), workload=Verifying) as setup:
-        return verify_with_margin(setup, point, verify_point)
+        return dataclasses.replace(verify_with_margin(setup, point, verify_point), n=n)

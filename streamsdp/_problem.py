@@ -15,6 +15,9 @@ from streamsdp._store.container import Container
 from streamsdp._store.problem_writer import FACTOR
 from streamsdp._types import Array
 
+#: The note that lists the problems from which one was made by additions, each as its fingerprint and its m.
+ANCESTORS = "ancestors"
+
 
 def html_table(title: str, rows: dict[str, Any]) -> str:
     cells = "".join(
@@ -48,7 +51,7 @@ class Problem(ABC):
     @property
     def n(self) -> int:
         """The order of X, which is the sum of the orders of its blocks."""
-        return int(self._attributes["n"])
+        return int(self._attributes["n"]) // (1 + self.hermitian)
 
     @property
     def m(self) -> int:
@@ -58,7 +61,13 @@ class Problem(ABC):
     @property
     def blocks(self) -> tuple[int, ...]:
         """The orders of the blocks of X. A negative size -k marks a diagonal block, of k non-negative numbers."""
-        return tuple(self._attributes["blocks"])
+        sizes = self._attributes["blocks"]
+        return tuple(size // 2 for size in sizes) if self.hermitian else tuple(sizes)
+
+    @property
+    def hermitian(self) -> bool:
+        """Whether X is complex Hermitian, and not real symmetric."""
+        return bool(self._attributes.get("hermitian"))
 
     @property
     def maximise(self) -> bool:
@@ -82,6 +91,17 @@ class Problem(ABC):
     def _oracle(self, session: Session) -> Oracle:
         """The oracle for one solve."""
 
+    @property
+    def _lineage(self) -> list[list[Any]]:
+        """Its ancestors from the first on, and then itself."""
+        return [*self._attributes.get("notes", {}).get(ANCESTORS, ()), [self.fingerprint, self.m]]
+
+    def _real_form(self) -> Self:
+        """The problem as it is stored and solved. Below the public functions, all problems are real."""
+        problem = copy.copy(self)
+        problem._attributes = self._attributes | {"hermitian": False}
+        return problem
+
     def _starting_from(self, factor: Array) -> Self:
         problem = copy.copy(self)
         problem._start = factor
@@ -100,6 +120,7 @@ class Problem(ABC):
     def _describe(self) -> dict[str, Any]:
         sense = "maximise" if self.maximise else "minimise"
         facts = {"model": self.model, "sense": sense, "n": self.n, "m": self.m, "blocks": len(self.blocks)}
+        facts |= {"hermitian": True} if self.hermitian else {}
         if self._container is None:
             return facts
         return facts | {"store": None if self._container.in_memory else self._container.name}

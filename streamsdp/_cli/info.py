@@ -49,6 +49,7 @@ def describe_problem(
     problem: "Problem", memory: str | None = None, scratch: str | None = None, imported: bool = False
 ) -> dict[str, Any]:
     """With `imported`, the problem has just been read from a file, as a solve of that file would have to do."""
+    from streamsdp._problem import ANCESTORS
     from streamsdp._resources import LEEWAY_BYTES, RUNTIME_BYTES, Budget, format_size
 
     container = problem._container
@@ -58,8 +59,9 @@ def describe_problem(
     container.admit(Budget.of(sys.maxsize), scratch)
     reading = math.ceil(Budget.most_required + LEEWAY_BYTES)
     left_behind = Budget.of(None).reserved - RUNTIME_BYTES + LEEWAY_BYTES if imported else 0
-    need = _forecast(problem, memory, scratch)
+    need = _forecast(problem._real_form(), memory, scratch)
     minimum, typical = (max(size + left_behind, reading) for size in (need.minimum, need.typical))
+    notes = container.attributes.get("notes", {})
     return {
         "kind": "problem",
         "format_version": container.format_version,
@@ -69,7 +71,7 @@ def describe_problem(
         "lowrank_terms": sum(len(container[name]) for name in ["lowrank/owners", *container.names("cost/weights_")]),
         "stored_bytes": container.stored_bytes,
         "fingerprint": problem.fingerprint,
-        "notes": {key: value for key, value in container.attributes.get("notes", {}).items() if key != "model"},
+        "notes": {key: value for key, value in notes.items() if key not in ("model", ANCESTORS)},
         "method": need.method,
         "memory_minimum_bytes": minimum,
         "memory_forecast_bytes": typical,
@@ -96,7 +98,7 @@ def run(arguments: argparse.Namespace) -> int:
         figures = {"kind": container.kind, "format_version": container.format_version}
         attributes = container.attributes
         if container.kind == "result":
-            figures |= {key: value for key, value in attributes.items() if key not in ("answer", "blocks")}
+            figures |= {key: value for key, value in attributes.items() if key not in ("answer", "blocks", "ancestors")}
             figures |= attributes["answer"]["values"]
         else:
             figures |= {key: attributes["numbers"][key] for key in ("method", "iterations", "passes")}

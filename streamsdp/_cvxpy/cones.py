@@ -22,6 +22,7 @@ from streamsdp._cvxpy.program import (
     spread,
     typical_size,
 )
+from streamsdp._reduce.hermitian import places_in_halves
 from streamsdp._types import Array
 
 _ROOT_2 = math.sqrt(2)
@@ -71,11 +72,18 @@ def raise_heads(program: Program) -> Change:
     return replace(program, kinds=kinds), lambda pair: pair
 
 
-def _hermitian_projector(program: Program) -> sp.csr_array:
-    """The average of M and J M J' on blocks whose data have the form [[P, -Q], [Q, P]]; else the identity.
+def _in_triangle(rows: Array, columns: Array, size: int) -> Array:
+    """The places of these entries among the rows of a block."""
+    low, high = np.minimum(rows, columns), np.maximum(rows, columns)
+    return np.asarray(low * size - low * (low + 1) // 2 + high)
+
+
+def _hermitian_projector(program: Program) -> tuple[sp.csr_array, Array]:
+    """The average of M and J M J' on blocks whose data have the form [[P, -Q], [Q, P]], and which blocks those are.
 
     Such a block stands for the complex matrix P + i Q. The average of a semidefinite matrix is semidefinite,
     so the form need not be imposed on s; and only a z of that form stands for a complex multiplier.
+    On all other rows it is the identity.
     """
     height, start = len(program.b), int(program.starts[-1])
     partners, signs, homes = np.arange(height), np.ones(height), np.zeros(height, np.int64)
@@ -83,8 +91,7 @@ def _hermitian_projector(program: Program) -> sp.csr_array:
         rows, columns = np.triu_indices(size)
         place, half = slice(start, start + len(rows)), size // 2
         if size % 2 == 0:
-            low, high = np.sort([(rows + half) % size, (columns + half) % size], axis=0)
-            partners[place] = start + low * size - low * (low + 1) // 2 + high
+            partners[place] = start + _in_triangle((rows + half) % size, (columns + half) % size, size)
             signs[place], homes[place] = np.where((rows < half) == (columns < half), 1, -1), number
         start = place.stop
     # A random x tells whether two rows are the same function, at the cost of one product.
@@ -94,7 +101,8 @@ def _hermitian_projector(program: Program) -> sp.csr_array:
     differs = abs(signs[rows] * s[partners[rows]] - s[rows]) > _SAME * terms[rows]
     plain = np.isin(homes, homes[rows[differs]])
     partners[plain], signs[plain] = np.flatnonzero(plain), 1
-    return (picker(partners, height, signs) + picker(np.arange(height), height)) / 2
+    hermitian = np.isin(1 + np.arange(len(program.blocks)), homes[~plain])
+    return (picker(partners, height, signs) + picker(np.arange(height), height)) / 2, hermitian
 
 
 def orders(program: Program) -> list[int]:
@@ -102,20 +110,23 @@ def orders(program: Program) -> list[int]:
     return [*program.blocks, *(1 + np.maximum(program.lengths - program.heads, 1)).tolist()]
 
 
-def _images(program: Program) -> tuple[Array, Array, Array]:
+def _images(program: Program, hermitian: Array) -> tuple[Array, Array, Array]:
     """For each entry of X that is used: its place, and the row of s to which it adds, with what weight.
 
+    A Hermitian block is held in its real form, whose average under the projector is half the complex matrix.
     A second-order cone is the image of a block [[a, u'], [u, U]], in which |u|^2 <= a tr U. With v = sqrt 2 u,
     a plain cone has t = (a + tr U) / sqrt 2, and a rotated one has p = a and q = tr U. Every point of the cone is
     the image of a block of rank two at most, and the data have only two entries for each row of it.
     """
     sizes, count, starts = np.array(orders(program), np.int64), len(program.blocks), program.starts
     corners = np.cumsum(sizes) - sizes
-    triangles = [
-        np.transpose(np.triu_indices(size)) + corner for size, corner in zip(sizes[:count], corners, strict=False)
-    ]
-    places = np.vstack([np.zeros((0, 2), np.int64), *triangles])
-    weights = np.where(places[:, 0] == places[:, 1], 1.0, _ROOT_2)
+    places, rows, weights, start = [np.zeros((0, 2), np.int64)], [], [], starts[-1]
+    for size, corner, is_complex in zip(program.blocks, corners, hermitian, strict=False):
+        (i, j), own = np.triu_indices(size), places_in_halves(size) if is_complex else np.arange(size)
+        places.append(corner + np.column_stack([i, j]))
+        rows.append(start + _in_triangle(own[i], own[j], size))
+        weights.append(np.where(i == j, 1.0, _ROOT_2) * (1 + is_complex))
+        start += len(i)
 
     cones = np.repeat(np.arange(len(program.lengths)), sizes[count:])
     indices, hubs, heads = sum(program.blocks) + np.arange(len(cones)), corners[count:][cones], program.heads[cones]
@@ -123,16 +134,16 @@ def _images(program: Program) -> tuple[Array, Array, Array]:
     tail_rows = starts[cones] + heads - 1 + indices - hubs
     in_tail = (indices > hubs) & (tail_rows < starts[cones + 1])
     return (
-        np.vstack([places, np.column_stack([indices, indices]), np.column_stack([hubs, indices])[in_tail]]),
-        np.concatenate([starts[-1] + np.arange(len(places)), head_rows, tail_rows[in_tail]]),
-        np.concatenate([weights, np.where(heads == 1, 1 / _ROOT_2, 1.0), np.full(in_tail.sum(), _ROOT_2)]),
+        np.vstack([*places, np.column_stack([indices, indices]), np.column_stack([hubs, indices])[in_tail]]),
+        np.concatenate([*rows, head_rows, tail_rows[in_tail]]),
+        np.concatenate([*weights, np.where(heads == 1, 1 / _ROOT_2, 1.0), np.full(in_tail.sum(), _ROOT_2)]),
     )
 
 
 def lift(program: Program) -> Change:
     """Make the entries of X variables, and the rows of the cones equalities between them and the others."""
-    (height, width), (places, rows, weights) = program.A.shape, _images(program)
-    projector = _hermitian_projector(program)
+    (height, width), (projector, hermitian) = program.A.shape, _hermitian_projector(program)
+    places, rows, weights = _images(program, hermitian)
     # Of two rows that the projector ties together, the later one says nothing new.
     owners = row_of_entries(projector)
     kept = np.flatnonzero((projector.diagonal() != 0) & (spread(projector.indices < owners, owners, height) == 0))
@@ -159,4 +170,4 @@ def dualise(program: Program) -> Change:
         softness=np.divide(1, softness, out=np.zeros(len(bound)), where=softness > 0),
         places=np.full((height, 2), FREE),
     ).with_first_rows(program.A.T.tocsr(), -program.c, EQUAL, blur=program.c_blur)
-    return dual, lambda pair: Pair(-pair.z[:width], _hermitian_projector(program) @ pair.x, pair.weight)
+    return dual, lambda pair: Pair(-pair.z[:width], _hermitian_projector(program)[0] @ pair.x, pair.weight)

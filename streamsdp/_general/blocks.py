@@ -26,7 +26,7 @@ class BlockStructure:
         self.starts = np.append(0, np.cumsum(lengths))
         self.n = int(self.starts[-1])
 
-    def _block_of(self, indices: Array) -> Array:
+    def block_of(self, indices: Array) -> Array:
         return self.starts.searchsorted(indices, "right") - 1
 
     def _require_blocks(self, block: Array) -> None:
@@ -49,8 +49,8 @@ class BlockStructure:
                 )
         shift = 0 if block is None else self.starts[block]
         if len(self.sizes) > 1 or self.sizes[0] < 0:
-            home = self._block_of(rows + shift)
-            stray = (home != self._block_of(columns + shift)) | ((self.sizes[home] < 0) & (rows != columns))
+            home = self.block_of(rows + shift)
+            stray = (home != self.block_of(columns + shift)) | ((self.sizes[home] < 0) & (rows != columns))
             if stray.any():
                 at = int(stray.argmax())
                 raise InputError(
@@ -59,20 +59,11 @@ class BlockStructure:
                 )
         return rows + shift, columns + shift
 
-    def place_vectors(self, vectors: Array, block: Any, name: str = "vectors") -> tuple[Array, int]:
-        """Columns that each lie within one block, as rows; and the index in X of their first element."""
-        start, length = 0, self.n
-        if block is not None:
-            number = whole_array("block", block)
-            if number.ndim:
-                raise InputError("block: is an array. Add the vectors of one block at a time.")
-            self._require_blocks(number)
-            start, length = int(self.starts[number]), abs(int(self.sizes[number]))
-        if vectors.ndim not in (1, 2) or len(vectors) != length:
-            raise InputError(f"{name}: has shape {vectors.shape}. Give the shape ({length},) or ({length}, terms).")
-        terms = vectors.reshape(length, -1).T
-        filled = terms != 0
-        first = start + filled.argmax(axis=1)
-        last = np.where(filled.any(axis=1), start + length - 1 - filled[:, ::-1].argmax(axis=1), first)
-        self.place(first, last, None, name)
-        return terms, start
+    def extent(self, block: Any) -> tuple[int, int]:
+        """The first index and the order of one block, or of the whole of X for None."""
+        if block is None:
+            return 0, self.n
+        if (number := whole_array("block", block)).ndim:
+            raise InputError("block: is an array. Add the vectors of one block at a time.")
+        self._require_blocks(number)
+        return int(self.starts[number]), abs(int(self.sizes[number]))

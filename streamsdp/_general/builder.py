@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from types import TracebackType
 from typing import Any, Self
 
@@ -10,14 +10,18 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from streamsdp._errors import InputError
+from streamsdp._general.base import Base, require_base
 from streamsdp._general.blocks import BlockStructure
-from streamsdp._ingest.arguments import broadcast, real_array, senses, softness, whole_array
+from streamsdp._general.ordering import LongConstraint, by_position, is_ascending, merged, whole_constraints
+from streamsdp._general.vectors import TermVectors
+from streamsdp._ingest.arguments import broadcast, check_flag, number_array, real_array, senses, softness, whole_array
 from streamsdp._ingest.importer import Importer, Memory
 from streamsdp._ingest.repeats import finite_sums, summed_runs
 from streamsdp._problem import Problem
 from streamsdp._progress import Meter
+from streamsdp._reduce.hermitian import real_terms
 from streamsdp._store.problem_writer import COST
-from streamsdp._store.spool import BATCH_RECORDS
+from streamsdp._store.spool import Records, select
 from streamsdp._structure.balances import MAX_TERMS
 from streamsdp._types import Array, PathLike
 
@@ -42,14 +46,21 @@ class Builder:
     arguments `store`, `overwrite`, `memory` and `scratch` are those of `read`.
 
     Args:
-        blocks: The order of X, or the orders of its blocks. A negative size marks a diagonal block.
+        blocks: The order of X, or the orders of its blocks. A negative size marks a diagonal block. With `base`,
+            leave it out.
         maximise: Whether to maximise `<C, X> + offset - penalties` instead.
         offset: A constant in the objective.
+        hermitian: Whether X is complex Hermitian. Values and vectors may then be complex, and the terms are
+            `Re(value * X[row, column])` and `weight * conj(v)' X v`. For `trace(M @ X)`, pass `conj(M)` as the values.
+        base: A problem to add to, which itself stays as it is. Its blocks, its sense and its constraints with their
+            numbers carry over, and `offset` adds to its own. The outcome is a general SDP, without the answer of the
+            base's model. A result of either problem is a `warm_start` for the other. The base is read but not sorted,
+            and data that do not change are shared with it, in memory or by hard links between Zarr folders.
     """
 
     def __init__(
         self,
-        blocks: int | Sequence[int],
+        blocks: int | Sequence[int] | None = None,
         *,
         maximise: bool = False,
         offset: float = 0.0,
@@ -57,23 +68,32 @@ class Builder:
         overwrite: bool = False,
         memory: Memory = None,
         scratch: PathLike | None = None,
+        hermitian: bool = False,
+        base: Problem | None = None,
     ) -> None:
-        self._structure = BlockStructure(blocks)
-        if not isinstance(maximise, bool | np.bool_):
-            raise InputError(f"maximise: {maximise!r} is not allowed. Give True or False.")
+        check_flag("maximise", maximise)
+        check_flag("hermitian", hermitian)
         if not isinstance(offset, int | float | np.integer | np.floating) or not math.isfinite(offset):
             raise InputError(f"offset: {offset!r} is not allowed. Give a finite real number.")
-        self._sign, self._offset = -1.0 if maximise else 1.0, float(offset)
-        n = self._structure.n
+        if base is not None:
+            base = require_base(base, blocks, maximise, hermitian)
+            blocks, maximise, hermitian = base.blocks, base.maximise, base.hermitian
+        elif blocks is None:
+            raise InputError("blocks: is missing. Give the order of X, the orders of its blocks, or a base.")
+        self._structure, self._hermitian = BlockStructure(blocks), bool(hermitian)
+        self._sign = -1.0 if maximise else 1.0
+        self._offset = self._sign * float(offset) + (base._attributes["offset"] if base else 0.0)
+        n = self._structure.n * (1 + self._hermitian)
         self._bits = n.bit_length()
         self._problem: Problem | None = None
-        self._open = True
+        self._open, self._changes_base_rows = True, False
         with contextlib.ExitStack() as stack:
             self._importer = stack.enter_context(Importer(store, overwrite, memory, scratch))
             self._importer.admit("blocks", n, 32)
             self._writer = self._importer.writer(n)
             self._cost, self._entries = self._importer.sorter(np.float64), self._importer.sorter(np.int64, np.float64)
-            self._diagonal = np.zeros(n)
+            self._base = Base(base, self._importer, self._writer) if base else None
+            self._diagonal = self._base.diagonal() if self._base else np.zeros(n)
             self._resources = stack.pop_all()
 
     def __enter__(self) -> Self:
@@ -107,12 +127,14 @@ class Builder:
         named = {
             "rows": whole_array("rows", rows),
             "columns": whole_array("columns", columns),
-            "values": real_array("values", values),
+            "values": number_array("values", values, self._hermitian),
         }
         named |= more if block is None else more | {"block": whole_array("block", block)}
         flat = broadcast(named)
         rows, columns = self._structure.place(flat["rows"], flat["columns"], flat.get("block"))
-        return [np.minimum(rows, columns), np.maximum(rows, columns), flat["values"], *map(flat.get, more)]  # type: ignore[list-item]
+        terms = rows, columns, flat["values"], *(flat[name] for name in more)
+        rows, columns, *others = real_terms(*terms) if self._hermitian else terms
+        return [np.minimum(rows, columns), np.maximum(rows, columns), *others]
 
     def add_cost(
         self, rows: ArrayLike, columns: ArrayLike, values: ArrayLike, *, block: ArrayLike | None = None
@@ -131,8 +153,8 @@ class Builder:
         with self._writing(), np.errstate(over="ignore", invalid="ignore"):
             np.add.at(self._diagonal, low[~off], self._sign * values[~off])
             low, high, halves = low[off], high[off], 0.5 * self._sign * values[off]
-            self._cost.append(low << self._bits | high, halves)
-            self._cost.append(high << self._bits | low, halves)
+            self._cost.append(self._pack(low, high), halves)
+            self._cost.append(self._pack(high, low), halves)
 
     def add_constraints(self, b: ArrayLike, *, sense: str | ArrayLike = "=", penalty: ArrayLike | None = None) -> Array:
         """Add constraints, whose left-hand sides are zero until `add_entries` or `add_low_rank` gives them terms.
@@ -182,7 +204,8 @@ class Builder:
         owners = self._known("constraints", constraints)
         low, high, values, owners = self._terms(rows, columns, values, block, constraints=owners)
         with self._writing():
-            self._entries.append(low << self._bits | high, owners, values)
+            self._entries.append(owners, self._pack(low, high), values)
+        self._changes_base_rows |= bool(self._base and (owners < self._base.m).any())
 
     def add_low_rank(
         self,
@@ -196,53 +219,78 @@ class Builder:
 
         Args:
             vectors: One vector of shape (n,), or k of them as an array of shape (n, k). The nonzero entries of each
-                must lie within one block.
+                must lie within one block. An array on disk, such as one of h5py, Zarr, Dask, netCDF or `numpy.memmap`,
+                is read once, a few chunks at a time. More than eight vectors of the objective are stored as one
+                dense factor, in single precision if they come so.
             weights: A number of either sign, for all vectors or for each.
             constraint: The number of a constraint, for all vectors or for each. None stands for the objective.
             block: The number of a block. The vectors then have the length of that block, in place of n.
         """
         self._require_open()
-        terms, start = self._structure.place_vectors(real_array("vectors", vectors), block)
+        terms = TermVectors(vectors, block, self._structure, self._hermitian)
         owners = np.array(COST) if constraint is None else self._known("constraint", constraint)
         scales = real_array("weights", weights) * (self._sign if constraint is None else 1.0)
         for name, array in (("weights", scales), ("constraint", owners)):
-            if array.shape not in ((), (1,), (len(terms),)):
-                raise InputError(f"{name}: has shape {array.shape}. Give one, or one for each of {len(terms)} vectors.")
-        owners, scales = np.broadcast_to(owners, len(terms)), np.broadcast_to(scales, len(terms))
-        n, used = self._structure.n, np.flatnonzero((scales != 0) & terms.any(axis=1))
-        if constraint is None and len(terms) > MAX_TERMS and 2 * terms.shape[1] > n:
-            dtype = np.float32 if getattr(vectors, "dtype", None) == np.float32 else np.float64
+            if array.shape not in ((), (1,), (terms.count,)):
+                raise InputError(
+                    f"{name}: has shape {array.shape}. Give one, or one for each of {terms.count} vectors."
+                )
+        owners, scales = (np.broadcast_to(array, terms.count).repeat(terms.times) for array in (owners, scales))
+        is_factor = constraint is None and len(scales) > MAX_TERMS and terms.fills_most_rows
+        with contextlib.closing(terms):
+            terms.check(self._importer, by_rows=is_factor)
             with self._writing():
-                rows = np.pad(terms.T, ((start, n - start - terms.shape[1]), (0, 0)))
-                return self._writer.add_cost_factor(scales, dtype, [rows])
-        step = max(1, BATCH_RECORDS // n)
-        with self._writing():
-            for some in np.split(used, range(step, len(used), step)):
-                padded = np.pad(terms[some], ((0, 0), (start, n - start - terms.shape[1])))
-                self._writer.add_lowrank(owners[some], scales[some], padded)
+                if is_factor:
+                    return self._writer.add_cost_factor(scales, terms.dtype, terms.bands())
+                used, done = (scales != 0) & terms.nonzero, 0
+                for band in terms.bands():
+                    some = slice(done, done := done + len(band))
+                    self._writer.add_lowrank(*select((owners[some], scales[some], band), used[some]))
+
+    def _pack(self, rows: Array, columns: Array) -> Array:
+        return rows.astype(np.int64, copy=False) << self._bits | columns
 
     def _unpack(self, keys: Array) -> tuple[Array, Array]:
         return keys >> self._bits, keys & (1 << self._bits) - 1
 
     def _write_cost(self) -> None:
         self._writer.add_cost_diagonal(finite_sums(self._diagonal))
-        meter = Meter("storing the cost", len(self._cost), "entries")
-        for keys, values in summed_runs(self._cost):
-            self._writer.add_cost(*self._unpack(keys), values)
-            meter.advance(len(keys))
+        stream = self._base.cost() if self._base else ()
+        if len(self._cost):
+            old = ((self._pack(rows, columns), values) for rows, columns, values in stream)
+            stream = ((*self._unpack(keys), values) for keys, values in summed_runs(merged(old, self._cost)))
+        meter = Meter("storing the cost", None if self._base else len(self._cost), "entries")
+        for records in stream:
+            self._writer.add_cost(*records)
+            meter.advance(len(records[0]))
         self._cost.close()
 
+    def _summed(self, entries: Iterable[Records]) -> Iterator[Records]:
+        """From (constraints, keys, values) in the order of the constraints, each position of each constraint once."""
+        for part in whole_constraints(entries, self._importer):
+            if isinstance(part, LongConstraint):
+                for keys, values in summed_runs(part.entries):
+                    yield np.full(len(keys), part.number), keys, values
+                part.entries.close()
+                continue
+            if not is_ascending(*part[:2]):
+                part = by_position(*part)
+            yield from [part] if is_ascending(*part[:2]) and part[2].all() else summed_runs([part])
+
+    def _constraint_entries(self) -> Iterator[Records]:
+        old, new = self._base.entries() if self._base else (), iter(self._entries)
+        if self._changes_base_rows:
+            new = merged(((k, self._pack(np.minimum(i, j), np.maximum(i, j)), a) for k, i, j, a in old), new)
+        else:
+            yield from old
+        for owners, keys, values in self._summed(new):
+            yield owners, *self._unpack(keys), values
+
     def _write_constraints(self) -> None:
-        # A constraint and a position do not fit in one key; but the second sort keeps the order of the first.
-        by_constraint = self._importer.sorter(np.int64, np.float64)
-        meter = Meter("storing the constraints", 2 * len(self._entries), "steps")
-        for keys, owners, values in self._entries:
-            by_constraint.append(owners, keys, values)
-            meter.advance(len(keys))
-        self._entries.close()
-        for owners, keys, values in summed_runs(by_constraint):
-            self._writer.add_entries(owners, *self._unpack(keys), values)
-            meter.advance(len(keys))
+        meter = Meter("storing the constraints", None if self._base else len(self._entries), "entries")
+        for records in self._constraint_entries():
+            self._writer.add_entries(*records)
+            meter.advance(len(records[0]))
 
     def finish(self) -> Problem:
         """Write the problem, unless that has been done, and return it. No terms can be added afterwards."""
@@ -255,8 +303,9 @@ class Builder:
                 self._problem = self._importer.commit(
                     self._writer,
                     maximise=self._sign < 0,
-                    offset=self._sign * self._offset + 0.0,
-                    blocks=self._structure.sizes.tolist(),
+                    offset=self._offset + 0.0,
+                    blocks=(self._structure.sizes * (1 + self._hermitian)).tolist(),
+                    hermitian=self._hermitian,
                 )
             self._close()
         return self._problem

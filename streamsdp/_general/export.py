@@ -15,6 +15,7 @@ from streamsdp._ingest.importer import Importer, Memory
 from streamsdp._linalg.blocks import aligned_copy, row_products
 from streamsdp._problem import Problem
 from streamsdp._progress import Meter, log
+from streamsdp._reduce.hermitian import real_rows
 from streamsdp._runtime.session import Session
 from streamsdp._solver.result import Result
 from streamsdp._store.problem_writer import COST
@@ -51,7 +52,8 @@ def export(
     The file always states a maximisation. So its optimal value is that of the problem for a maximisation, and the
     negative of it for a minimisation. The format has no constant in the objective: a constant is left out, and is
     given in a comment in the file and in a logged warning. Low-rank terms are written out in full, and inequalities
-    get slack variables in a last, diagonal block.
+    get slack variables in a last, diagonal block. A Hermitian problem is written in its real form, of twice the order,
+    in which the indices 2u and 2u + 1 stand for the real and the imaginary part of row u of a factor.
 
     Args:
         problem: The problem to write.
@@ -122,13 +124,16 @@ def export_solution(
         OutputError: If the file exists and `overwrite` is not set, or cannot be written.
     """
     data = Triangles(problem)
-    factor, y = np.asarray(result.factor, np.float64), np.asarray(result.y, np.float64)
+    factor, y = np.asarray(result.factor), np.asarray(result.y, np.float64)
     if factor.ndim != 2 or len(factor) != problem.n or y.shape != (problem.m,):
         raise InputError(
             f"result: has a factor of shape {factor.shape} and y of shape {y.shape}, but the problem has "
             f"n = {problem.n} and m = {problem.m}. Pass the result of this problem."
         )
-    indices = np.arange(problem.n)
+    if np.iscomplexobj(factor) and not problem.hermitian:
+        raise InputError("result: has a complex factor, but the problem is real. Pass the result of this problem.")
+    factor = real_rows(factor) if problem.hermitian else factor.astype(np.float64, copy=False)
+    indices = np.arange(len(factor))
     _refuse_dense(data.count_pairs(indices), "result: X would come to", "Save the result, which holds a factor.")
     multipliers = np.append(-y, 1.0)  # The owner COST indexes the last.
 
@@ -146,5 +151,5 @@ def export_solution(
         for rows, columns in data.pairs(indices):
             file.write(data.lines(np.full(len(rows), 2), rows, columns, row_products(factor, rows, columns)))
         if data.slacks:
-            slacks = problem.n + np.arange(data.slacks)
+            slacks = len(factor) + np.arange(data.slacks)
             file.write(data.lines(np.full(data.slacks, 2), slacks, slacks, _slack_values(data, factor)))

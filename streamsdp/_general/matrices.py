@@ -6,13 +6,14 @@ from typing import Generic, Protocol, TypeVar
 import numpy as np
 
 from streamsdp._errors import InputError
+from streamsdp._general.ordering import LongConstraint, OutOfOrderError, by_position, is_ascending, whole_constraints
 from streamsdp._general.rank_one import Triangle, least_entries, split_rank_one
 from streamsdp._ingest.importer import Importer
-from streamsdp._ingest.repeats import concatenated, group_starts, merged_values, whole_groups
+from streamsdp._ingest.repeats import group_starts, merged_values, whole_groups
 from streamsdp._progress import Meter
 from streamsdp._store.problem_writer import COST
 from streamsdp._store.sort import Sorter
-from streamsdp._store.spool import BATCH_RECORDS, Records, select
+from streamsdp._store.spool import Records, select
 from streamsdp._types import Array
 
 
@@ -30,10 +31,6 @@ class MatrixRecords(Protocol):
 File = TypeVar("File", bound=MatrixRecords)
 #: From the matrix, row and column of an entry that is given two values to the error that says so.
 Conflict = Callable[[int, int, int], InputError]
-
-
-class _OutOfOrderError(Exception):
-    """The constraints do not come one after another."""
 
 
 class MatrixImport(Generic[File]):
@@ -106,8 +103,8 @@ class MatrixImport(Generic[File]):
 
     def _write_short(self, constraints: Array, keys: Array, values: Array) -> None:
         """Whole constraints, too sparse for a rank-one term."""
-        if not ((constraints[1:] != constraints[:-1]) | (keys[1:] > keys[:-1])).all():
-            constraints, keys, values = select((constraints, keys, values), np.lexsort((keys, constraints)))
+        if not is_ascending(constraints, keys):
+            constraints, keys, values = by_position(constraints, keys, values)
             new = np.append(True, (constraints[1:] != constraints[:-1]) | (keys[1:] != keys[:-1]))
             starts = np.flatnonzero(new)
             values = merged_values(
@@ -139,35 +136,6 @@ class MatrixImport(Generic[File]):
                 done = stop
         self._write_short(*select(records, slice(done, None)))
 
-    def _write_constraints(self, batches: Iterable[Records]) -> None:
-        """Each batch's last constraint is held back, as it may go on: in a sorter, once it is long."""
-        held: list[Records] = []
-        long: Sorter | None = None
-        current = -1
-        for records in batches:
-            constraints = records[0]
-            if constraints[0] < current or (constraints[1:] < constraints[:-1]).any():
-                raise _OutOfOrderError
-            if long is not None:
-                stop = constraints.searchsorted(current, "right")
-                long.append(*select(records[1:], slice(stop)))
-                if stop == len(constraints):
-                    continue
-                self._write_long(current, long)
-                long, records = None, select(records, slice(stop, None))
-            records = concatenated([*held, records])
-            current = int(constraints[-1])
-            cut = records[0].searchsorted(current)
-            self._write_whole(select(records, slice(cut)))
-            held = [select(records, slice(cut, None))]
-            if len(held[0][0]) > BATCH_RECORDS:
-                long = self._importer.sorter(np.float64)
-                long.append(*held.pop()[1:])
-        if long is not None:
-            self._write_long(current, long)
-        for records in held:
-            self._write_whole(records)
-
     def _write_cost(self) -> None:
         diagonal, both = np.zeros(self.file.n), self._importer.sorter(np.float64)
         for rows, columns, values in self._sparse_part(0, self._cost):
@@ -193,7 +161,11 @@ class MatrixImport(Generic[File]):
             for records in batches:
                 sorter.append(*records)
             batches = sorter
-        self._write_constraints(batches)
+        for part in whole_constraints(batches, self._importer):
+            if isinstance(part, LongConstraint):
+                self._write_long(*part)
+            else:
+                self._write_whole(part)
         self._write_cost()
 
     def abandon(self) -> None:
@@ -213,7 +185,7 @@ def store_matrices(
     attempt = MatrixImport(name, file, importer, conflict)
     try:
         attempt.run(sort=False)
-    except _OutOfOrderError:
+    except OutOfOrderError:
         attempt.abandon()
         attempt = MatrixImport(name, open_file(), importer, conflict)
         attempt.run(sort=True)

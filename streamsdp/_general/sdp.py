@@ -9,9 +9,11 @@ import scipy.sparse
 from numpy.typing import ArrayLike
 
 from streamsdp._errors import InputError
+from streamsdp._formats.chunked import Chunked
 from streamsdp._general.blocks import BlockStructure
 from streamsdp._general.builder import Builder
-from streamsdp._ingest.arguments import as_array, real_array
+from streamsdp._general.vectors import sliceable
+from streamsdp._ingest.arguments import as_array, number_array
 from streamsdp._ingest.importer import Memory
 from streamsdp._problem import Problem
 from streamsdp._store.spool import Records
@@ -22,12 +24,14 @@ from streamsdp._types import Array, PathLike
 class LowRank:
     """The matrix `sparse + vectors @ diag(weights) @ vectors.T`, which `sdp` takes without ever forming it.
 
-    For example, `LowRank(numpy.ones(n))` is the matrix of ones.
+    For example, `LowRank(numpy.ones(n))` is the matrix of ones. With complex vectors, the transpose is the
+    conjugate one.
 
     Args:
-        vectors: One vector of shape (n,), or k of them as an array of shape (n, k).
-        weights: A number of either sign, for all vectors or for each.
-        sparse: A symmetric matrix of shape (n, n) to add, SciPy sparse or dense.
+        vectors: One vector of shape (n,), or k of them as an array of shape (n, k). It may be on disk, as in
+            `Builder.add_low_rank`.
+        weights: A real number of either sign, for all vectors or for each.
+        sparse: A symmetric or Hermitian matrix of shape (n, n) to add, SciPy sparse or dense.
     """
 
     vectors: ArrayLike
@@ -36,46 +40,54 @@ class LowRank:
     sparse: Any = None
 
 
+def _is_complex(matrix: Any) -> bool:
+    if isinstance(matrix, LowRank):
+        matrix = matrix.vectors, matrix.sparse
+    return any(map(_is_complex, matrix)) if isinstance(matrix, list | tuple) else np.iscomplexobj(matrix)
+
+
 def _symmetric_entries(name: str, matrix: Any, size: int) -> Records:
-    """(rows, columns, values) of both triangles. A negative size also admits a diagonal as a vector."""
+    """The terms (rows, columns, values) of trace(matrix X). A negative size also admits a diagonal as a vector."""
     sparse, order = scipy.sparse.issparse(matrix), abs(size)
     matrix = matrix if sparse else as_array(name, matrix)
     # Products such as B D B' are symmetric only up to the rounding of their type.
-    rounding = 1e-5 if matrix.dtype == np.float32 else 1e-9
+    rounding = 1e-5 if matrix.dtype in (np.float32, np.complex64) else 1e-9
     if (size < 0 and matrix.shape == (order,)) or (order == 1 and matrix.shape in ((), (1,))):
-        diagonal = real_array(name, matrix.toarray() if sparse else matrix).reshape(order)
-        return np.arange(order), np.arange(order), diagonal
-    if matrix.shape != (order, order):
+        rows = columns = np.arange(order)
+        values = number_array(name, matrix.toarray() if sparse else matrix, True).reshape(order)
+    elif matrix.shape != (order, order):
         raise InputError(
             f"{name}: has shape {matrix.shape}, where ({order}, {order}) is needed. Correct it; "
             "to give a matrix block by block, pass the sizes as blocks=."
         )
-    if sparse:
+    elif sparse:
         matrix = matrix.tocoo()
         rows, columns, values = (
             matrix.row.astype(np.int64),
             matrix.col.astype(np.int64),
-            real_array(name, matrix.data),
+            number_array(name, matrix.data, True),
         )
         rows, columns, values = rows[values != 0], columns[values != 0], values[values != 0]
     else:
-        matrix = real_array(name, matrix)
+        matrix = number_array(name, matrix, True)
         rows, columns = np.nonzero(matrix)
         values = matrix[rows, columns]
     pairs, group = np.unique(np.minimum(rows, columns) * order + np.maximum(rows, columns), return_inverse=True)
-    skew = np.abs(np.bincount(group, np.sign(rows - columns) * values))
+    skew = np.hypot(np.bincount(group, np.sign(rows - columns) * values.real), np.bincount(group, values.imag))
     if skew.max(initial=0) > rounding * np.abs(values).max(initial=0):
         i, j = divmod(int(pairs[skew.argmax()]), order)
+        kind, conj = ("Hermitian", ".conj()") if np.iscomplexobj(values) else ("symmetric", "")
         raise InputError(
-            f"{name}: is not symmetric: the entries ({i}, {j}) and ({j}, {i}) differ by {skew.max():.3g}. "
-            "Give both triangles, or pass (M + M.T) / 2."
+            f"{name}: is not {kind}: the entries ({i}, {j}) and ({j}, {i}){conj} differ by {skew.max():.3g}. "
+            f"Give both triangles, or pass (M + M{conj}.T) / 2."
         )
-    return rows, columns, values
+    return rows, columns, values.conj()
 
 
 def _order_of(name: str, matrix: Any) -> int:
     if isinstance(matrix, LowRank):
-        shape = as_array(f"{name}.vectors", matrix.vectors).shape[:1] * 2
+        name = f"{name}.vectors"
+        shape = Chunked(name, sliceable(name, matrix.vectors), lambda size, task: None).shape[:1] * 2
     elif isinstance(matrix, list | tuple) and any(len(getattr(item, "shape", ())) == 2 for item in matrix):
         raise InputError(f"{name}: is a list of matrices. Pass the sizes of these blocks as blocks=.")
     else:
@@ -144,6 +156,7 @@ def sdp(
 
     Each matrix is symmetric and of shape (n, n): a dense array, a SciPy sparse matrix, a `LowRank`, or None for zero.
     With `blocks` it may also be a list of those, one for each block, in which a diagonal block may be a vector.
+    If any matrix has a complex type, all must be Hermitian. X is then Hermitian too, and `<C, X>` is `trace(C @ X)`.
     The arguments `store`, `overwrite`, `memory` and `scratch` are those of `read`.
 
     Args:
@@ -158,8 +171,8 @@ def sdp(
         offset: A constant in the objective.
 
     Raises:
-        InputError: If a matrix has a wrong shape, is complex or asymmetric, holds NaN or infinity, or has an entry
-            outside the blocks.
+        InputError: If a matrix has a wrong shape, is not symmetric or Hermitian, holds NaN or infinity, or has an
+            entry outside the blocks.
     """
     if not isinstance(A, Iterable) or scipy.sparse.issparse(A) or getattr(A, "ndim", 1) in (0, 2):
         raise InputError("A: is not a list of matrices. Give one matrix for each constraint, as in [A0, A1].")
@@ -167,9 +180,9 @@ def sdp(
     if blocks is None:
         blocks = [_order_of(*next((item for item in named if item[1] is not None), named[0]))]
     structure = BlockStructure(blocks)
-    with Builder(
-        blocks, maximise=maximise, offset=offset, store=store, overwrite=overwrite, memory=memory, scratch=scratch
-    ) as builder:
+    places: dict[str, Any] = {"store": store, "overwrite": overwrite, "memory": memory, "scratch": scratch}
+    hermitian = any(_is_complex(matrix) for _, matrix in named)
+    with Builder(blocks, maximise=maximise, offset=offset, hermitian=hermitian, **places) as builder:
         if (count := as_array("b", b).size) != len(named) - 1:
             raise InputError(f"b: has {count} numbers, but A has {len(named) - 1} matrices. Give one for each.")
         owners = [None, *builder.add_constraints(b, sense=sense, penalty=penalty).tolist()]

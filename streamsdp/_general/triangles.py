@@ -27,6 +27,7 @@ class Triangles:
     def __init__(self, problem: Problem) -> None:
         if not isinstance(problem, StoredProblem):
             raise InputError("problem: has no stored entries, so it cannot be exported. Pass a stored problem.")
+        problem = problem._real_form()
         self.problem, self.stored = problem, StoredData(problem._container, Session(cache_bytes=0))
         if any(sides.softness.any() for _, sides in self.stored.side_batches()):
             raise InputError(

@@ -27,16 +27,26 @@ def as_array(name: str, values: Any) -> Array:
         raise InputError(f"{name}: is not an array. Give numbers, in rows of one length.") from None
 
 
-def real_array(name: str, values: Any) -> Array:
-    """As float64, perhaps without a copy."""
+def number_array(name: str, values: Any, allow_complex: bool, keep_single: bool = False) -> Array:
+    """In double precision, perhaps without a copy."""
     array = as_array(name, values)
-    if array.dtype.kind not in "biuf":
+    if array.dtype.kind not in "biuf" + "c" * allow_complex:
         kind = "complex" if array.dtype.kind == "c" else f"not numeric ({array.dtype})"
-        raise InputError(f"{name}: is {kind}. Give real numbers.")
-    array = array.astype(np.float64, copy=False)
+        raise InputError(f"{name}: is {kind}. Give real {'or complex ' * allow_complex}numbers.")
+    if not (keep_single and array.dtype in (np.float32, np.complex64)):
+        array = array.astype(np.complex128 if array.dtype.kind == "c" else np.float64, copy=False)
     if np.ma.is_masked(values) or not np.isfinite(array).all():
         raise InputError(f"{name}: holds NaN, infinity or a masked value. Give finite numbers.")
     return array
+
+
+def real_array(name: str, values: Any) -> Array:
+    return number_array(name, values, allow_complex=False)
+
+
+def check_flag(name: str, value: Any) -> None:
+    if not isinstance(value, bool | np.bool_):
+        raise InputError(f"{name}: {value!r} is not allowed. Give True or False.")
 
 
 def whole_array(name: str, values: Any) -> Array:

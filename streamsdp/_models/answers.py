@@ -6,6 +6,7 @@ import os
 from streamsdp._errors import StoreError
 from streamsdp._methods.method import Status
 from streamsdp._models import MODELS
+from streamsdp._models.carrying import LABELS, positions_to_record
 from streamsdp._models.margins import with_margin
 from streamsdp._problem import Problem, StoredProblem
 from streamsdp._progress import log
@@ -15,8 +16,6 @@ from streamsdp._solver.setup import Setup
 from streamsdp._store.container import Container, open_container
 from streamsdp._store.labels import Labels
 from streamsdp._types import PathLike
-
-_LABELS = ("labels", "row_labels", "column_labels")
 
 
 def problem_from(container: Container) -> Problem:
@@ -59,10 +58,10 @@ def with_answer(setup: Setup, result: Result) -> Result:
     answer = result.answer | (model.answer(setup, result) if model.answer else {})
     if model.reads is not None:
         with setup.oracle.session.group.together():
-            arrays = problem._model_arrays(_LABELS)
-        answer |= {name: Labels.from_arrays(arrays, name) for name in _LABELS if name in arrays}
+            arrays = problem._model_arrays(LABELS)
+        answer |= {name: Labels.from_arrays(arrays, name) for name in LABELS if name in arrays}
         parameters = problem._attributes["parameters"]
         answer |= {name: parameters[name] for name in ("first_label", "shape") if name in parameters}
-    result = dataclasses.replace(result, answer=answer)
+    result = dataclasses.replace(result, answer=answer, _positions=positions_to_record(setup))
     remark = model.remark(setup, result) if model.remark else None
     return dataclasses.replace(result, message=" ".join(filter(None, (result.message, remark))))

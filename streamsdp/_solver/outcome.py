@@ -1,15 +1,19 @@
 """Turning a checked pair into the result that the user sees."""
 
+import dataclasses
+
 import numpy as np
 
 from streamsdp._certificate.certifier import Dual
 from streamsdp._certificate.inequality import relative_gap
 from streamsdp._certificate.rows import rests_on_faint_rows
 from streamsdp._methods.method import Status, Workload, useful_rank
+from streamsdp._problem import Problem
 from streamsdp._progress import log
+from streamsdp._reduce.hermitian import complex_rows, complex_spectrum
 from streamsdp._solver.incumbent import Iterate
 from streamsdp._solver.monitor import Monitor
-from streamsdp._solver.result import Result, history_arrays
+from streamsdp._solver.result import FACTORS, Result, history_arrays
 from streamsdp._solver.setup import Setup
 
 _MESSAGES = {
@@ -90,4 +94,19 @@ def make_result(
         slack_spectrum=dual.bracket.outline if dual else np.zeros((0, 2)),
         answer={"ray": work.ray} if status == Status.UNBOUNDED else {},
         _group=oracle.session.group,
+        _ancestors=problem._lineage[:-1],
+    )
+
+
+def as_stated(problem: Problem, result: Result) -> Result:
+    """The result of a problem's real form, in the terms of the problem."""
+    if not problem.hermitian:
+        return result
+    return dataclasses.replace(
+        result,
+        n=problem.n,
+        blocks=problem.blocks,
+        factor=complex_rows(result.factor),
+        answer={name: complex_rows(value) if name in FACTORS else value for name, value in result.answer.items()},
+        slack_spectrum=complex_spectrum(result.slack_spectrum, problem.n),
     )

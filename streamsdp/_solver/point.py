@@ -12,15 +12,17 @@ import numpy as np
 from numpy.lib import format as npy
 
 from streamsdp._errors import InputError, StoreError
-from streamsdp._linalg.blocks import aligned
+from streamsdp._linalg.blocks import aligned, steps
 from streamsdp._methods.method import Status
 from streamsdp._operators.oracle import Oracle
-from streamsdp._solver.result import LAST_Y, Result
+from streamsdp._problem import ANCESTORS
+from streamsdp._reduce.hermitian import real_rows
+from streamsdp._solver.result import FACTORS, LAST_Y, POSITIONS, Result
 from streamsdp._store.container import open_container
+from streamsdp._store.labels import Labels
 from streamsdp._store.mapped import RUN, fill, in_runs
 from streamsdp._types import Array
 
-_BLOCKS = ("factor", "ray")
 _FIGURES = ("objective", "bound", "gap", "infeasibility")
 
 
@@ -61,24 +63,32 @@ def _bare_arrays(path: Path) -> dict[str, Any] | None:
         if zipfile.is_zipfile(path):
             with np.load(path, allow_pickle=False) as archive:
                 if "streamsdp.json" not in archive.zip.namelist() and "y" in archive:
-                    return {"y": _ArchivedY(path)} | {key: archive[key] for key in _BLOCKS if key in archive}
+                    return {"y": _ArchivedY(path)} | {key: archive[key] for key in FACTORS if key in archive}
     return None
 
 
 class Point:
     """Checks the shapes at once, and reads the numbers only when asked, each process its own share."""
 
-    def __init__(self, source: Any, name: str, n: int, m: int, as_proof: bool = False) -> None:
-        """Of a result that has two y, it takes the one to go on from; or `as_proof`, the one that proves the bound."""
+    def __init__(self, source: Any, name: str, n: int, m: int, as_proof: bool = False, hermitian: bool = False) -> None:
+        """Of a result that has two y, it takes the one to go on from; or `as_proof`, the one that proves the bound.
+
+        With `hermitian`, n is the order of the real form, in which `block` gives a complex factor.
+        """
         #: What the result says of itself; empty for bare arrays.
         self.claims: dict[str, Any] = {}
-        self._name, self._first = name, 0
+        self._name, self._source, self._first, self._hermitian = name, source, 0, hermitian
         self._arrays: dict[str, Any]
-        count = m
         if isinstance(source, Result):
             self._arrays = {"y": source.y, "factor": source.factor} | source.answer
             self._arrays |= {} if source._last_y is None else {LAST_Y: source._last_y}
-            self._first, count = source.share.start, len(source.share) if source.m == m else m
+            self._arrays |= {} if source._positions is None else {POSITIONS: source._positions}
+            self._first = source.share.start
+            if np.ndim(source.factor) != 2:
+                raise self._misfit("factor", np.shape(source.factor), f"n = {n // (1 + hermitian)}")
+            # A summary has None for NaN, which would hide a false claim.
+            self.claims = source.summary() | {key: getattr(source, key) for key in _FIGURES}
+            self.claims[ANCESTORS] = source._ancestors
         elif isinstance(source, str | os.PathLike):
             self._name = str(source)
             if (arrays := _bare_arrays(Path(source))) is None:
@@ -94,16 +104,18 @@ class Point:
                 raise InputError(f"{name}: is not an array ({error}). Give m = {m} numbers.") from error
         if LAST_Y in self._arrays and not as_proof:
             self._arrays["y"] = self._arrays[LAST_Y]
-        shapes: dict[str, Any] = {key: getattr(array, "shape", ()) for key, array in self._arrays.items()}
-        if shapes["y"] != (count,):
+        #: Whether the rows of the factor are still those of the complex matrix. A saved result has the real form.
+        self._is_complex = hermitian and not self.claims.get("hermitian")
+        self._require_sizes(n, m)
+
+    def _require_sizes(self, n: int, m: int) -> None:
+        source, shapes = self._source, {key: getattr(array, "shape", ()) for key, array in self._arrays.items()}
+        if shapes["y"] != (len(source.share) if isinstance(source, Result) and source.m == m else m,):
             raise self._misfit("y", shapes["y"], f"m = {m}")
-        for key in _BLOCKS:
-            shape = shapes.get(key, (n, 1))
-            if len(shape) != 2 or shape[0] != n or not shape[1]:
-                raise self._misfit(key, shape, f"n = {n}")
-        if isinstance(source, Result):
-            # A summary has None for NaN, which would hide a false claim.
-            self.claims = source.summary() | {key: getattr(source, key) for key in _FIGURES}
+        for key in FACTORS:
+            shape: Any = shapes.get(key)
+            if shape is not None and (len(shape) != 2 or shape[0] * (1 + self._is_complex) != n or not shape[1]):
+                raise self._misfit(key, shape, f"n = {n // (1 + self._hermitian)}")
 
     def require_claims(self) -> None:
         """Refuse what `verify` cannot make sense of."""
@@ -122,30 +134,54 @@ class Point:
     def rank(self) -> int:
         return int(self._arrays["factor"].shape[1]) if "factor" in self._arrays else 0
 
-    def _read(self, key: str, start: int, out: Array) -> Array:
-        array, stop = self._arrays[key], start + len(out)
-        if array.dtype.kind not in "fiu" or start < 0 or stop > array.shape[0]:
+    def _runs(self, key: str, start: int, stop: int) -> Iterator[Array]:
+        array, kinds = self._arrays[key], "fiuc" if self._is_complex and key in FACTORS else "fiu"
+        if array.dtype.kind not in kinds or start < 0 or stop > array.shape[0]:
             raise InputError(f"{self._name}: {key} is not real, or is another process's share. Give the saved result.")
         chunks = array.chunks(start, stop) if hasattr(array, "chunks") else [array[start:stop]]
-        return fill(out, (self._finite(key, run) for run in in_runs(chunks)))
+        return (self._finite(key, run) for run in in_runs(chunks))
 
     def _finite(self, key: str, run: Array) -> Array:
         with np.errstate(over="ignore"):  # A long double may be too large for a double.
-            run = run.astype(np.float64, copy=False)
+            run = real_rows(run) if self._is_complex and key in FACTORS else run.astype(np.float64, copy=False)
         if not np.isfinite(run).all():
             raise InputError(f"{self._name}: {key} holds NaN or infinity. Give finite numbers.")
         return run
 
     def y(self, oracle: Oracle) -> Array:
         """A copy of this process's share. All processes call this together."""
-        y = oracle.data.vectors.new()
+        return self.first_of_y(oracle, oracle.m)
+
+    def first_of_y(self, oracle: Oracle, count: int) -> Array:
+        """The same, with zeros after so many constraints."""
+        y, share = oracle.data.vectors.new(), oracle.data.share
         with oracle.session.group.together():
-            self._read("y", oracle.data.share.start - self._first, y)
+            if share.start < (stop := min(share.stop, count)):
+                fill(y, self._runs("y", share.start - self._first, stop - self._first))
         return y
 
     def part_of_y(self, start: int, stop: int) -> Array:
-        return self._read("y", start - self._first, np.empty(stop - start))
+        return fill(np.empty(stop - start), self._runs("y", start - self._first, stop - self._first))
+
+    def row_batches(self, key: str) -> Iterator[Array]:
+        array = self._arrays[key]
+        cuts = [slice(0, len(array))] if hasattr(array, "chunks") else steps(slice(0, len(array)), array.shape[1])
+        return (run for rows in cuts for run in self._runs(key, rows.start, rows.stop))
 
     def block(self, key: str) -> Array | None:
         """A copy of "factor" or "ray", if there is one."""
-        return self._read(key, 0, aligned(*self._arrays[key].shape)) if key in self._arrays else None
+        if key not in self._arrays:
+            return None
+        rows, width = self._arrays[key].shape
+        return fill(aligned(rows * (1 + self._is_complex), width), self.row_batches(key))
+
+    def whole(self, key: str) -> Any:
+        array = self._arrays[key]
+        return array.load() if hasattr(array, "load") else array
+
+    def facts(self, labels: tuple[str, ...]) -> dict[str, Any]:
+        """Of a result's answer: the values that are no arrays, and these labels."""
+        if isinstance(self._source, Result):
+            return self._source.answer
+        arrays = {key: self.whole(key) for key in self._arrays if key.startswith(labels)}
+        return dict(self.claims["answer"]["values"]) | {name: Labels.from_arrays(arrays, name) for name in labels}

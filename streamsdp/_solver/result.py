@@ -13,8 +13,9 @@ import numpy as np
 
 from streamsdp._errors import InputError, OutputError, StoreError, worded
 from streamsdp._methods.method import Status
-from streamsdp._problem import html_table
+from streamsdp._problem import ANCESTORS, html_table
 from streamsdp._recovery.bounds import ErrorBounds
+from streamsdp._reduce.hermitian import complex_rows, real_rows
 from streamsdp._resources import Budget
 from streamsdp._runtime.group import Group
 from streamsdp._solver.saving import save_together
@@ -25,7 +26,9 @@ from streamsdp._store.writer import Writer, output_format
 from streamsdp._types import Array, PathLike
 
 RESULT_SUFFIXES = (".zarr", ".h5", ".npz")
-LAST_Y = "last_y"
+LAST_Y, POSITIONS = "last_y", "positions"
+#: The arrays that have a row for each index of X. Those of a Hermitian problem are stored in real form.
+FACTORS = ("factor", "ray")
 _STORED_FIELDS = [
     "status", "objective", "bound", "gap", "infeasibility", "n", "m", "method", "iterations", "passes", "seconds",
     "tol", "assumed_trace", "failure_probability", "message", "model", "maximise", "blocks", "fingerprint",
@@ -91,6 +94,7 @@ class Result:
             or the proof of infeasibility, false. It is 0 if `bound` rests on nothing random.
         factor: A float64 array of shape (n, rank), with its rows in the order of the input. X is `factor @ factor.T`.
             If X has several blocks or a diagonal one, the entries of that product outside them mean nothing.
+            For a Hermitian problem it is complex128, and X is `factor @ factor.conj().T`.
         y: The dual vector that proves `bound`, of shape (m,), with the slack `Z(y) = C - A'y`. A maximisation is
             solved as the minimisation of its negative, and y belongs to that. For an infeasible problem, y is the
             proof. If `memory` cannot hold it, the array is mapped from a scratch file.
@@ -146,6 +150,10 @@ class Result:
     _group: Group = field(default_factory=Group, repr=False)
     #: The method's own y, where another one gives a better bound. A warm start and a recovery go on from it.
     _last_y: Array | None = field(default=None, repr=False)
+    #: Those of its problem. A warm start finds in them the constraints that it shares with another.
+    _ancestors: list[list[Any]] = field(default_factory=list, repr=False)
+    #: row * n + column of each constraint that is one entry of the model's data, by which a warm start finds its y.
+    _positions: Array | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "message", worded(self.message))
@@ -154,6 +162,11 @@ class Result:
     def rank(self) -> int:
         """The number of columns of `factor`. The numerical rank of X may be lower."""
         return int(self.factor.shape[1])
+
+    @property
+    def hermitian(self) -> bool:
+        """Whether X is complex Hermitian."""
+        return np.iscomplexobj(self.factor)
 
     @property
     def conditional(self) -> bool:
@@ -182,7 +195,8 @@ class Result:
             index: The block's place in `blocks`, from 0.
         """
         rows = self.block_factor(index)
-        return np.asarray(np.einsum("ij,ij->i", rows, rows) if self.blocks[index] < 0 else rows @ rows.T)
+        mirrored = rows.conj() if self.hermitian else rows
+        return np.asarray(np.einsum("ij,ij->i", rows, mirrored).real if self.blocks[index] < 0 else rows @ mirrored.T)
 
     def summary(self) -> dict[str, Any]:
         """Return the fields and the entries of `answer` that are no arrays, as `streamsdp solve --json` prints them."""
@@ -218,8 +232,8 @@ class Result:
         def finish(writer: Writer) -> None:
             arrays, attributes = self._stored_form()
             for name, array in arrays.items():
-                writer.put(name, array)
-            writer.commit("result", attributes)
+                writer.put(name, real_rows(array) if self.hermitian and name in FACTORS else array)
+            writer.commit("result", attributes, version=5 if self.hermitian else 1)
 
         vectors = {"y": self.y} | ({} if self._last_y is None else {LAST_Y: self._last_y})
         save_together(self._group, start, self.m, vectors, finish)
@@ -227,6 +241,7 @@ class Result:
     def _stored_form(self) -> tuple[dict[str, Array], dict[str, Any]]:
         arrays = {"factor": self.factor, "slack_spectrum": self.slack_spectrum}
         arrays |= {f"history/{name}": array for name, array in self.history.items()}
+        arrays |= {} if self._positions is None else {POSITIONS: self._positions}
         answer: dict[str, Any] = {"values": {}, "arrays": [], "labels": []}
         for name, value in self.answer.items():
             if isinstance(value, Labels):
@@ -238,6 +253,9 @@ class Result:
             else:
                 answer["values"][name] = _plain(value)
         attributes = {name: _plain(getattr(self, name)) for name in _STORED_FIELDS}
+        attributes |= {
+            key: value for key, value in (("hermitian", self.hermitian), (ANCESTORS, self._ancestors)) if value
+        }
         bounds = self.error_bounds and dataclasses.asdict(self.error_bounds)
         return arrays, attributes | {"rank": self.rank, "answer": answer, "error_bounds": bounds}
 
@@ -270,7 +288,12 @@ def load_result(path: PathLike, *, memory: int | str | None = None, scratch: Pat
     container, budget = open_container(path, "result"), Budget.of(memory)
     held = container.stored_bytes <= budget.free or 8 * len(container["y"]) <= WINDOW_BYTES or is_memory(scratch)
     stored = (container[name] for name in ("y", LAST_Y) if name in container)
-    return _load(container, *(y.load() if held else fill(mapped_zeros(len(y), scratch), y.chunks()) for y in stored))
+    result = _load(container, *(y.load() if held else fill(mapped_zeros(len(y), scratch), y.chunks()) for y in stored))
+    return (
+        dataclasses.replace(result, _positions=container[POSITIONS].load())
+        if held and POSITIONS in container
+        else result
+    )
 
 
 def load_without_y(path: PathLike) -> Result:
@@ -280,7 +303,9 @@ def load_without_y(path: PathLike) -> Result:
 
 def _load(container: Container, y: Array, last_y: Array | None = None) -> Result:
     attributes, answer = container.attributes, container.attributes["answer"]
-    arrays = {name: container[name].load() for name in container.names() if name not in ("y", LAST_Y)}
+    arrays = {name: container[name].load() for name in container.names() if name not in ("y", LAST_Y, POSITIONS)}
+    if attributes.get("hermitian"):
+        arrays |= {name: complex_rows(arrays[name]) for name in FACTORS if name in arrays}
     fields: dict[str, Any] = {name: attributes[name] for name in _STORED_FIELDS}
     fields.update(status=Status(fields["status"]), blocks=tuple(fields["blocks"]))
     return Result(
@@ -288,6 +313,7 @@ def _load(container: Container, y: Array, last_y: Array | None = None) -> Result
         factor=arrays["factor"],
         y=y,
         _last_y=last_y,
+        _ancestors=attributes.get(ANCESTORS, []),
         share=range(len(y)),
         history={name.removeprefix("history/"): arrays[name] for name in container.names("history/")},
         slack_spectrum=arrays["slack_spectrum"],

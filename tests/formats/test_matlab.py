@@ -16,7 +16,7 @@ pytestmark = pytest.mark.skipif(not SAMPLES.exists(), reason="this SciPy was ins
 
 
 def whole(matrix):
-    flat = np.zeros(matrix.size)
+    flat = np.zeros(matrix.size, complex)
     for positions, values in matrix.elements():
         flat[positions] = values
     return flat.reshape(matrix.shape, order="F")
@@ -30,7 +30,7 @@ def compare(ours, theirs):
     assert isinstance(ours, MatlabMatrix) == (theirs.dtype.kind in "biufc")
     if ours is not None:
         assert ours.is_complex == (theirs.dtype.kind == "c")
-        assert np.array_equal(whole(ours), theirs.real)
+        assert np.array_equal(whole(ours), theirs)
     return ours is not None
 
 

@@ -121,7 +121,7 @@ I2 = np.eye(2)
         ({"C": np.ones((2, 3))}, "C: has shape"),
         ({"C": [[1, 2], [3]]}, "C: is not an array"),
         ({"C": [[1, 2], [3, 4]]}, "C: is not symmetric"),
-        ({"C": I2 * 1j}, "C: is complex"),
+        ({"C": I2 * 1j}, "C: is not Hermitian"),
         ({"C": "text"}, "C: has shape"),
         ({"C": [I2, I2]}, "C: is a list of matrices"),
         ({"A": [sp.csr_array([[0, 1e-20], [0, 0]])]}, r"A\[0\]: is not symmetric"),

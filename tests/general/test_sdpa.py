@@ -7,7 +7,7 @@ from stored import INPUTS, array, dense, notes, read_text
 from streamsdp import read
 from streamsdp._errors import InputError
 from streamsdp._formats import source
-from streamsdp._general import matrices
+from streamsdp._general import matrices, ordering
 from streamsdp._store import spool
 
 ENTRIES = "0 1 1 2 1\n1 1 1 1 1\n2 1 2 2 1\n"
@@ -48,7 +48,7 @@ def test_any_order_gives_the_same_problem(small_batches, monkeypatch):
     assert expected.blocks == (14, -3, 3)
     if small_batches:
         monkeypatch.setattr(source, "BLOCK_BYTES", 200)
-        monkeypatch.setattr(matrices, "BATCH_RECORDS", 10)
+        monkeypatch.setattr(ordering, "BATCH_RECORDS", 10)
     shuffled = list(random.permutation(entries))
     transposed = [" ".join(line.split()[k] for k in (0, 1, 3, 2, 4)) for line in entries]
     for lines in (
@@ -64,7 +64,7 @@ def test_any_order_gives_the_same_problem(small_batches, monkeypatch):
 def test_a_sorted_file_needs_no_scratch_and_no_sort(monkeypatch):
     m = 200_000
     monkeypatch.setattr(spool, "ScratchFile", None)
-    monkeypatch.setattr(np, "lexsort", None)
+    monkeypatch.setattr(matrices, "by_position", None)
     monkeypatch.setattr(matrices.MatrixImport, "abandon", None)
     problem = read_text(f"{m}\n1\n{m}\n{'1.25 ' * m}\n" + "".join(f"{k} 1 {k} {k} 1\n" for k in range(1, m + 1)))
     assert np.array_equal(array(problem, "constraints/rows"), np.arange(m))

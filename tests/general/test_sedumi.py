@@ -118,6 +118,60 @@ def test_every_way_to_save_gives_the_same_problem(version, small_batches, monkey
     assert read_text(gzip.compress(mat_bytes(data, version))).fingerprint == expected.fingerprint
 
 
+def complex_example(K, seed=0, m=6):
+    """Feasible and bounded, with the optimum and y that Clarabel finds for SeDuMi's own real form of it."""
+    import cvxpy as cp
+
+    rng = np.random.default_rng(seed)
+    x0, z0 = (inside(K, rng, dual) + 0j for dual in (False, True))
+    A = rng.normal(size=(m, len(x0))) + 1j * rng.normal(size=(m, len(x0)))
+    both = np.isin(np.arange(1, m + 1), K.get("ycomplex", []))
+    b = (A @ x0).real + 1j * both * (A @ x0).imag
+    c = z0 + A.conj().T @ (rng.normal(size=m) + 1j * both * rng.normal(size=m))
+    x, constraints, blocks = cp.Variable(len(c), complex=True), [], 0
+    for kind, size, place in parts_of(K):
+        v, head = x[place], cp.real(x[place])
+        if kind == "s":
+            form = {"hermitian" if (blocks := blocks + 1) in K.get("scomplex", []) else "symmetric": True}
+            X = cp.Variable((size, size), **form)
+            constraints += [cp.reshape(v, (size, size), order="F") == X, X >> 0]
+            continue
+        constraints += [
+            cp.imag(x[k]) == 0 for k in range(place.start, place.stop) if k + 1 not in K.get("xcomplex", [])
+        ]
+        if kind == "q":
+            constraints.append(cp.norm(v[1:]) <= head[0])
+        elif kind != "f":
+            constraints.append(head >= 0 if kind == "l" else cp.quad_over_lin(cp.abs(v[2:]), head[0]) <= 2 * head[1])
+    rows = [cp.real(A @ x) == b.real, *[cp.imag(A[both] @ x) == b[both].imag] * int(both.any())]
+    optimum = cp.Problem(cp.Minimize(cp.real(c.conj() @ x)), constraints + rows).solve(solver=cp.CLARABEL)
+    return A, b, c, optimum, -np.concatenate([row.dual_value for row in rows])
+
+
+@pytest.mark.parametrize(
+    ("K", "hermitian"),
+    [
+        ({"s": [4], "scomplex": [1]}, True),
+        ({"l": 2, "s": [3, 2, 3], "scomplex": [3, 1], "ycomplex": [2, 5]}, True),
+        ({"f": 1, "l": 2, "q": [4], "r": [4], "xcomplex": [1, 3, 5, 7, 9, 11], "ycomplex": [1, 2, 6]}, True),
+        ({"l": 6, "q": [3], "s": [3], "xcomplex": [2, 7], "ycomplex": [3]}, False),
+    ],
+)
+def test_complex_data_agree_with_clarabel(K, hermitian):
+    A, b, c, optimum, y = complex_example(K)
+    problem = read_text(mat_bytes({"A": A, "b": b[:, None], "c": c[:, None], "K": K}))
+    result = streamsdp.solve(problem, tol=1e-7)
+    assert result.status == "optimal" and problem.hermitian == hermitian
+    assert result.objective == pytest.approx(optimum, rel=1e-5)
+    np.testing.assert_allclose(result.y[: len(y)], y, atol=5e-3)
+    if len(problem.blocks) == 1:
+        np.testing.assert_allclose((A @ result.block(0).ravel("F")).real, b.real, atol=1e-4)
+    for version in ("6", "7", "7.3"):
+        for form in (np.asarray, sparse.csc_array):
+            mirrored = {"At": form(A.conj().T), "b": form(b.conj()[None]), "c": form(c.conj()[None]), "K": K}
+            assert read_text(mat_bytes(mirrored, version)).fingerprint == problem.fingerprint
+
+
 def test_the_name_decides_for_a_square_matrix():
     A, rest = np.array([[1.0, 2], [3, 4]]), {"b": [1, 1], "c": [1, 1], "K": {"l": 2}}
     for name, expected in (("A", A), ("At", A.T)):
@@ -177,10 +231,11 @@ SMALL = {"A": np.array([[1.0, 0, 0, 1]]), "b": 1, "c": np.array([1.0, 2, 2, 1]),
         ({"K": {"s": 2, "l": -1}}, "K.l has the size -1"),
         ({"K": {"s": 1e12}}, "K.s has the size 1e+12"),
         ({"K": {"r": [1, 3]}}, "rotated cone of one variable"),
-        ({"K": {"s": 2, "scomplex": 1}}, "K.scomplex declares complex parts"),
-        ({"K": {"s": 2, "ycomplex": 1}}, "K.ycomplex declares complex parts"),
-        ({"c": np.array([1, 1j, -1j, 1])}, "c is complex"),
-        ({"A": sparse.csc_array([[1, 1j, -1j, 1]])}, "A is complex"),
+        ({"K": {"s": 2, "scomplex": 2}}, "K.scomplex lists 2, but there are 1 blocks"),
+        ({"K": {"s": 2, "ycomplex": 3}}, "K.ycomplex lists 3, but there are 1 constraints"),
+        ({"K": {"s": 2, "xcomplex": 1}}, "K.xcomplex lists 1, but there are 0 variables"),
+        ({"K": {"s": 2j}}, "K.s is complex"),
+        ({"b": 1j}, "b(1) is complex, but K.ycomplex does not list it"),
         ({"b": [1, 2]}, "b is 1 x 2, but A has 1 constraints"),
         ({"c": 1}, "c is 1 x 1, but K describes 4 variables"),
         ({"A": np.array([[1, 0, np.nan, 1]])}, "A(1, 3) is nan"),

@@ -1,4 +1,8 @@
-"""SeDuMi's data in a MATLAB file: minimise c'x subject to A x = b, with x in the cone that K describes."""
+"""SeDuMi's data in a MATLAB file: minimise c'x subject to A x = b, with x in the cone that K describes.
+
+With complex data, the objective is Re(c* x), and A is the conjugate transpose of At. A constraint holds for the real
+part, and for the imaginary part too if K.ycomplex lists it. As in SeDuMi, b and c are conjugated if they are rows.
+"""
 
 import itertools
 from collections.abc import Iterator
@@ -14,11 +18,15 @@ from streamsdp._formats.source import Source
 from streamsdp._formats.triplets import ReadOptions
 from streamsdp._progress import Meter, log
 from streamsdp._store.problem_writer import MAX_CONSTRAINTS, MAX_ORDER
-from streamsdp._store.spool import BATCH_RECORDS, Records
+from streamsdp._store.spool import BATCH_RECORDS, Records, select
 from streamsdp._types import Array
 
-_COMPLEX_FIELDS = ("scomplex", "xcomplex", "ycomplex")
-_REAL_FORM = "Complex problems are not read: state it in real and imaginary parts."
+#: The lists of what is complex, and what their numbers count.
+_COMPLEX_FIELDS = {
+    "xcomplex": "variables before the semidefinite ones",
+    "scomplex": "blocks in K.s",
+    "ycomplex": "constraints",
+}
 _SAVE = "Save the problem in SeDuMi's form, with save(file, 'A', 'b', 'c', 'K')."
 # What a length of K's lists costs: arrays here and in the layout of X, and the store's header.
 _BYTES_PER_CONE = 200
@@ -38,9 +46,12 @@ class Cones(NamedTuple):
     semidefinite: Array
 
     @property
+    def squares(self) -> int:
+        return sum(order * order for order in self.semidefinite.tolist())  # Too large, perhaps, for 64 bits.
+
+    @property
     def length(self) -> int:
-        squares = sum(order * order for order in self.semidefinite.tolist())  # Too large, perhaps, for 64 bits.
-        return self.free + self.linear + int(self.lorentz.sum() + self.rotated.sum()) + int(squares)
+        return self.free + self.linear + int(self.lorentz.sum() + self.rotated.sum()) + self.squares
 
 
 def _problem_among(variables: Struct) -> Struct:
@@ -62,7 +73,7 @@ class SedumiFile:
             self._names = self._choose(variables)
             matrix, rhs, cost = self._names
             self._A, self._b, self._c = (self._matrix(name, variables[name]()) for name in self._names)
-            self.cones, unknown = self._cones(variables["K"]())
+            self.cones, listed, unknown = self._cones(variables["K"]())
         length, shape = self.cones.length, self._A.shape
         if len(shape) != 2 or (length not in shape and self._A.size) or not length:
             remedy = "Correct one of them; a semidefinite block of order n has n^2 variables."
@@ -78,6 +89,12 @@ class SedumiFile:
         self._require_length(cost, self._c, length, f"K describes {length:,} variables")
         if self._b.size and self._b.size not in self._b.shape:
             raise self._error(f"{rhs} is {_shown(self._b.shape)}. Save it as a vector.")
+        limits = length - self.cones.squares, len(self.cones.semidefinite), self.m
+        for (field, what), limit in zip(_COMPLEX_FIELDS.items(), limits, strict=True):
+            if listed[field].max(initial=0) > limit:
+                raise self._error(f"K.{field} lists {listed[field].max()}, but there are {limit:,} {what}. Correct it.")
+        #: Ascending, and counted from 0.
+        self.xcomplex, self.scomplex, self.ycomplex = (np.unique(listed[field]) - 1 for field in _COMPLEX_FIELDS)
         if self.m > _FEW_CONSTRAINTS:
             counts = itertools.accumulate(len(values) for _, values in self._nonzeros(matrix, self._A))
             if not any(_CONSTRAINTS_PER_ENTRY * count >= self.m for count in counts):
@@ -105,8 +122,8 @@ class SedumiFile:
     def _matrix(self, name: str, value: MatlabMatrix | Struct | None) -> MatlabMatrix:
         if not isinstance(value, MatlabMatrix):
             raise self._error(f"{name} is not a numeric array. {_SAVE}")
-        if value.is_complex:
-            raise self._error(f"{name} is complex. {_REAL_FORM}")
+        if value.is_complex and name.startswith("K."):
+            raise self._error(f"{name} is complex. Give whole numbers.")
         return value
 
     def _read(self, name: str, matrix: MatlabMatrix) -> Elements:
@@ -123,7 +140,7 @@ class SedumiFile:
                     at = ", ".join(str(index + 1) for index in place)
                     raise self._error(f"{name}({at}) is {values[finite.argmin()]}. Make it finite.")
                 if (keep := values != 0).any():
-                    yield positions[keep], values[keep].astype(np.float64)
+                    yield positions[keep], values[keep].astype(np.complex128 if matrix.is_complex else np.float64)
 
     def _sizes(self, field: str, value: MatlabMatrix | Struct | None) -> Array:
         parts = [np.empty(0)]
@@ -134,49 +151,66 @@ class SedumiFile:
             parts.append(sizes)
         return np.concatenate(parts).astype(np.int64)
 
-    def _cones(self, fields: MatlabMatrix | Struct | None) -> tuple[Cones, list[str]]:
-        """With the names of any further fields that are in use."""
+    def _cones(self, fields: MatlabMatrix | Struct | None) -> tuple[Cones, dict[str, Array], list[str]]:
+        """With all lists of K by their names, and the names of any further fields that are in use."""
         if not isinstance(fields, dict):
             raise self._error(f"K is not a structure. {_SAVE}")
-        sizes, unknown = dict.fromkeys("flqrs", np.empty(0, np.int64)), []
+        sizes, unknown = dict.fromkeys([*"flqrs", *_COMPLEX_FIELDS], np.empty(0, np.int64)), []
         for field, parse in fields.items():
             value = parse()
             if field in sizes:
                 sizes[field] = self._sizes(field, value)
             elif not isinstance(value, MatlabMatrix) or any(part.any() for _, part in self._read(f"K.{field}", value)):
-                if field in _COMPLEX_FIELDS:
-                    raise self._error(f"K.{field} declares complex parts. {_REAL_FORM}")
                 unknown.append(f"K.{field}")
         if (sizes["r"] < 2).any():
             raise self._error("K.r has a rotated cone of one variable, but each needs at least two. Correct it.")
-        return Cones(int(sizes["f"].sum()), int(sizes["l"].sum()), sizes["q"], sizes["r"], sizes["s"]), unknown
+        cones = Cones(int(sizes["f"].sum()), int(sizes["l"].sum()), sizes["q"], sizes["r"], sizes["s"])
+        return cones, sizes, unknown
 
     def _require_length(self, name: str, vector: MatlabMatrix, length: int, reason: str) -> None:
         """As in SeDuMi, a lone 0 or an empty array stands for zeros."""
         if vector.size != length and (vector.size > 1 or any(True for _ in self._nonzeros(name, vector))):
             raise self._error(f"{name} is {_shown(vector.shape)}, but {reason}. Correct one of them.")
 
+    def _column(self, name: str, vector: MatlabMatrix) -> Elements:
+        is_row = vector.shape[0] == 1 < vector.size
+        return ((at, values.conj() if is_row else values) for at, values in self._nonzeros(name, vector))
+
     def rhs(self) -> Iterator[Array]:
-        """All of b, in order."""
-        done = 0
-        for positions, values in self._nonzeros(self._names[1], self._b):
+        """The real parts of b, in order, and then the imaginary parts that K.ycomplex lists."""
+        done, imaginary = 0, np.zeros(len(self.ycomplex))
+        for positions, values in self._column(self._names[1], self._b):
+            if len(rows := positions[values.imag != 0]):
+                if len(unlisted := np.setdiff1d(rows, self.ycomplex)):
+                    raise self._error(
+                        f"{self._names[1]}({unlisted[0] + 1}) is complex, but K.ycomplex does not list it. "
+                        "List it, to constrain the imaginary part too, or make it real."
+                    )
+                imaginary[self.ycomplex.searchsorted(rows)] = values.imag[values.imag != 0]
             for start in range(done, done := int(positions[-1]) + 1, BATCH_RECORDS):
                 part = np.zeros(min(BATCH_RECORDS, done - start))
                 inside = slice(*positions.searchsorted([start, start + len(part)]))
-                part[positions[inside] - start] = values[inside]
+                part[positions[inside] - start] = values[inside].real
                 yield part
         for start in range(done, self.m, BATCH_RECORDS):
             yield np.zeros(min(BATCH_RECORDS, self.m - start))
+        yield imaginary
 
     def cost(self) -> Elements:
-        """(variables, values) of c."""
-        return self._nonzeros(self._names[2], self._c)
+        """(variables, values) of the objective's terms Re(value x[variable])."""
+        return ((variables, values.conj()) for variables, values in self._column(self._names[2], self._c))
 
-    def coefficients(self) -> Iterator[Records]:
-        """(constraints, variables, values) of A."""
+    def _rows_of_A(self) -> Iterator[Records]:
         for positions, values in self._nonzeros(self._names[0], self._A):
             columns, rows = np.divmod(positions, self._A.shape[0])
-            yield (columns, rows, values) if self._transposed else (rows, columns, values)
+            yield (columns, rows, values.conj()) if self._transposed else (rows, columns, values)
+
+    def coefficients(self) -> Iterator[Records]:
+        """(constraints, variables, values) of such terms, for each constraint that `rhs` gives."""
+        yield from self._rows_of_A()
+        for constraints, variables, values in self._rows_of_A() if len(self.ycomplex) else ():
+            places = self.ycomplex.searchsorted(constraints).clip(max=len(self.ycomplex) - 1)
+            yield select((self.m + places, variables, -1j * values), self.ycomplex[places] == constraints)
 
 
 def _shown(shape: tuple[int, ...]) -> str:

@@ -1,5 +1,6 @@
 """Completion of noisy entries: biases, plus a matrix that trades its nuclear norm against squared error."""
 
+import os
 from collections.abc import Mapping
 from typing import Any
 
@@ -14,13 +15,14 @@ from streamsdp._limits import Clock, import_limits
 from streamsdp._models.completion.biases import fit_biases
 from streamsdp._models.completion.joint import joint_fit, trace_weights, write_entries
 from streamsdp._models.completion.kept import KeptRatings
-from streamsdp._models.completion.search import choose, guess_weight
+from streamsdp._models.completion.search import choose, grown_weight, guess_weight
 from streamsdp._models.completion.upgrade import recall
 from streamsdp._problem import Problem, StoredProblem
 from streamsdp._progress import log
 from streamsdp._solver.result import Result
 from streamsdp._solver.settings import Settings
 from streamsdp._solver.setup import Setup
+from streamsdp._store.container import open_container
 from streamsdp._threads import single_threaded_blas
 from streamsdp._types import Array, PathLike
 
@@ -53,6 +55,17 @@ def _check_choices(weight: float | None, weighting: float | None, bias_sweeps: i
         raise InputError(f"weighting: {weighting!r} is not allowed. Give a number from 0 to 1, such as 0.5.")
 
 
+def _earlier_choices(result: Any) -> dict[str, Any]:
+    if isinstance(result, str | os.PathLike):
+        attributes = open_container(result, "result").attributes
+        figures = attributes | attributes["answer"]["values"]
+    else:
+        figures = result.summary() if isinstance(result, Result) else {}
+    if figures.get("model") != "noisy-completion" or "weight" not in figures:
+        raise InputError("warm_start: is not the result of a noisy completion. Pass one, or its path.")
+    return dict(figures)
+
+
 def build_noisy_completion(
     triplets: Triplets,
     importer: Importer,
@@ -60,9 +73,15 @@ def build_noisy_completion(
     weighting: float | None,
     bias_sweeps: int | None,
     seed: int,
+    earlier: Mapping[str, Any] | None = None,
 ) -> StoredProblem:
     _check_choices(weight, weighting, bias_sweeps)
-    ratings, choices = Ratings(triplets, importer), (weight, weighting, bias_sweeps)
+    ratings = Ratings(triplets, importer)
+    if earlier:
+        weight = weight or grown_weight(earlier["weight"], earlier["m"], ratings.count)
+        weighting = earlier.get("weighting") if weighting is None else weighting
+        bias_sweeps = earlier.get("bias_sweeps") if bias_sweeps is None else bias_sweeps
+    choices = weight, weighting, bias_sweeps
     written = _write(ratings, importer, *choices, seed)
     problem = _FreshProblem(written._container)
     problem.ratings = KeptRatings(ratings, written._container, importer.scratch)
@@ -150,6 +169,7 @@ def noisy_completion(
     time_limit: float | None = None,
     weighting: float | None = None,
     bias_sweeps: int | None = None,
+    warm_start: Result | PathLike | None = None,
 ) -> Problem:
     """Make the problem of fitting a low-rank matrix to noisy entries, such as ratings.
 
@@ -170,6 +190,9 @@ def noisy_completion(
             so 0 gives the plain nuclear norm. The default is 0 if `weight` is given; otherwise the search chooses.
         bias_sweeps: The number of sweeps in which the biases are fitted together with a low-rank model, before they
             are removed. The default is 0 if `weight` is given, and 16 after a search.
+        warm_start: The result of this model on fewer data, or its path. There is then no search: the three options
+            above default to its own, with the weight grown as the root of the number of entries. Pass it to `solve`
+            as well.
 
     Returns:
         A problem whose `Result.answer` has the `weight`, `weighting` and `bias_sweeps` that were used, and `mean`,
@@ -181,9 +204,10 @@ def noisy_completion(
         TimeLimitError: If `time_limit` passes while much data is still being read.
     """
     seed = whole_number("seed", seed, 0, 2**64 - 1)
+    earlier = None if warm_start is None else _earlier_choices(warm_start)
     with Importer(store, overwrite, memory, scratch, duplicates, threads, time_limit) as importer:
         return build_noisy_completion(
-            rating_triplets(data, shape, importer), importer, weight, weighting, bias_sweeps, seed
+            rating_triplets(data, shape, importer), importer, weight, weighting, bias_sweeps, seed, earlier
         )
 
 

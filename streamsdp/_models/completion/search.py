@@ -100,10 +100,12 @@ def choose(ratings: Ratings, weighting: float | None, seed: int, clock: Clock, i
     importer.notes.update(
         validation_rmse=float(f"{best.error:.5g}"), validation_rmse_of_biases=float(f"{baseline:.5g}")
     )
-    # The norm of noise grows with the root of the number of entries.
-    return best._replace(
-        weight=float(f"{best.weight * math.sqrt(ratings.count / (ratings.count - held_out)):.3g}") or 1.0
-    )
+    return best._replace(weight=grown_weight(best.weight, ratings.count - held_out, ratings.count))
+
+
+def grown_weight(weight: float, before: int, after: int) -> float:
+    """For more entries, to three digits. The norm of noise grows with the root of their number."""
+    return weight if before == after else float(f"{weight * math.sqrt(after / before):.3g}") or 1.0
 
 
 def guess_weight(ratings: Ratings, biases: Biases, weights: Array) -> float:

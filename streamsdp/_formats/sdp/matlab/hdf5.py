@@ -13,12 +13,24 @@ from streamsdp._types import Array
 _NOT_NUMERIC = ("char", "cell", "function_handle")
 
 
+def _numbers(part: Any) -> Array:
+    """MATLAB stores a complex number as a pair of fields."""
+    array = np.asarray(part)
+    if array.dtype.kind != "V":
+        return array
+    if array.dtype.names != ("real", "imag"):
+        raise ValueError("an array holds records that are no complex numbers")
+    values = array["real"].astype(np.complex128)
+    values.imag = array["imag"]
+    return values
+
+
 def _taking(dataset: Any) -> Take:
     done = 0
 
     def take(count: int) -> Array:
         nonlocal done
-        return np.asarray(dataset[done : (done := done + count)])
+        return _numbers(dataset[done : (done := done + count)])
 
     return take
 
@@ -30,8 +42,8 @@ def _sparse(group: Any, shape: tuple[int, ...]) -> Elements:
 
 def _dense(dataset: Any) -> Elements:
     """In tiles of whole chunks where those are small, so that each is inflated once."""
-    if not (dataset.id.get_storage_size() or dataset.is_virtual or dataset.fillvalue):  # Declared, but never written.
-        return
+    if not (dataset.id.get_storage_size() or dataset.is_virtual or _numbers(dataset.fillvalue)):
+        return  # Declared, but never written.
     *_, width, height = dataset.shape
     across, down = (dataset.chunks or (1, 1))[-2:]
     if across * down > BATCH_RECORDS:
@@ -41,7 +53,7 @@ def _dense(dataset: Any) -> Elements:
     for page, index in enumerate(np.ndindex(*dataset.shape[:-2])):
         for left in range(0, width, across):
             for top in range(0, height, down):
-                tile = dataset[(*index, slice(left, left + across), slice(top, top + down))]
+                tile = _numbers(dataset[(*index, slice(left, left + across), slice(top, top + down))])
                 columns, rows = np.nonzero(tile)
                 yield (page * width + left + columns) * height + top + rows, tile[columns, rows]
 

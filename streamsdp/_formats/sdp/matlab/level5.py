@@ -122,8 +122,24 @@ class _Numbers:
         self._cursor.finish()
 
 
-def _dense(cursor: _Cursor, size: int) -> Elements:
-    values = _Numbers(cursor.fork())
+class _ComplexNumbers:
+    """The real parts, and the element after them, which has the imaginary parts."""
+
+    def __init__(self, real: _Numbers) -> None:
+        self._real, self._imaginary = real, real.following()
+        self.count, self.finish = real.count, self._imaginary.finish
+        if self._imaginary.count != real.count:
+            raise ValueError("a complex array has more of one part than of the other")
+
+    def take(self, count: int) -> Array:
+        values = self._real.take(count).astype(np.complex128)
+        values.imag = self._imaginary.take(count)
+        return values
+
+
+def _dense(cursor: _Cursor, size: int, is_complex: bool) -> Elements:
+    real = _Numbers(cursor.fork())
+    values = _ComplexNumbers(real) if is_complex else real
     if values.count != size:
         raise ValueError("an array does not match its shape")
     for positions in index_batches(size):
@@ -131,10 +147,10 @@ def _dense(cursor: _Cursor, size: int) -> Elements:
     values.finish()
 
 
-def _sparse(cursor: _Cursor, shape: tuple[int, ...], logical: bool) -> Elements:
+def _sparse(cursor: _Cursor, shape: tuple[int, ...], logical: bool, is_complex: bool) -> Elements:
     rows = _Numbers(cursor.fork())
     starts = rows.following()
-    values = starts.following()
+    values = _ComplexNumbers(starts.following()) if is_complex else starts.following()
     if len(shape) != 2 or starts.count != shape[1] + 1:
         raise ValueError("a sparse matrix does not match its shape")
     if logical and values.count < rows.count:  # MATLAB writes a byte for each, but declares them as doubles.
@@ -172,9 +188,9 @@ def _value(start: _Cursor) -> MatlabMatrix | Struct | None:
     flags, shape, _ = _heading(cursor := start.fork())
     kind, is_complex = flags & 0xFF, bool(flags & _COMPLEX)
     if kind == _SPARSE:
-        return MatlabMatrix(shape, is_complex, partial(_sparse, cursor, shape, bool(flags & _LOGICAL)))
+        return MatlabMatrix(shape, is_complex, partial(_sparse, cursor, shape, bool(flags & _LOGICAL), is_complex))
     if kind in _DENSE:
-        return MatlabMatrix(shape, is_complex, partial(_dense, cursor, math.prod(shape)))
+        return MatlabMatrix(shape, is_complex, partial(_dense, cursor, math.prod(shape), is_complex))
     return _fields(cursor) if kind == _STRUCTURE and math.prod(shape) == 1 else None
 
 
