@@ -302,6 +302,10 @@ TABLES = {
         {"graph": "{graph}", "factor": "{factor}", "entries a row": "{fill:.0f}"}
         | {"ordering and factoring": "{factor_seconds:ms}", "a solve": "{solve_seconds:ms}"}
     ),
+    "changes": Table(
+        {"file": "{file}", "change": "{change}", "start": "{start}", "status": "`{status}`", "rank": "{rank}"}
+        | {"iterations": "{iterations}", "making it": "{make_seconds:time}", "solving it": "{solve_seconds:time}"}
+    ),
     "paper": Table(
         {"problem": "{problem}", "n": "{n:,}", "method": "`{method}`", "rank": "{rank}", "iterations": "{iterations:,}"}
         | {"gap": "{gap:error}", "infeasibility": "{infeasibility:error}"}

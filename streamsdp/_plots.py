@@ -65,7 +65,7 @@ def _ranks(axes: Any, result: Result) -> None:
 
 def _primal_spectrum(axes: Any, result: Result) -> None:
     axes.set(title="Nonzero eigenvalues of X", xlabel="position, from the largest")
-    gram = result.factor.T @ result.factor
+    gram = result.factor.conj().T @ result.factor
     if not np.isfinite(gram).all() or not gram.any():
         _say(axes, "the factor is not finite" if gram.any() else "X is zero")
         return

@@ -145,6 +145,7 @@ def test_the_public_interface_is_the_recorded_one():
 
 def test_the_members_and_flags_of_each_release_are_still_there():
     present = [*members.class_members(), *members.flags()]
+    present += [re.sub(r"(\(self, \w+)=None", r"\1", now) for now in present]  # A first argument may become optional.
     records = list((ROOT / "tests" / "released").glob("members-*.txt"))
     assert records
     for line in (line for record in records for line in record.read_text().splitlines()):

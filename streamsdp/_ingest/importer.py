@@ -11,7 +11,7 @@ from numpy.typing import DTypeLike
 from streamsdp._errors import InputError, OutputError, check_number
 from streamsdp._ingest import DUPLICATES
 from streamsdp._limits import limited
-from streamsdp._problem import StoredProblem
+from streamsdp._problem import ANCESTORS, StoredProblem
 from streamsdp._progress import log
 from streamsdp._registry import check_choice
 from streamsdp._resources import Budget
@@ -121,7 +121,8 @@ class Importer:
 
     def commit(self, writer: ProblemWriter, **attributes: Any) -> StoredProblem:
         problem = StoredProblem(writer.commit(notes=self.notes, **attributes))
-        figures = (f"{key.replace('_', ' ')}: {_shown(value)}" for key, value in self.notes.items() if key != "source")
+        shown = {key: value for key, value in self.notes.items() if key not in ("source", ANCESTORS)}
+        figures = (f"{key.replace('_', ' ')}: {_shown(value)}" for key, value in shown.items())
         log.info("%s: %s", self.notes.get("source", problem.model), "; ".join(figures))
         return problem
 
