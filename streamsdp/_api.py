@@ -82,6 +82,7 @@ def solve(
     interrupt: threading.Event | None = None,
     comm: Any = None,
     scratch: PathLike | None = None,
+    effort: float = 1.0,
 ) -> Result:
     """Solve a problem, and check a bound on its optimum.
 
@@ -123,6 +124,8 @@ def solve(
             the data. Without MPI, a KeyboardInterrupt during the iterations does the same.
         comm: An mpi4py communicator, to share the work. All of its ranks must make the same call.
         scratch: The folder for temporary files, such as a y that `memory` cannot hold. By default, the system's.
+        effort: A multiple of the default work on the answer of a graph model or a QUBO. With 0 it is rounded once,
+            and not improved.
 
     Returns:
         The best point found, with its status. A limit, an interruption or an infeasible problem raises no
@@ -174,11 +177,13 @@ def recover(
     seed: int = 0,
     comm: Any = None,
     scratch: PathLike | None = None,
+    effort: float = 1.0,
 ) -> Result:
     """Recover X from a dual vector y, which may come from another solver.
 
     X is sought in the span of the lowest eigenvectors of the dual slack `Z(y) = C - A'y`. The arguments
-    `trace_bound`, `memory`, `threads`, `seed`, `comm` and `scratch` are those of `solve`, and so are the exceptions.
+    `trace_bound`, `memory`, `threads`, `seed`, `comm`, `scratch` and `effort` are those of `solve`, and so are the
+    exceptions.
 
     Args:
         problem: The problem that y belongs to.

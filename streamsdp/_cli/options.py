@@ -84,6 +84,7 @@ def add_solving(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--recover", choices=RECOVERIES, help="how to recover X from the dual vector")
     parser.add_argument("--gamma", type=float, default=1.1, help="minobj's allowance of infeasibility (default: 1.1)")
     parser.add_argument("--trace-bound", type=float, metavar="A", help="a bound on tr X, where none is implied")
+    parser.add_argument("--effort", type=float, metavar="N", help="on the rounded answer, as a multiple of the default")
     parser.add_argument("--seed", type=count, default=0, metavar="N")
     add_threads(parser)
     parser.add_argument("--mpi", action="store_true", help="share the work among the ranks of mpiexec")

@@ -26,6 +26,7 @@ class Settings:
     seed: int = 0
     checkpoint_every: float = 600.0
     scratch: PathLike | None = None
+    effort: float = 1.0
 
     @classmethod
     def among(cls, arguments: dict[str, Any]) -> "Settings":
@@ -33,7 +34,7 @@ class Settings:
         return cls(**{field.name: arguments[field.name] for field in fields(cls) if field.name in arguments})
 
     def __post_init__(self) -> None:
-        for name in ("tol", "gamma", "seed", "checkpoint_every"):
+        for name in ("tol", "gamma", "seed", "checkpoint_every", "effort"):
             if getattr(self, name) is None:
                 raise InputError(f"{name}: None is not allowed. Give a number, or leave the option out.")
         check_number("tol", self.tol, 1e-14, closed=True)
@@ -47,7 +48,7 @@ class Settings:
         for name in ("max_iterations", "seed"):
             check_number(name, getattr(self, name), 0, integer=True)
         check_number("trace_bound", self.trace_bound, 0)
-        for name in ("time_limit", "checkpoint_every"):
+        for name in ("time_limit", "checkpoint_every", "effort"):
             check_number(name, getattr(self, name), 0, closed=True)
         if self.rank and self.max_rank and self.rank > self.max_rank:
             raise InputError(f"rank: {self.rank} is above max_rank {self.max_rank}. Lower one or raise the other.")
