@@ -1,5 +1,6 @@
 """A graph as a sorted adjacency matrix, whatever the order and the repeats of its input."""
 
+import itertools
 from collections.abc import Iterator
 from typing import Any
 
@@ -13,8 +14,11 @@ from streamsdp._ingest.repeats import group_starts, merged_values, whole_groups
 from streamsdp._problem import StoredProblem
 from streamsdp._progress import Meter
 from streamsdp._store.problem_writer import ProblemWriter
-from streamsdp._store.spool import Records, is_constant
+from streamsdp._store.spool import BATCH_RECORDS, Records, is_constant
 from streamsdp._types import Array
+
+#: A solve holds a multiplier for each edge, and two more in the order of the rows.
+_SOLVE_BYTES_PER_EDGE = 24
 
 
 def _interleaved(first: Array, second: Array) -> Array:
@@ -83,6 +87,28 @@ class SortedGraph:
             yield merged
         self._sorter.close()
         self._edges = entries if self._upper else entries // 2
+
+    def complement(self) -> Iterator[Records]:
+        """In place of an upper triangle, the pairs i < j that it lacks. They are counted off row by row."""
+        n, importer = self.n, self._importer
+        pairs, name = n * (n - 1) // 2, self._input.triplets.name
+        least = max(pairs - self._records // (1 + self._sided), 0)
+        task = f"{name}: its complement, with {least:,} edges or more,"
+        importer.budget.require(_SOLVE_BYTES_PER_EDGE * least, task, ", or leave out --complement")
+        importer.reserve(8 * n, task)
+        firsts = np.arange(n) * (2 * n - 1 - np.arange(n)) // 2
+        taken = (firsts[rows] + (columns - rows - 1) for rows, columns, _ in self if len(rows))
+        meter, done = Meter("storing the complement", pairs, "pairs"), 0
+        for edges in itertools.chain(taken, [np.array([pairs])]):
+            for start in range(done, done := int(edges[-1]) + 1, BATCH_RECORDS):
+                stop = min(start + BATCH_RECORDS, done)
+                absent = np.ones(stop - start, bool)
+                absent[edges[slice(*edges.searchsorted([start, stop]))] - start] = False
+                meter.advance(len(absent))
+                if len(places := start + np.flatnonzero(absent)):
+                    rows = firsts.searchsorted(places, "right") - 1
+                    yield rows, places - firsts[rows] + rows + 1, ones(len(rows))
+        importer.notes["edges_of_complement"] = pairs - self._edges
 
     def commit(self, writer: ProblemWriter, model: str, **attributes: Any) -> StoredProblem:
         triplets, importer = self._input.triplets, self._importer

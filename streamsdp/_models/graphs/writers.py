@@ -87,7 +87,9 @@ def _vertex_weights(triplets: Triplets, graph: SortedGraph, given: Any) -> Array
     return weights
 
 
-def build_theta(triplets: Triplets, importer: Importer, vertex_weights: Any = None) -> StoredProblem:
+def build_theta(
+    triplets: Triplets, importer: Importer, vertex_weights: Any = None, complement: bool | None = None
+) -> StoredProblem:
     graph = SortedGraph(triplets, importer, upper=True)
     writer = importer.writer(graph.n)
     if (weights := _vertex_weights(triplets, graph, vertex_weights)) is not None:
@@ -96,7 +98,7 @@ def build_theta(triplets: Triplets, importer: Importer, vertex_weights: Any = No
     for indices in index_batches(graph.n):
         writer.add_entries(np.zeros_like(indices), indices, indices, 1.0)
     writer.add_rhs(np.ones(1))
-    for rows, columns, _ in graph:
+    for rows, columns, _ in graph.complement() if complement else graph:
         writer.add_entries(np.arange(writer.m, writer.m + len(rows)), rows, columns, 1.0)
         writer.add_rhs(np.zeros(len(rows)))
     return graph.commit(writer, "theta", maximise=True)
