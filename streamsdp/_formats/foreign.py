@@ -4,6 +4,7 @@ import re
 
 _TO_SDPA = "Convert it to SDPA or SeDuMi format, or state the model in CVXPY."
 _TO_EDGES = "Save it as an edge list, and read that."
+_TO_G2O = "Write its poses and the edges between them as g2o, with information in the place of covariances."
 _TO_TABLE = "Save the table as CSV or Parquet, and read that."
 
 _BY_MAGIC = (
@@ -36,6 +37,23 @@ _BY_TEXT = (
     (r">>(graph|sparse|digraph)6<<", f"is a graph6 file. {_TO_EDGES}"),
     (r"(.*\n){0,5}DIMENSION *: *\d+\n", f"is a TSPLIB file. {_TO_EDGES}"),
     (r'(\[\s*)?\{\s*"[^"\n]*" *:', f"is a JSON file. {_TO_TABLE}"),
+    (
+        r"(.*\n){1,8}[LDCQ][CBMIG][NBLDCQ]\b.*\n(?i:m(in|ax)imi[sz]e)\b",
+        "is a QPLIB file, which is not read. If it has only binary variables and no constraints, write it as a QUBO.",
+    ),
+    (
+        r"\d+\n\d+[ \t]+\d+\n((\d+[ \t]+){2}[-+]?[\d.]+\n){2}",
+        "starts with a count of problems, as OR-Library's files do. Save one of them, from its line `n m` on, "
+        "and read that with --format mqlib, which maximises.",
+    ),
+    (
+        r"(.*\n)*?((ODOMETRY|LANDMARK)([ \t]+[-+.\deE]+){5}|Pose[23]d_\w*(Node|Factor)\s)",
+        f"is a pose graph in iSAM's records, which are not read. {_TO_G2O}",
+    ),
+    (
+        r"(.*\n)*?(VERTEX|EDGE)_(SE2|SE3|RANGE)\S*[ \t]+[-+.\deE]+[ \t]+[A-Za-z]\d+[ \t]",
+        f"is a pose graph in the PyFG format, which is not read. {_TO_G2O}",
+    ),
     (r"VER\n\d\n", f"is in the Conic Benchmark Format (CBF), which is not read. {_TO_SDPA}"),
     (r"(.*\n){0,40}ROWS\n[NELG]\s+\S+\n", f"is an MPS file, which is not read. {_TO_SDPA}"),
     (
