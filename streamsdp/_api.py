@@ -6,7 +6,7 @@ import math
 import threading
 from typing import Any
 
-from streamsdp._errors import check_number
+from streamsdp._errors import InputError, check_number
 from streamsdp._independent.store import Store
 from streamsdp._limits import Clock
 from streamsdp._methods import method_named
@@ -15,6 +15,7 @@ from streamsdp._models.answers import as_recorded_in, forewarn, problem_from, wi
 from streamsdp._models.carrying import WarmStart
 from streamsdp._models.margins import verify_with_margin
 from streamsdp._problem import Problem
+from streamsdp._progress import showing_bar, with_figures
 from streamsdp._recovery.bounds import ErrorBounds
 from streamsdp._resources import Budget
 from streamsdp._runtime.group import Group
@@ -31,20 +32,23 @@ from streamsdp._solver.setup import check_problem, make_group, set_up
 from streamsdp._solver.verification import Verification
 from streamsdp._solver.verify import Verifying, verify_point
 from streamsdp._store.container import open_container
+from streamsdp._store.places import Place, StorageOptions, from_url, located
 from streamsdp._types import PathLike
 
 
-def open(path: PathLike) -> Problem:
+def open(path: PathLike, *, storage_options: StorageOptions = None) -> Problem:
     """Open a problem that was written to a store. The store is only read, and its data is not loaded until a solve.
 
     Args:
-        path: A Zarr folder or an HDF5 file, written by `streamsdp import`, `streamsdp generate` or the `store`
-            argument of a function that makes a problem. For any other file, use `read`.
+        path: What `streamsdp import`, `streamsdp generate` or the `store` argument of a function has written: a Zarr
+            folder, an HDF5 file or a zip, by its path or URL; a group in one, as in "cells.h5:sdp"; or an open group
+            of h5py or zarr. For any other file, use `read`.
+        storage_options: As in `read`. The data at a URL are fetched once, into the `scratch` of the first solve.
 
     Raises:
         StoreError: If the path is missing, is no problem store, or is damaged, unfinished or too new.
     """
-    return problem_from(open_container(path, "problem"))
+    return problem_from(open_container(located(path, storage_options), "problem"))
 
 
 def _admit(problem: Problem, settings: Settings, group: Group) -> None:
@@ -83,6 +87,7 @@ def solve(
     comm: Any = None,
     scratch: PathLike | None = None,
     effort: float = 1.0,
+    progress: bool = False,
 ) -> Result:
     """Solve a problem, and check a bound on its optimum.
 
@@ -126,6 +131,7 @@ def solve(
         scratch: The folder for temporary files, such as a y that `memory` cannot hold. By default, the system's.
         effort: A multiple of the default work on the answer of a graph model or a QUBO. With 0 it is rounded once,
             and not improved.
+        progress: Whether to show a bar with the passes, the gap and the infeasibility. It needs the extra `progress`.
 
     Returns:
         The best point found, with its status. A limit, an interruption or an infeasible problem raises no
@@ -139,12 +145,15 @@ def solve(
     """
     settings = Settings.among(locals())
     check_problem(problem)
-    clock, group = Clock(time_limit), make_group(comm)
+    if isinstance(place := from_url(checkpoint), Place):
+        raise InputError(f"{place}: a checkpoint needs locks and renaming, which a URL lacks. Give a local path.")
+    checkpoint, clock, group = place, Clock(time_limit), make_group(comm)
     with group.together():
         _admit(problem, settings, group)
         problem = as_recorded_in(problem, checkpoint, settings)
         point = None if warm_start is None else WarmStart(warm_start, problem, Budget.of(memory, group.local_size))
     with contextlib.ExitStack() as stack:
+        stack.enter_context(showing_bar(progress and group.rank == 0))
         saved = None if checkpoint is None else Checkpoint(checkpoint, problem, group, checkpoint_every)
         if saved:
             stack.callback(saved.close)
@@ -153,7 +162,7 @@ def solve(
         forewarn(setup)
         if point and not (saved and saved.saved):
             point.carry(setup)
-        driver = Driver(setup, saved, callback, is_warm=warm_start is not None)
+        driver = Driver(setup, saved, with_figures(callback), is_warm=warm_start is not None)
         driver.begin(point)
         del point
         result = driver.run()
@@ -178,12 +187,13 @@ def recover(
     comm: Any = None,
     scratch: PathLike | None = None,
     effort: float = 1.0,
+    progress: bool = False,
 ) -> Result:
     """Recover X from a dual vector y, which may come from another solver.
 
     X is sought in the span of the lowest eigenvectors of the dual slack `Z(y) = C - A'y`. The arguments
-    `trace_bound`, `memory`, `threads`, `seed`, `comm`, `scratch` and `effort` are those of `solve`, and so are the
-    exceptions.
+    `trace_bound`, `memory`, `threads`, `seed`, `comm`, `scratch`, `effort` and `progress` are those of `solve`, and so
+    are the exceptions.
 
     Args:
         problem: The problem that y belongs to.
@@ -212,7 +222,7 @@ def recover(
     with group.together():
         _admit(problem, settings, group)
         point = Point(y, "y", real.n, real.m, hermitian=problem.hermitian)
-    with set_up(real, settings, group, clock, workload=Recovering) as setup:
+    with showing_bar(progress and group.rank == 0), set_up(real, settings, group, clock, workload=Recovering) as setup:
         norm = model.map_norm if (model := MODELS.get(problem.model or "")) else None
         result = recover_point(setup, point, bounds and not problem.hermitian, feasible_objective, norm)
         if bounds and problem.hermitian:

@@ -13,6 +13,7 @@ from streamsdp._operators.streamed import StreamedOracle
 from streamsdp._runtime.session import Session
 from streamsdp._store.container import Container
 from streamsdp._store.problem_writer import FACTOR
+from streamsdp._store.remote import TRANSFER_BYTES
 from streamsdp._types import Array
 
 #: The note that lists the problems from which one was made by additions, each as its fingerprint and its m.
@@ -33,7 +34,8 @@ class Problem(ABC):
 
     It may also be a maximisation, and have inequalities and penalised constraints. Do not construct one: call `open`,
     `read`, `sdp`, `Builder`, `matrix_free`, or a model such as `maxcut`. A problem is immutable, so it can be solved
-    many times, also by several threads at once. One that lives in a store keeps its data on disk.
+    many times, also by several threads at once. One that lives in a store keeps its data on disk, and goes to a
+    process pool as a reference to that store.
     """
 
     #: Where the data is kept, if it is stored.
@@ -47,6 +49,10 @@ class Problem(ABC):
 
     def __init__(self, attributes: dict[str, Any], fingerprint: str) -> None:
         self._attributes, self._fingerprint = attributes, fingerprint
+
+    def __copy__(self) -> Self:
+        vars(problem := object.__new__(type(self))).update(vars(self))
+        return problem
 
     @property
     def n(self) -> int:
@@ -164,4 +170,6 @@ class StoredProblem(Problem):
             + piece("cost/columns", 5 * PIECE_ENTRIES)
             + piece("cost/values", 5 * PIECE_ENTRIES)
         )
-        return once, piece("constraints/", PIECE_ENTRIES) + cost + min(container.stored_bytes, 8_000_000)
+        once += min(2 * container.stored_bytes, TRANSFER_BYTES) * container.is_remote
+        chunk = min(container.stored_bytes, 8_000_000) * (1 + container.is_decoded)
+        return once, piece("constraints/", PIECE_ENTRIES) + cost + chunk

@@ -3,7 +3,7 @@
 import argparse
 
 from streamsdp._cli.info import describe_problem, show_description
-from streamsdp._cli.options import add_json, add_overwrite, add_space, count, picked
+from streamsdp._cli.options import add_json, add_overwrite, add_space, add_store, count, picked
 from streamsdp._errors import InputError
 from streamsdp._models import MODELS
 from streamsdp._models.model import Generator
@@ -23,7 +23,7 @@ def _generators() -> dict[str, Generator]:
 
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("kind", choices=_generators())
-    parser.add_argument("store", metavar="STORE", help="ends in .zarr or .h5")
+    add_store(parser)
     meanings: dict[str, list[str]] = {}
     for kind, _, options in _generators().values():
         for name, text in options.items():
@@ -43,6 +43,8 @@ def run(arguments: argparse.Namespace) -> int:
         optional = "".join(f", and if you like --{name}" for name in own[1:])
         raise InputError(f"generate {arguments.kind}: give --{own[0]}{optional}; no other size applies.")
     size = options.pop(own[0])
-    problem = generate(size, **options, **picked(arguments, "seed", "store", "overwrite", "memory", "scratch"))
+    problem = generate(
+        size, **options, **picked(arguments, "seed", "store", "overwrite", "memory", "scratch", "compress")
+    )
     show_description(arguments, describe_problem(problem, arguments.memory, arguments.scratch))
     return 0

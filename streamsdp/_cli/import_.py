@@ -5,17 +5,18 @@ import argparse
 from streamsdp._cli import options
 from streamsdp._cli.info import describe_problem, show_description
 
-HELP = "turn a file into a store, or copy a store between Zarr and HDF5"
+HELP = "turn a file into a store, or copy a store to another format or place"
 EXAMPLES = (
     "import graph.txt graph.zarr",
     "import ratings.csv.gz ratings.h5 --model noisy-completion --memory 1GB",
+    "import big.zarr s3://bucket/big.zarr --compress",
     "import - problem.zarr --format sdpa",
 )
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
     options.add_input(parser)
-    parser.add_argument("store", metavar="STORE", help="ends in .zarr or .h5")
+    options.add_store(parser)
     parser.add_argument("--seed", type=options.count, metavar="N", help="for the search for a weight")
     options.add_threads(parser)
     options.add_overwrite(parser)
@@ -23,17 +24,19 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from streamsdp._api import open as open_store
+    from streamsdp._models.answers import problem_from
     from streamsdp._resources import Budget
-    from streamsdp._store.container import open_container
     from streamsdp._store.problem_writer import copy_problem
 
     options.require_distinct(arguments.store, arguments.input)
+    storing = {"overwrite": arguments.overwrite, "compress": arguments.compress}
     if options.is_ours(arguments):
-        options.open_input(arguments)
-        (source := open_container(arguments.input)).admit(Budget.of(arguments.memory), arguments.scratch)
-        copy_problem(source, arguments.store, arguments.overwrite)
+        container = options.open_input(arguments)._container
+        assert container
+        container.admit(Budget.of(arguments.memory), arguments.scratch)
+        container = copy_problem(container, arguments.store, scratch=arguments.scratch, **storing)
     else:
-        options.read_input(arguments, store=arguments.store, overwrite=arguments.overwrite)
-    show_description(arguments, describe_problem(open_store(arguments.store), arguments.memory, arguments.scratch))
+        container = options.read_input(arguments, store=arguments.store, **storing)._container
+        assert container
+    show_description(arguments, describe_problem(problem_from(container), arguments.memory, arguments.scratch))
     return 0

@@ -36,7 +36,7 @@ def _forecast(problem: "Problem", memory: str | None, scratch: str | None) -> "F
 
     settings, room = Settings(memory=memory, scratch=scratch), 0.0
     method = next(likely(problem, settings, 1))
-    if problem._container:
+    if problem._container and not problem._container.is_remote:  # That would fetch all of it.
         with contextlib.suppress(InputError, MemoryBudgetError):  # A problem that solve refuses is still described.
             problem._container.admit(Budget.of(memory), scratch)
             with set_up(problem, settings, make_group(None), Clock()) as setup:

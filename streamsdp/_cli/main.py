@@ -8,23 +8,26 @@ import argparse
 import gc
 import importlib
 import os
+import re
 import sys
 from collections.abc import Sequence
 from typing import NoReturn
 
 from streamsdp._cli import launcher
 from streamsdp._cli.display import showing_progress
-from streamsdp._cli.options import picked, require_distinct
+from streamsdp._cli.options import json_object, picked, require_distinct
 from streamsdp._cli.report import EXIT_CODES, REFUSED
 from streamsdp._cli.signals import catching_signals
 from streamsdp._cli.streams import forgiving_streams
 from streamsdp._errors import StreamsdpError, naming_flags
+from streamsdp._store.places import from_url, without_credentials
 from streamsdp._version import VERSION
 
 _COMMANDS = (
     "solve", "import_", "generate", "recover", "verify", "info", "answer", "predict", "export", "plot", "compile",
 )  # fmt: skip
 _INPUTS = ("input", "result", "pairs", "exclude", "solution", "warm_start", "checkpoint")
+_OUTPUTS = ("store", "out", "file")
 _EPILOG = """examples:
   streamsdp solve graph.txt --tol 1e-5
   streamsdp import ratings.csv ratings.zarr --model noisy-completion
@@ -39,6 +42,7 @@ exit codes:
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
+        message = re.sub(r"\{.*:.*\}", "{...}", without_credentials(message))
         self.exit(
             REFUSED, f"streamsdp: error: {message}. See `{self.prog} --help`.\n" if launcher.rank() == 0 else None
         )
@@ -69,6 +73,7 @@ def _parser() -> argparse.ArgumentParser:
         command.add_argument("--quiet", action="store_true", help="show no progress")
         command.add_argument("--log", metavar="FILE", help="also append timestamped progress to this file")
         command.add_argument("--no-mpi", action="store_true", help="each task of srun or mpiexec has its own job")
+        command.add_argument("--storage-options", type=json_object, metavar="JSON", help="fsspec's options for URLs")
         command.set_defaults(run=module.run)
     return parser
 
@@ -95,6 +100,8 @@ def _dispatch(arguments: argparse.Namespace) -> int:
         ):
             speaks = arguments.comm.Get_rank() == 0 if arguments.comm else speaks
             arguments.speaks = speaks
+            for name, value in picked(arguments, *_INPUTS, *_OUTPUTS, "log", "scratch").items():
+                setattr(arguments, name, from_url(value, arguments.storage_options))
             if arguments.log:
                 require_distinct(arguments.log, *picked(arguments, *_INPUTS).values())
             with showing_progress(speaks and not arguments.quiet, arguments.log if speaks else None):

@@ -1,6 +1,7 @@
 """Options that several commands share, and the opening of their INPUT."""
 
 import argparse
+import json
 import os
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
@@ -27,6 +28,7 @@ _READING = (
     "weighting",
     "bias_sweeps",
     "vertex_weights",
+    "complement",
 )
 
 
@@ -40,8 +42,15 @@ def count(text: str) -> int:
         return int(float(text))
 
 
+def json_object(text: str) -> dict[str, Any]:
+    try:
+        return {**json.loads(text)}
+    except (ValueError, TypeError):  # argparse would quote the text, and with it any credentials.
+        raise argparse.ArgumentTypeError("is not a JSON object") from None
+
+
 def add_input(
-    parser: argparse.ArgumentParser, what: str = "a store, any readable file, or - for standard input"
+    parser: argparse.ArgumentParser, what: str = "a store or any readable file, by its path or URL; - is standard input"
 ) -> None:
     parser.add_argument("input", metavar="INPUT", help=what)
     group = parser.add_argument_group("reading a file")
@@ -51,6 +60,7 @@ def add_input(
     group.add_argument("--weighting", type=float, metavar="POWER", help="of the trace by the counts of ratings, 0 to 1")
     group.add_argument("--bias-sweeps", type=count, metavar="K", help="that fit the biases of ratings jointly")
     group.add_argument("--vertex-weights", action="store_const", const=True, help="theta: use those of the file")
+    group.add_argument("--complement", action="store_const", const=True, help="theta: of the complement, for cliques")
     group.add_argument("--format", choices=FORMATS, help="default: by content and name")
     group.add_argument("--duplicates", choices=DUPLICATES, help="what becomes of an entry given twice")
     group.add_argument("--columns", metavar="A,B[,VALUE]", help="a table's columns, by name or position from 1")
@@ -72,6 +82,12 @@ def add_json(parser: argparse.ArgumentParser) -> None:
 
 def add_overwrite(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--overwrite", action="store_true", help="replace the output if it exists")
+
+
+def add_store(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("store", metavar="STORE", help="a path or URL that ends in .zarr, .h5 or .zip; or FILE:GROUP")
+    default = "default: only if it outgrows the machine's memory"
+    parser.add_argument("--compress", action=argparse.BooleanOptionalAction, help=f"the store ({default})")
 
 
 def add_threads(parser: argparse.ArgumentParser) -> None:

@@ -10,6 +10,7 @@ from streamsdp._problem import Problem
 from streamsdp._solver.result import RESULT_SUFFIXES, Result
 from streamsdp._solver.setup import make_group
 from streamsdp._store.container import open_container
+from streamsdp._store.places import Place, located
 from streamsdp._store.staging import check_writable
 from streamsdp._store.writer import output_format
 
@@ -18,8 +19,9 @@ def _check_out(arguments: argparse.Namespace, checkpoint: str | None) -> bool:
     """Returns whether --out exists and may be the work of an earlier run on the same checkpoint."""
     output_format(arguments.out, RESULT_SUFFIXES)
     require_distinct(arguments.out, arguments.input, checkpoint, getattr(arguments, "result", None))
-    resumed = bool(checkpoint and os.path.exists(checkpoint) and os.path.exists(arguments.out))
-    check_writable(arguments.out, arguments.overwrite or resumed)
+    resumed = bool(checkpoint and os.path.exists(checkpoint))
+    resumed = resumed and (isinstance(located(arguments.out), Place) or os.path.exists(arguments.out))
+    check_writable(arguments.out, arguments.overwrite or resumed, arguments.scratch)
     return resumed and not arguments.overwrite
 
 
@@ -38,7 +40,7 @@ def prepare(arguments: argparse.Namespace, checkpoint: str | None = None, time_l
         problem = open_input(arguments, time_limit)
         if resumed:  # A requeued job replaces its own earlier result, and nothing else.
             arguments.overwrite = _is_result_of(arguments.out, problem)
-            check_writable(arguments.out, arguments.overwrite)
+            check_writable(arguments.out, arguments.overwrite, arguments.scratch)
     return problem
 
 
@@ -46,7 +48,7 @@ def deliver(arguments: argparse.Namespace, result: Result) -> int:
     """Save first, since printing may block. If the disk is full, the figures of a long run are still shown."""
     try:
         if arguments.out:
-            result.save(arguments.out, overwrite=arguments.overwrite)
+            result.save(arguments.out, overwrite=arguments.overwrite, scratch=arguments.scratch)
     except Exception:
         show_outcome(arguments, result.summary())
         raise

@@ -1,5 +1,6 @@
 """Letting the stages of an import work side by side."""
 
+import contextvars
 import itertools
 from collections import deque
 from collections.abc import Iterable, Iterator
@@ -23,12 +24,16 @@ def ahead(batches: Iterable[Item], depth: int = 8) -> Iterator[Item]:
     if batch is not None and (import_limits.get()[1] or default_threads()) == 1:
         yield from itertools.chain([batch], batches)
     elif batch is not None:
-        pool = ThreadPoolExecutor(1, "streamsdp-import", import_limits.set, (import_limits.get(),))
+        pool, context = ThreadPoolExecutor(1, "streamsdp-import"), contextvars.copy_context()
+
+        def make() -> Item | None:
+            return next(batches, None)
+
         try:
-            coming = deque(pool.submit(next, batches, None) for _ in range(depth))
+            coming = deque(pool.submit(context.run, make) for _ in range(depth))
             while batch is not None:
                 yield batch
                 batch = coming.popleft().result()
-                coming.append(pool.submit(next, batches, None))
+                coming.append(pool.submit(context.run, make))
         finally:
             pool.shutdown(cancel_futures=True)

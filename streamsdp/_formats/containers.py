@@ -41,7 +41,10 @@ def _opened(source: Source) -> Any:
         import zarr
 
         with source.decoding("Zarr"):
-            return zarr.open(source.path, mode="r")
+            if source.zipped_zarr is None:
+                return zarr.open(source.path, mode="r")
+            archive = source.closing(zarr.storage.ZipStore(source.path, mode="r"))
+            return zarr.open(archive, mode="r", path=source.zipped_zarr)
     if source.magic.startswith(NETCDF_MAGICS):
         with source.decoding("netCDF"):
             return source.closing(_ClassicNetcdf(source))
@@ -58,9 +61,9 @@ def open_arrays(source: Source, options: ReadOptions) -> Content:
     root, name, key = _opened(source), source.name, source.member
     whole = name.removesuffix(f":{key}") if source.path else "FILE"
     with reading(name):
-        if HEADER_KEY in getattr(root, "attrs", ()) and not key:
-            raise source.error(None, "was written by streamsdp. Open a store with `open`, a result with `load_result`.")
         data = member(whole, root, key) if key else root
+        if HEADER_KEY in getattr(data, "attrs", ()):
+            raise source.error(None, "was written by streamsdp. Open a store with `open`, a result with `load_result`.")
         if options.columns is not None:
             parts = [member(name, data, str(column)) for column in options.columns]
             return Content.matrix(True, lambda final: from_indices(name, parts[: 2 + final.weighted], final, None))

@@ -9,6 +9,7 @@ from streamsdp._errors import InputError
 from streamsdp._formats.chunked import is_a
 from streamsdp._formats.triplets import ReadOptions
 from streamsdp._progress import log
+from streamsdp._store.backend import HEADER_KEY
 from streamsdp._store.labels import Labels
 from streamsdp._store.spool import BATCH_RECORDS
 
@@ -91,6 +92,8 @@ def member(name: str, holder: Any, key: str) -> Any:
 
 def _matrices(holder: Any) -> tuple[dict[str, Any], dict[str, tuple[int, ...]]]:
     members = _members(holder)
+    ours = tuple(f"{key}/" for key, each in members.items() if _is_group(each) and HEADER_KEY in each.attrs)
+    members = {key: each for key, each in members.items() if not key.startswith(ours)}
     return members, {key: shape for key in sorted(members) if len(shape := shape_of(members[key])) >= 2}
 
 

@@ -16,7 +16,11 @@ from streamsdp._errors import InputError, StreamsdpError
 from streamsdp._formats import ZARR_MAGIC
 from streamsdp._formats.tables.parts import first_part, is_zarr
 from streamsdp._progress import Meter, log
+from streamsdp._store.keyed import zarr_root
+from streamsdp._store.places import Place, from_url, split_member
+from streamsdp._store.remote import Remote
 from streamsdp._store.spool import ScratchFile
+from streamsdp._store.staging import scratch_space
 from streamsdp._types import PathLike
 
 #: Text is handled in pieces of about this size. A line of this length is always accepted.
@@ -36,22 +40,29 @@ _WIDE_PATTERNS = (
 )
 _WINDOWS_1252 = {0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)}
 _COMPRESSION_SUFFIXES = (".gz", ".bz2", ".xz", ".zip")
-# A URL has colons of its own. The one before a member follows the suffix of a file, and is the last.
-_URL_WITH_MEMBER = re.compile(r"(?i)(.*(?:://.*/|::).*\.(?:h5ad|h5|hdf5|loom|nc4?|zarr|zip|gz)/?):([^:]+)")
 
 
-def split_member(path: str) -> tuple[str, str]:
-    """The file or URL in data.h5ad:obsp/distances, and the member or "". A path that exists has no member."""
-    if os.path.lexists(path):
-        return path, ""
-    colons = (match.start() for match in re.finditer(r":(?!:|//|$)", path))
-    if at := max((at for at in colons if os.path.lexists(path[:at])), default=0):
-        return path[:at], path[at + 1 :]
-    return (match[1], match[2]) if (match := _URL_WITH_MEMBER.fullmatch(path)) else (path, "")
+def local_copy(place: Place, scratch: PathLike | None, stack: contextlib.ExitStack) -> str:
+    """Of an input at a URL, in scratch space, until the stack is closed."""
+    stack.callback(lambda held: held.close(), workspace := scratch_space(scratch))  # It lasts only while it is held.
+    try:
+        return str(Remote(place, InputError).fetch(workspace.path))
+    except FileNotFoundError:
+        raise InputError(f"{place}: does not exist. Check the URL.") from None
+
+
+def _zipped_zarr(path: str) -> str | None:
+    if not path.lower().endswith(".zip") or not os.path.isfile(path):
+        return None
+    import zipfile
+
+    with contextlib.suppress(OSError, zipfile.BadZipFile), zipfile.ZipFile(path) as archive:
+        return zarr_root(archive.namelist())
+    return None
 
 
 class Source:
-    """A file that can be read several times. A pipe is first copied, to scratch space if it is long."""
+    """A file that can be read several times. A pipe or a URL is first copied, to scratch space."""
 
     def __init__(
         self, origin: PathLike | IO[bytes], encoding: str | None = None, scratch: PathLike | None = None
@@ -70,9 +81,12 @@ class Source:
         self.is_folder = False
         #: The file or folder, or "" for a stream; and the group or array in it that `name` goes on to name, or "".
         self.path, self.member = "", ""
-        stream: Any = origin
+        stream: Any = (origin := from_url(origin))
         if isinstance(origin, str) and origin == "-":
             self.name, stream = "standard input", sys.stdin.buffer
+        elif isinstance(origin, Place):
+            self.name, self.member = str(origin), origin.member
+            self.path = local_copy(origin, scratch, self._resources)
         elif isinstance(origin, str | os.PathLike):
             self.name = os.fspath(origin)
             self.path, self.member = split_member(self.name)
@@ -81,7 +95,9 @@ class Source:
             self.name = name if isinstance(name, str) and name else "the input stream"
         else:
             raise InputError(f"source: is a {type(origin).__name__}. Pass a path, '-' or a file opened in binary mode.")
-        self.is_zarr = bool(self.path) and is_zarr(self.path)
+        #: Where Zarr starts in a ZIP archive, if that holds any.
+        self.zipped_zarr = _zipped_zarr(self.path)
+        self.is_zarr = bool(self.path) and (is_zarr(self.path) or self.zipped_zarr is not None)
         try:
             with self._reading():
                 if self.is_zarr:
@@ -128,7 +144,7 @@ class Source:
     @property
     def plain_name(self) -> str:
         """The file's own name in lower case, without the suffixes that compressors and editors add."""
-        name = Path(self.name).name.lower()
+        name = Path(self.path or self.name).name.lower()
         for suffix in (*_COMPRESSION_SUFFIXES, ".txt"):
             name = name.removesuffix(suffix)
         return name

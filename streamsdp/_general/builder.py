@@ -20,6 +20,7 @@ from streamsdp._ingest.repeats import finite_sums, summed_runs
 from streamsdp._problem import Problem
 from streamsdp._progress import Meter
 from streamsdp._reduce.hermitian import real_terms
+from streamsdp._store.places import StorageOptions
 from streamsdp._store.problem_writer import COST
 from streamsdp._store.spool import Records, select
 from streamsdp._structure.balances import MAX_TERMS
@@ -41,9 +42,10 @@ class Builder:
             builder.add_entries(numbers, [0, 1], [0, 1], 1.0)  # subject to X[0, 0] = X[1, 1] = 1.
         problem = builder.finish()
 
-    The problem is written when the `with` block ends; after an exception nothing is left behind. A method that gets
-    a wrong shape, an index out of range or a value that is not finite raises `InputError`, and adds nothing. The
-    arguments `store`, `overwrite`, `memory` and `scratch` are those of `read`.
+    The problem is written when the `with` block ends; after an exception nothing is left behind. A method that gets a
+    wrong shape, an index out of range or a value that is not finite raises `InputError`, and adds nothing. The
+    arguments `store`, `overwrite`, `memory`, `scratch`, `compress`, `storage_options` and `progress` are those of
+    `read`.
 
     Args:
         blocks: The order of X, or the orders of its blocks. A negative size marks a diagonal block. With `base`,
@@ -70,6 +72,9 @@ class Builder:
         scratch: PathLike | None = None,
         hermitian: bool = False,
         base: Problem | None = None,
+        compress: bool | None = None,
+        storage_options: StorageOptions = None,
+        progress: bool = False,
     ) -> None:
         check_flag("maximise", maximise)
         check_flag("hermitian", hermitian)
@@ -88,7 +93,7 @@ class Builder:
         self._problem: Problem | None = None
         self._open, self._changes_base_rows = True, False
         with contextlib.ExitStack() as stack:
-            self._importer = stack.enter_context(Importer(store, overwrite, memory, scratch))
+            self._importer = stack.enter_context(Importer.among(locals()))
             self._importer.admit("blocks", n, 32)
             self._writer = self._importer.writer(n)
             self._cost, self._entries = self._importer.sorter(np.float64), self._importer.sorter(np.int64, np.float64)

@@ -16,6 +16,7 @@ from streamsdp._general.vectors import sliceable
 from streamsdp._ingest.arguments import as_array, number_array
 from streamsdp._ingest.importer import Memory
 from streamsdp._problem import Problem
+from streamsdp._store.places import StorageOptions
 from streamsdp._store.spool import Records
 from streamsdp._types import Array, PathLike
 
@@ -149,15 +150,19 @@ def sdp(
     overwrite: bool = False,
     memory: Memory = None,
     scratch: PathLike | None = None,
+    compress: bool | None = None,
+    storage_options: StorageOptions = None,
+    progress: bool = False,
 ) -> Problem:
     """Make a problem from its matrices. For very many constraints, `Builder` is faster.
 
         minimise <C, X> + offset + penalties   subject to   <A[k], X> (=, <=, >=) b[k],   X positive semidefinite
 
     Each matrix is symmetric and of shape (n, n): a dense array, a SciPy sparse matrix, a `LowRank`, or None for zero.
-    With `blocks` it may also be a list of those, one for each block, in which a diagonal block may be a vector.
-    If any matrix has a complex type, all must be Hermitian. X is then Hermitian too, and `<C, X>` is `trace(C @ X)`.
-    The arguments `store`, `overwrite`, `memory` and `scratch` are those of `read`.
+    With `blocks` it may also be a list of those, one for each block, in which a diagonal block may be a vector. If any
+    matrix has a complex type, all must be Hermitian. X is then Hermitian too, and `<C, X>` is `trace(C @ X)`. The
+    arguments `store`, `overwrite`, `memory`, `scratch`, `compress`, `storage_options` and `progress` are those of
+    `read`.
 
     Args:
         C: The cost matrix.
@@ -181,6 +186,7 @@ def sdp(
         blocks = [_order_of(*next((item for item in named if item[1] is not None), named[0]))]
     structure = BlockStructure(blocks)
     places: dict[str, Any] = {"store": store, "overwrite": overwrite, "memory": memory, "scratch": scratch}
+    places |= {"compress": compress, "storage_options": storage_options, "progress": progress}
     hermitian = any(_is_complex(matrix) for _, matrix in named)
     with Builder(blocks, maximise=maximise, offset=offset, hermitian=hermitian, **places) as builder:
         if (count := as_array("b", b).size) != len(named) - 1:

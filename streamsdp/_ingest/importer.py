@@ -1,6 +1,7 @@
 """One import from start to end: its memory, its scratch space, its output and its summary."""
 
 import contextlib
+import inspect
 import os
 from collections.abc import Sequence
 from types import TracebackType
@@ -10,11 +11,13 @@ from numpy.typing import DTypeLike
 
 from streamsdp._errors import InputError, OutputError, check_number
 from streamsdp._ingest import DUPLICATES
+from streamsdp._ingest.arguments import check_flag
 from streamsdp._limits import limited
 from streamsdp._problem import ANCESTORS, StoredProblem
-from streamsdp._progress import log
+from streamsdp._progress import log, showing_bar
 from streamsdp._registry import check_choice
 from streamsdp._resources import Budget
+from streamsdp._store.places import Place, StorageOptions, located
 from streamsdp._store.problem_writer import MAX_ORDER, STORE_SUFFIXES, ProblemWriter
 from streamsdp._store.sort import Sorter
 from streamsdp._store.spool import Spool
@@ -47,7 +50,16 @@ class Importer:
         duplicates: str | None = None,
         threads: int | None = None,
         time_limit: float | None = None,
+        compress: bool | None = None,
+        storage_options: StorageOptions = None,
+        progress: bool = False,
     ) -> None:
+        check_flag("compress", compress or False)
+        check_flag("progress", progress)
+        store = None if store is None else located(store, storage_options)
+        self._compress, self._progress = None if compress is None else bool(compress), progress
+        #: What holds the input open. That may be the file into which the store is to go.
+        self.inputs = contextlib.ExitStack()
         check_number("threads", threads, 1, integer=True)
         check_number("time_limit", time_limit, 0, closed=True)
         self._limits = None if threads is time_limit is None else limited(time_limit, threads)
@@ -66,9 +78,16 @@ class Importer:
             raise OutputError(f"{scratch}: is not a folder, so it cannot be scratch space. Create it, or name another.")
         if store is not None:
             output_format(store, STORE_SUFFIXES)
-            check_writable(store, overwrite)
+            check_writable(store, overwrite, scratch)
+
+    @classmethod
+    def among(cls, arguments: dict[str, Any]) -> Self:
+        """From those of a public function's arguments that have the names of its own."""
+        return cls(**{name: arguments[name] for name in inspect.signature(cls).parameters if name in arguments})
 
     def __enter__(self) -> Self:
+        self._resources.enter_context(showing_bar(self._progress))
+        self._resources.enter_context(self.inputs)
         if self._limits:
             self._resources.enter_context(self._limits)
         return self
@@ -110,8 +129,8 @@ class Importer:
         return spool
 
     def writer(self, n: int) -> ProblemWriter:
-        spill_bytes = min(self._work // 8, 256_000_000)
-        writer = ProblemWriter(n, self._store, overwrite=self._overwrite, scratch=self.scratch, spill_bytes=spill_bytes)
+        options = {"overwrite": self._overwrite, "scratch": self.scratch, "compress": self._compress}
+        writer = ProblemWriter(n, self._store, spill_bytes=min(self._work // 8, 256_000_000), **options)
         return self._resources.enter_context(writer)
 
     def count(self, what: str, amount: int) -> None:
@@ -120,6 +139,8 @@ class Importer:
             self.notes[what] = self.notes.get(what, 0) + int(amount)
 
     def commit(self, writer: ProblemWriter, **attributes: Any) -> StoredProblem:
+        if isinstance(self._store, Place) and self._store.member:
+            self.inputs.close()
         problem = StoredProblem(writer.commit(notes=self.notes, **attributes))
         shown = {key: value for key, value in self.notes.items() if key not in ("source", ANCESTORS)}
         figures = (f"{key.replace('_', ' ')}: {_shown(value)}" for key, value in shown.items())

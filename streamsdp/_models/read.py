@@ -17,6 +17,7 @@ from streamsdp._models import MODELS
 from streamsdp._models.model import Model
 from streamsdp._problem import Problem
 from streamsdp._registry import check_choice
+from streamsdp._store.places import StorageOptions, from_url
 from streamsdp._types import PathLike
 
 
@@ -42,6 +43,10 @@ def read(
     weighting: float | None = None,
     bias_sweeps: int | None = None,
     vertex_weights: Any = None,
+    complement: bool = False,
+    compress: bool | None = None,
+    storage_options: StorageOptions = None,
+    progress: bool = False,
 ) -> Problem:
     """Make a problem from a file, in bounded memory.
 
@@ -51,8 +56,8 @@ def read(
         problem = streamsdp.read("ratings.csv", model="noisy-completion", store="ratings.zarr")
 
     Args:
-        source: A path, "-" for standard input, or a file opened in binary mode. It may be compressed by gzip, bzip2,
-            xz or ZIP. It may also be a folder of Parquet files.
+        source: A path, a URL, "-" for standard input, or a file opened in binary mode. It may be compressed by gzip,
+            bzip2, xz or ZIP. It may also be a folder of Parquet files.
         model: What to make of the data. The first choice for each kind is its default.
 
             - a graph: "maxcut", "theta" or "bisection"
@@ -64,7 +69,8 @@ def read(
             SeDuMi files state their own problem, and take no model.
         weight: As in `noisy_completion` or `phase_retrieval`.
         format: "sdpa", "sedumi", "gset", "metis", "dimacs", "mtx", "edges", "ratings", "table", "netflix",
-            "qubo", "g2o", "toro", "npz" or "parquet". By default it is detected from the content and the name.
+            "qubo", "coo", "biqmac", "mqlib", "g2o", "toro", "npz" or "parquet". By default it is detected from the
+            content and the name.
         duplicates: How to merge the values of an edge or entry that is given more than once: "first", "last", "sum",
             "mean", "min" or "max". By default, equal repeats count once and others are refused.
         columns: A table's two columns of ids and its column of values, by name or by position from 1. Give a list,
@@ -73,8 +79,9 @@ def read(
         separator: What separates the fields of a table, such as ";" or "tab". By default this is detected.
         decimal: The decimal mark, "." or ",". The other one may then separate thousands.
         encoding: The encoding of text that has no byte-order mark and is neither UTF-8 nor Windows-1252.
-        store: A path that ends in .zarr or .h5, where the problem is written for later use with `open`. By default
-            the problem is kept in memory, or in `scratch` if it is large.
+        store: Where the problem is written for later use with `open`: a path or URL that ends in .zarr, .h5 or .zip;
+            a group in a file of yours, as in "cells.h5:sdp"; or an empty group of h5py or zarr. By default the
+            problem is kept in memory, or in `scratch` if it is large.
         overwrite: Whether an existing store may be replaced. The input never is, nor is a container that holds arrays
             which streamsdp did not write.
         memory: A limit on the peak memory of the process during this call, as in `solve`. It does not carry over to
@@ -86,6 +93,10 @@ def read(
         weighting: As in `noisy_completion`.
         bias_sweeps: As in `noisy_completion`.
         vertex_weights: As in `theta`, or True for the weights in a METIS or DIMACS file.
+        complement: As in `theta`.
+        compress: Whether to compress the store. By default it is compressed only if it outgrows the machine's memory.
+        storage_options: The arguments of fsspec's file system for a URL, such as credentials or an endpoint.
+        progress: Whether to show a bar, in a terminal or a notebook. It needs the extra `progress`.
 
     Raises:
         InputError: If the file is missing, malformed or ambiguous, or an option does not apply to it.
@@ -99,20 +110,21 @@ def read(
         MODELS.get(model or ""),
         {"weight": weight, "weighting": weighting, "bias_sweeps": bias_sweeps, "vertex_weights": vertex_weights},
     )
+    own["complement"] = complement or None
     for name, value in own.items():
         if value is not None and not (chosen and name in chosen.options):
             takers = " and ".join(each.name for each in MODELS.values() if name in each.options)
             raise InputError(f"{name}: is only for {takers}. Name the --model, or omit it.")
     given: dict[str, Any] = own | {"seed": whole_number("seed", seed, 0, 2**64 - 1)}
     table = {"columns": columns, "header": header, "separator": separator, "decimal": decimal}
-    with Importer(store, overwrite, memory, scratch, duplicates, threads, time_limit) as importer:
-        importer.spare(source)
+    with Importer.among(locals()) as importer:
+        importer.spare(source := from_url(source, storage_options))
         if chosen and chosen.reads is None:
             if any(value is not None for value in (duplicates, encoding, *table.values())):
                 raise InputError(f"model: {model} reads arrays, to which no option for tables applies. Omit them.")
             return chosen.build(source, importer, **{name: given[name] for name in chosen.options})
-        with contextlib.closing(Source(source, encoding, scratch)) as file:
-            return _read(file, format, chosen, read_options(importer.reserve, **table), importer, given)
+        file = importer.inputs.enter_context(contextlib.closing(Source(source, encoding, scratch)))
+        return _read(file, format, chosen, read_options(importer.reserve, **table), importer, given)
 
 
 def _for_model(options: ReadOptions, model: Model | None) -> ReadOptions:

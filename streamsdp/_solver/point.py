@@ -3,6 +3,7 @@
 import contextlib
 import numbers
 import os
+import weakref
 import zipfile
 from collections.abc import Iterator
 from pathlib import Path
@@ -12,6 +13,7 @@ import numpy as np
 from numpy.lib import format as npy
 
 from streamsdp._errors import InputError, StoreError
+from streamsdp._formats.source import local_copy
 from streamsdp._linalg.blocks import aligned, steps
 from streamsdp._methods.method import Status
 from streamsdp._operators.oracle import Oracle
@@ -21,6 +23,7 @@ from streamsdp._solver.result import FACTORS, LAST_Y, POSITIONS, Result
 from streamsdp._store.container import open_container
 from streamsdp._store.labels import Labels
 from streamsdp._store.mapped import RUN, fill, in_runs
+from streamsdp._store.places import Place, is_group, located
 from streamsdp._types import Array
 
 _FIGURES = ("objective", "bound", "gap", "infeasibility")
@@ -67,6 +70,12 @@ def _bare_arrays(path: Path) -> dict[str, Any] | None:
     return None
 
 
+def _fetched(place: Place, owner: object) -> str:
+    """A local copy, for NumPy to read, that lasts as long as its owner."""
+    weakref.finalize(owner, (stack := contextlib.ExitStack()).close)
+    return local_copy(place, None, stack)
+
+
 class Point:
     """Checks the shapes at once, and reads the numbers only when asked, each process its own share."""
 
@@ -89,9 +98,11 @@ class Point:
             # A summary has None for NaN, which would hide a false claim.
             self.claims = source.summary() | {key: getattr(source, key) for key in _FIGURES}
             self.claims[ANCESTORS] = source._ancestors
-        elif isinstance(source, str | os.PathLike):
-            self._name = str(source)
-            if (arrays := _bare_arrays(Path(source))) is None:
+        elif isinstance(source, str | os.PathLike) or is_group(source):
+            self._name = str(source := located(source))
+            if isinstance(source, Place) and source.is_remote and source.file_name.endswith((".npy", ".npz")):
+                source = _fetched(source, self)
+            if isinstance(source, Place) or (arrays := _bare_arrays(Path(source))) is None:
                 container = open_container(source, "result")
                 self._arrays = {key: container[key] for key in ("y", *container.names())}
                 self.claims = container.attributes

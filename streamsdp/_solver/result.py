@@ -22,6 +22,7 @@ from streamsdp._solver.saving import save_together
 from streamsdp._store.container import Container, open_container
 from streamsdp._store.labels import Labels
 from streamsdp._store.mapped import WINDOW_BYTES, fill, is_memory, mapped_zeros
+from streamsdp._store.places import StorageOptions, located
 from streamsdp._store.writer import Writer, output_format
 from streamsdp._types import Array, PathLike
 
@@ -207,27 +208,36 @@ class Result:
             figures["error_bounds"] = dataclasses.asdict(self.error_bounds)
         return {key: _plain(value) for key, value in figures.items()}
 
-    def save(self, path: PathLike, *, overwrite: bool = False) -> None:
+    def save(
+        self,
+        path: PathLike,
+        *,
+        overwrite: bool = False,
+        storage_options: StorageOptions = None,
+        scratch: PathLike | None = None,
+    ) -> None:
         """Write the result for `load_result`. The file appears complete or not at all.
 
         Under MPI, every rank must call this.
 
         Args:
-            path: A name that ends in .zarr, .h5 or .npz.
+            path: A path or URL that ends in .zarr, .h5, .npz or .zip; or a group, as for the `store` of `read`.
             overwrite: Whether an existing result may be replaced. The problem's store never is, nor is a container
                 that holds arrays which streamsdp did not write.
+            storage_options: As in `read`.
+            scratch: The folder in which a result for a URL or a group is put together. By default, the system's.
 
         Raises:
             InputError: If the path has another ending.
             OutputError: If the path exists and `overwrite` is not set, or it cannot be written.
         """
-        format_ = output_format(path, RESULT_SUFFIXES)
+        format_ = output_format(path := located(path, storage_options), RESULT_SUFFIXES)
 
         def start() -> Writer:
             with contextlib.suppress(StoreError):
                 if overwrite and open_container(path, "problem").fingerprint == self.fingerprint:
                     raise OutputError(f"{path}: is the store of this result's problem. Choose another name.")
-            return Writer(path, format_, overwrite=overwrite)
+            return Writer(path, format_, overwrite=overwrite, scratch=scratch)
 
         def finish(writer: Writer) -> None:
             arrays, attributes = self._stored_form()
@@ -273,19 +283,27 @@ class Result:
         return html_table("streamsdp result", self.summary())
 
 
-def load_result(path: PathLike, *, memory: int | str | None = None, scratch: PathLike | None = None) -> Result:
+def load_result(
+    path: PathLike,
+    *,
+    memory: int | str | None = None,
+    scratch: PathLike | None = None,
+    storage_options: StorageOptions = None,
+) -> Result:
     """Read a result that `Result.save` or the option `--out` wrote.
 
     Args:
-        path: A .zarr, .h5 or .npz result.
+        path: The result, in any place that `open` takes.
         memory: A limit on the memory of the process, as in `solve`. If the result does not fit, y is copied to a
             temporary file and mapped from there.
         scratch: The folder for that file. By default, the system's.
+        storage_options: As in `read`.
 
     Raises:
         StoreError: If the path is missing, is no result, or is damaged or too new.
     """
-    container, budget = open_container(path, "result"), Budget.of(memory)
+    container, budget = open_container(located(path, storage_options), "result"), Budget.of(memory)
+    container.admit(budget, scratch)
     held = container.stored_bytes <= budget.free or 8 * len(container["y"]) <= WINDOW_BYTES or is_memory(scratch)
     stored = (container[name] for name in ("y", LAST_Y) if name in container)
     result = _load(container, *(y.load() if held else fill(mapped_zeros(len(y), scratch), y.chunks()) for y in stored))

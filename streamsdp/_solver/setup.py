@@ -17,6 +17,7 @@ from streamsdp._methods.method import Context, Method, Workload
 from streamsdp._operators.factors import Factors
 from streamsdp._operators.oracle import Oracle
 from streamsdp._problem import Problem
+from streamsdp._progress import counting_passes
 from streamsdp._reduce.reduction import Reduction
 from streamsdp._resources import Budget, default_threads
 from streamsdp._runtime.group import Group, MpiGroup
@@ -108,4 +109,5 @@ def set_up(
         setup = Setup(problem, settings, oracle, Reduction(oracle), certifier, plan_for)
         if workload:
             setup.prepare_for(workload)
-        yield setup
+        with counting_passes(workload.name if workload else "solve", lambda: session.passes):
+            yield setup

@@ -62,6 +62,9 @@ class Sink(Protocol):
     def write(self, layout: ArrayLayout, index: int, chunk: Array) -> None:
         """Add a chunk. `layout.shape` has the final length if that is known, else the length so far."""
 
+    def take(self, layout: ArrayLayout, index: int) -> Array:
+        """Give back a chunk that was not compressed, perhaps padded, so that another sink can have it."""
+
     def finish(self, layouts: list[ArrayLayout], header: dict[str, Any]) -> None:
         """Write the header, which marks the file as complete, and close."""
 
@@ -117,11 +120,19 @@ class MemoryFile:
         self.size = 0
         self._header: dict[str, Any] | None = None
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        for chunk in (chunk for chunks in self.chunks.values() for chunk in chunks):
+            chunk.flags.writeable = False
+
     def write(self, layout: ArrayLayout, index: int, chunk: Array) -> None:
         copy = chunk.copy()
         copy.flags.writeable = False
         self.chunks.setdefault(layout.name, []).append(copy)
         self.size += copy.nbytes
+
+    def take(self, layout: ArrayLayout, index: int) -> Array:
+        return self.chunks[layout.name][index]
 
     def finish(self, layouts: list[ArrayLayout], header: dict[str, Any]) -> None:
         self._header = header

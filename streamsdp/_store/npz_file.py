@@ -11,7 +11,12 @@ from typing import IO, Any
 
 from numpy.lib import format as npy
 
-from streamsdp._store.backend import HEADER_KEY, ArrayLayout, Damage, Fill, read_into
+from streamsdp._errors import StreamsdpError
+from streamsdp._store.backend import HEADER_KEY, ArrayLayout, Backend, Damage, Fill, read_into
+from streamsdp._store.keyed import Zipped, zarr_root
+from streamsdp._store.remote import RemoteFile
+from streamsdp._store.unpacking import Unpacked
+from streamsdp._store.zarr_file import ZarrSource
 from streamsdp._types import Array
 
 _HEADER_MEMBER = f"{HEADER_KEY}.json"
@@ -38,6 +43,9 @@ class NpzSink:
         assert self._member
         self._member.write(chunk.reshape(-1).view("u1").data)
 
+    def take(self, layout: ArrayLayout, index: int) -> Array:
+        raise NotImplementedError("Only the chunks of a problem move, and an archive holds none.")
+
     def finish(self, layouts: list[ArrayLayout], header: dict[str, Any]) -> None:
         for layout in layouts:
             if 0 in layout.shape:
@@ -58,18 +66,32 @@ class NpzSink:
 def _archive_errors() -> Iterator[None]:
     try:
         yield
-    except Damage:
+    except (Damage, StreamsdpError):
         raise
     except Exception as error:  # zipfile and the .npy header parser raise a dozen kinds on damaged bytes.
         raise Damage(f"the archive cannot be read ({error})") from error
 
 
-class NpzSource:
-    def __init__(self, path: Path) -> None:
-        self._raw = path.open("rb")
-        weakref.finalize(self, self._raw.close)
+def open_archive(file: IO[bytes], member: str, is_remote: bool) -> Backend:
+    """A ZIP archive, of NumPy arrays or of a Zarr store. The source closes the file."""
+    try:
         with _archive_errors():
-            self._archive = zipfile.ZipFile(self._raw)
+            archive = zipfile.ZipFile(file)
+    except BaseException:
+        file.close()
+        raise
+    root = zarr_root(archive.namelist())
+    if root is None and not member:
+        source: Backend = NpzSource(file, archive)
+    else:
+        source = ZarrSource(Zipped(archive), f"{root or ''}{member}{'/' * bool(member)}", is_remote)
+    weakref.finalize(source, file.close)
+    return source
+
+
+class NpzSource:
+    def __init__(self, file: Any, archive: zipfile.ZipFile) -> None:
+        self._raw, self._archive = file, archive
 
     def header(self) -> Any:
         if _HEADER_MEMBER not in self._archive.namelist():
@@ -87,7 +109,10 @@ class NpzSource:
                 raise Damage(f"array {layout.name} has another shape or type than the header says")
             origin = self._raw.tell()
 
-        def fill(start: int, out: Array) -> None:
-            read_into(self._raw.fileno(), origin + start * layout.row_bytes, out, f"array {layout.name}")
+        remote = self._raw.raw if isinstance(self._raw.raw, RemoteFile) else None
 
-        return fill
+        def fill(start: int, out: Array) -> None:
+            offset, what = origin + start * layout.row_bytes, f"array {layout.name}"
+            remote.read_into(offset, out, what) if remote else read_into(self._raw.fileno(), offset, out, what)
+
+        return Unpacked(layout, layout.chunk_rows, fill, is_remote=True) if remote else fill

@@ -186,15 +186,15 @@ class ProblemWriter:
         return self._writer.commit("problem", attributes, notes, version=5 if hermitian or self._factors else 1)
 
 
-def copy_problem(source: Container, path: PathLike, overwrite: bool) -> None:
-    """Write a verified copy of a problem, with the same fingerprint."""
+def copy_problem(source: Container, path: PathLike, **options: Any) -> Container:
+    """Write a verified copy of a problem, with the same fingerprint. `options` go to `Writer`."""
     attributes = dict(source.attributes)
     notes = attributes.pop("notes", None)
-    with Writer(path, output_format(path, STORE_SUFFIXES), overwrite=overwrite) as writer:
+    with Writer(path, output_format(path, STORE_SUFFIXES), **options) as writer:
         for name in source.names():
             array = source[name]
             column = writer.column(name, array.dtype, array.shape[1:], elide=array.constant is not None)
             for chunk in array.chunks():
                 column.append(chunk)
             column.close()
-        writer.commit("problem", attributes, notes, source.format_version)
+        return writer.commit("problem", attributes, notes, source.format_version)

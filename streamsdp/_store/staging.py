@@ -4,6 +4,7 @@ import contextlib
 import errno
 import fcntl
 import glob
+import json
 import os
 import shutil
 import stat
@@ -15,7 +16,11 @@ from pathlib import Path
 from typing import Any
 
 from streamsdp._errors import InputError, OutputError
-from streamsdp._store.contents import why_not_ours
+from streamsdp._store import groups
+from streamsdp._store.backend import HEADER_KEY
+from streamsdp._store.contents import format_by_content, format_by_head, why_not_ours
+from streamsdp._store.places import Place, as_path, from_url, located
+from streamsdp._store.remote import Remote, without_collection
 from streamsdp._types import PathLike
 
 _SUFFIX = ".partial"
@@ -84,28 +89,64 @@ def _sync(path: PathLike) -> None:
         os.close(descriptor)
 
 
-class Staged:
-    """An output under construction at `draft`, which `publish` moves to its destination in one step."""
+def _zipped(folder: Path) -> None:
+    """Put an archive in the place of a folder. Its members stay as they are, which is how zarr expects them."""
+    import zipfile
 
-    def __init__(self, path: PathLike, overwrite: bool) -> None:
-        self.path, self._overwrite = Path(path), overwrite
+    files = folder.rename(folder.with_name(f"{folder.name}.files"))
+    with zipfile.ZipFile(folder, "w") as archive:
+        for path in sorted(filter(Path.is_file, files.rglob("*"))):
+            archive.write(path, path.relative_to(files))
+            path.unlink()
+
+
+class Staged:
+    """An output under construction at `draft`, which `publish` moves to its destination in one step.
+
+    For a `Place`, the draft lies in scratch space. It is copied, and then the header marks the copy as complete.
+    """
+
+    def __init__(self, path: PathLike, overwrite: bool, scratch: PathLike | None = None) -> None:
+        self.path, self._overwrite = path if isinstance(path, Place) else Path(path), overwrite
+        is_file_at_url = isinstance(path, Place) and not path.is_inside
+        self._remote = Remote(path, OutputError) if isinstance(path, Place) and is_file_at_url else None
         with writing(path):
             self._check_destination()
-            self._workspace = Workspace(self.path.parent, self.path.name)
-        self.draft = self._workspace.path / self.path.name
+            if isinstance(self.path, Place):
+                self._workspace, name = scratch_space(scratch), self.path.file_name * is_file_at_url or "draft"
+            else:
+                self._workspace, name = Workspace(self.path.parent, self.path.name), self.path.name
+        self.draft = self._workspace.path / name
+
+    def _look(self) -> tuple[bool, str | None]:
+        """Whether something is at the destination, and why it must not be replaced."""
+        if remote := self._remote:
+            if (head := remote.head()) is not None:
+                with without_collection():
+                    return True, why_not_ours(format_by_head(head) if self._overwrite else None, remote.seekable())
+            return bool(keys := remote.listing()), why_not_ours("keys" if keys and self._overwrite else None, remote)
+        if isinstance(self.path, Place):
+            return groups.look_at(self.path)
+        exists = os.path.lexists(self.path)
+        return exists, why_not_ours(format_by_content(self.path) if exists and self._overwrite else None, self.path)
 
     def _check_destination(self) -> None:
-        if not os.path.lexists(self.path):
-            return
-        if not self._overwrite:
+        exists, cause = self._look()
+        if exists and not self._overwrite:
             raise OutputError(f"{self.path}: already exists. Choose another name, or pass --overwrite.")
-        if cause := why_not_ours(self.path):
+        if exists and cause:
             raise OutputError(
                 f"{self.path}: {cause}, so it is not replaced. Choose another name, or remove it yourself."
             )
 
     def publish(self) -> None:
+        """The draft of a `Place` stays until `discard`."""
         with writing(self.path):
+            if self.draft.is_dir() and self.draft.suffix.lower() == ".zip":
+                _zipped(self.draft)
+            if isinstance(self.path, Place):
+                self._check_destination()
+                return self._send(self._remote) if self._remote else groups.copy_into(self.path, self.draft)
             for entry in (*self.draft.rglob("*"), self.draft):
                 _sync(entry)
             self._check_destination()
@@ -117,6 +158,17 @@ class Staged:
                 _sync(self.path.parent)
         self.discard()
 
+    def _send(self, remote: Remote) -> None:
+        if not self.draft.is_dir():
+            return remote.send_file(self.draft)
+        # It names the arrays of the old store too, so that `overwrite` knows as ours whatever a kill leaves.
+        root, arrays = json.loads((self.draft / "zarr.json").read_bytes()), {}
+        with contextlib.suppress(FileNotFoundError):
+            arrays = json.loads(remote.read("zarr.json"))["attributes"][HEADER_KEY]["arrays"]
+        names = [name for each in (arrays, root["attributes"][HEADER_KEY]["arrays"]) for name in each]
+        root["attributes"][HEADER_KEY] = {"complete": False, "arrays": {name: {} for name in names}}
+        remote.send_folder(self.draft, "zarr.json", json.dumps(root).encode())
+
     def discard(self) -> None:
         self._workspace.close()
 
@@ -124,6 +176,8 @@ class Staged:
 @contextlib.contextmanager
 def staged_file(path: PathLike, overwrite: bool) -> Iterator[Path]:
     """Yield a temporary path, and move it to `path` if the block ends well."""
+    if isinstance(path := from_url(path), Place) and path.is_inside:
+        raise OutputError(f"{path}: names a group, but this output is a file. Give it a name of its own.")
     staged = Staged(path, overwrite)
     try:
         with writing(path):
@@ -144,10 +198,11 @@ def _is_same(output: PathLike, other: Any) -> bool:
 
 def require_distinct(output: PathLike, *others: Any) -> None:
     """Not even `overwrite` lets an output take the place of an input: a path, "-" or an open file."""
-    if any(_is_same(output, other) for other in others):
+    output = as_path(place) if isinstance(place := located(output), Place) else place
+    if any(_is_same(output, from_url(other)) for other in others):
         raise InputError(f"{output}: is also an input or the checkpoint of this run. Choose another name.")
 
 
-def check_writable(path: PathLike, overwrite: bool) -> None:
+def check_writable(path: PathLike, overwrite: bool, scratch: PathLike | None = None) -> None:
     """Raise now what writing `path` would raise after hours of work."""
-    Staged(path, overwrite).discard()
+    Staged(located(path), overwrite, scratch).discard()

@@ -2,6 +2,7 @@
 
 import json
 import math
+import shutil
 from collections.abc import Iterable
 from pathlib import Path
 from types import TracebackType
@@ -12,8 +13,12 @@ import xxhash
 from numpy.typing import DTypeLike
 
 from streamsdp._errors import InputError
+from streamsdp._progress import log
+from streamsdp._resources import default_memory
 from streamsdp._store.backend import ArrayLayout, MemoryFile, Sink, checksum
 from streamsdp._store.container import CONTAINER_SUFFIXES, Container, fingerprint_of, json_digest, open_container
+from streamsdp._store.groups import holder_format
+from streamsdp._store.places import Place, located
 from streamsdp._store.staging import Staged, Workspace, scratch_space, writing
 from streamsdp._store.zarr_file import ZarrSink
 from streamsdp._types import Array, PathLike
@@ -22,23 +27,26 @@ CHUNK_ENTRIES = 1 << 19
 
 
 def output_format(path: PathLike, allowed: tuple[str, ...]) -> str:
-    """The format that the name of an output asks for."""
-    format_ = CONTAINER_SUFFIXES.get(Path(path).suffix.lower())
+    """The format that the name of an output asks for. A .zip holds Zarr, and a group has the format of its file."""
+    if isinstance(path := located(path), Place) and path.is_inside:
+        return holder_format(path)
+    suffix = Path(path.file_name if isinstance(path, Place) else path).suffix.lower()
+    format_ = CONTAINER_SUFFIXES.get(".zarr" if suffix == ".zip" else suffix)
     if format_ not in {CONTAINER_SUFFIXES[suffix] for suffix in allowed}:
         raise InputError(f"{path}: the name does not tell the format. End it in {' or '.join(allowed)}.")
     return str(format_)
 
 
-def _sink(path: Path, format_: str) -> Sink:
+def _sink(path: Path, format_: str, compress: bool) -> Sink:
     if format_ == "hdf5":
         from streamsdp._store.hdf5_file import Hdf5Sink
 
-        return Hdf5Sink(path)
+        return Hdf5Sink(path, compress)
     if format_ == "npz":
         from streamsdp._store.npz_file import NpzSink
 
         return NpzSink(path)
-    return ZarrSink(path)
+    return ZarrSink(path, compress)
 
 
 class Column:
@@ -91,6 +99,10 @@ class Column:
             self._writer.emit(self.layout, len(self._checksums) - 1, chunk)
 
     @property
+    def chunk_count(self) -> int:
+        return len(self._checksums)
+
+    @property
     def layout(self) -> ArrayLayout:
         length = len(self) if self._total is None else self._total
         return ArrayLayout(self._name, self._dtype, (length, *self._row_shape), self._chunk_rows)
@@ -113,6 +125,7 @@ class Writer:
     """Builds a container. Use it in a `with` block: without `commit`, nothing is left behind.
 
     With no `path` the container is kept in memory, until it outgrows `spill_bytes` and moves to `scratch`.
+    With `compress` None, it is compressed from the start again once it outgrows the machine's memory.
     """
 
     def __init__(
@@ -124,16 +137,19 @@ class Writer:
         scratch: PathLike | None = None,
         spill_bytes: int = 64_000_000,
         chunk_entries: int = CHUNK_ENTRIES,
+        compress: bool | None = False,
     ) -> None:
         self.chunk_entries = chunk_entries
         self._scratch, self._spill_bytes = scratch, spill_bytes
         self._columns: dict[str, Column] = {}
         self._workspace: Workspace | None = None
-        self._staged = None if path is None else Staged(path, overwrite)
-        self._place = Path(path or "memory")
+        self._format, self._compress = format_, compress
+        self._written, self._plain_bytes = 0, default_memory() if compress is None else math.inf
+        self._staged = None if path is None else Staged(located(path), overwrite, scratch)
+        self._place: PathLike = self._staged.path if self._staged else "memory"
         self._committed = False
         with writing(self._place):
-            self._sink = _sink(self._staged.draft, format_) if self._staged else MemoryFile()
+            self._sink = _sink(self._staged.draft, format_, bool(compress)) if self._staged else MemoryFile()
 
     def __enter__(self) -> Self:
         return self
@@ -179,17 +195,39 @@ class Writer:
         """Take a finished chunk from a column."""
         with writing(self._place):
             self._sink.write(layout, index, chunk)
-        if isinstance(self._sink, MemoryFile) and self._sink.size > self._spill_bytes:
-            self._spill(self._sink)
+        self._written += chunk.nbytes
+        if isinstance(self._sink, MemoryFile):
+            if self._sink.size > self._spill_bytes:
+                self._spill()
+        elif self._compress is None and self._written > self._plain_bytes:
+            self._compress_all()
 
-    def _spill(self, memory: MemoryFile) -> None:
+    def _move(self, path: Path) -> None:
+        """Go on in a new sink, which first takes the chunks so far."""
+        old, self._sink = self._sink, _sink(path, self._format, bool(self._compress))
+        try:
+            for column in self._columns.values():
+                for index in range(column.chunk_count):
+                    self._sink.write(column.layout, index, old.take(column.layout, index))
+        finally:
+            old.abandon()
+
+    def _spill(self) -> None:
         self._workspace = scratch_space(self._scratch)
         self._place = self._workspace.path / "problem.zarr"
         with writing(self._place):
-            self._sink = ZarrSink(self._place)
-            for name, chunks in memory.chunks.items():
-                for index, chunk in enumerate(chunks):
-                    self._sink.write(self._columns[name].layout, index, chunk)
+            self._move(self._place)
+
+    def _compress_all(self) -> None:
+        """The page cache could not hold the store, so that every pass would wait for the disk."""
+        log.info("the store outgrows this machine's memory, so it is compressed")
+        self._compress, path = True, self._staged.draft if self._staged else Path(self._place)
+        with writing(self._place):
+            plain = path.rename(path.with_name(f"{path.name}.plain"))
+            if isinstance(self._sink, ZarrSink):
+                self._sink.path = plain
+            self._move(path)
+            shutil.rmtree(plain) if plain.is_dir() else plain.unlink()
 
     def commit(
         self, kind: str, attributes: dict[str, Any], notes: dict[str, Any] | None = None, version: int = 1
@@ -217,4 +255,8 @@ class Writer:
         self._columns.clear()
         if isinstance(self._sink, MemoryFile):
             return Container(self._sink, "the problem in memory")
+        if self._staged and isinstance(place := self._staged.path, Place):
+            if place.is_remote:  # The draft saves fetching what has just been sent.
+                return open_container(self._staged.draft, keep_alive=self._staged, origin=place)
+            self._staged.discard()
         return open_container(self._place, keep_alive=self._workspace)

@@ -2,6 +2,7 @@
 
 import collections
 import gzip
+import importlib
 import io
 import warnings
 
@@ -19,8 +20,8 @@ import streamsdp
 from streamsdp import InputError, MemoryBudgetError, completion, maxcut, qubo, read
 from streamsdp._cli.main import main
 from streamsdp._formats import chunked, compressed, triplets
-from streamsdp._formats.source import split_member
 from streamsdp._resources import Budget
+from streamsdp._store.places import split_member
 
 _DRAWS = np.random.default_rng(0).random((2, 24, 24))
 W = np.triu(_DRAWS[0] * (_DRAWS[1] < 0.3), 1)
@@ -215,11 +216,12 @@ CELLS, GENES = [f"cell{24 - at}" for at in range(24)], [f"gène{at}" for at in r
 
 @pytest.fixture(scope="module")
 def anndata():
-    return pytest.importorskip("anndata", reason="anndata is not installed")
+    return pytest.importorskip("anndata", reason="needs the extra test-anndata")
 
 
 def annotated(anndata, cells=CELLS, **more):
-    with warnings.catch_warnings(action="ignore"):
+    # Some releases of AnnData cannot write the strings of pandas 3.
+    with warnings.catch_warnings(action="ignore"), pd.option_context("future.infer_string", False):
         return anndata.AnnData(M, pd.DataFrame(index=cells), pd.DataFrame(index=GENES), **more)
 
 
@@ -278,14 +280,12 @@ def test_anndata_backed_and_lazy(anndata, cells):
     path, _ = cells
     if path.suffix == ".h5ad":
         assert observed(completion(anndata.read_h5ad(path, backed="r"))) == NAMED
-    for module in ("dask", "xarray"):
-        pytest.importorskip(module, reason=f"read_lazy needs {module}")
     lazy = anndata.experimental.read_lazy(path)
     assert observed(completion(lazy)) == NAMED
     assert maxcut(lazy.obsp["near"].rechunk((9, 5))).fingerprint == maxcut(W).fingerprint
 
 
-def test_names_keep_the_order_of_the_matrix_or_give_way_to_numbers(anndata, caplog):
+def test_anndata_names_keep_the_order_of_the_matrix_or_give_way_to_numbers(anndata, caplog):
     def names(cells):
         return labels(maxcut(annotated(anndata, list(map(str, cells)), obsp={"near": W})))
 
@@ -356,7 +356,7 @@ def test_a_colon_names_a_member_only_where_the_path_does_not_exist(tmp_path, mon
 
 @pytest.mark.parametrize("format_", ["NETCDF4", "NETCDF3_CLASSIC", "NETCDF3_64BIT_OFFSET"])
 def test_netcdf_means_what_its_library_says(format_, tmp_path):
-    netCDF4 = pytest.importorskip("netCDF4", reason="netCDF4 is not installed")
+    netCDF4 = importlib.import_module("netCDF4")
     with netCDF4.Dataset(path := tmp_path / "sea.nc", "w", format=format_) as file:
         axes = [file.createDimension(*axis).name for axis in (("time", None), ("y", 24), ("x", 15))]
         file.createVariable("y", "f4", "y")[:] = range(24)
@@ -373,7 +373,7 @@ def test_netcdf_means_what_its_library_says(format_, tmp_path):
         for several in (lambda: completion(file), lambda: read(path)):
             with pytest.raises(InputError, match=r"begun \(24 x 15\), packed \(24 x 15\)"):
                 several()
-    xarray = pytest.importorskip("xarray", reason="xarray is not installed")
+    xarray = importlib.import_module("xarray")
     with xarray.open_dataset(path) as file:
         assert completion(file[["packed"]]).fingerprint == expected["packed"].fingerprint
 
@@ -384,13 +384,13 @@ def test_the_chunks_of_each_library_are_found(tmp_path):
 
     expected = [[0, 0], [0, 10], [12, 0], [12, 10]]
     assert tiles(zarr.create_array({}, data=GAPPY, chunks=(12, 10), shards=(24, 20))) == expected
-    netCDF4, xarray = (pytest.importorskip(name, reason=f"{name} is not installed") for name in ("netCDF4", "xarray"))
+    netCDF4, xarray = map(importlib.import_module, ("netCDF4", "xarray"))
     encoding = {"grid": {"chunksizes": (12, 10), "zlib": True}}
     xarray.Dataset({"grid": (("y", "x"), GAPPY)}).to_netcdf(path := tmp_path / "own.nc", encoding=encoding)
     for open_ in (h5py.File, netCDF4.Dataset, xarray.open_dataset):
         with open_(path) as file:
             assert tiles(file["grid"]) == expected
-    uneven = pytest.importorskip("dask.array", reason="dask is not installed").from_array(GAPPY, ((3, 21), (10, 5)))
+    uneven = importlib.import_module("dask.array").from_array(GAPPY, ((3, 21), (10, 5)))
     assert tiles(uneven) == [[0, 0], [0, 10], [3, 0], [3, 10]]
     assert (
         completion(uneven).fingerprint == completion(xarray.DataArray(uneven)).fingerprint == completion(M).fingerprint
@@ -410,7 +410,7 @@ FRAMES = {
 
 @pytest.mark.parametrize("form", FRAMES)
 def test_frames_of_other_libraries(form, tmp_path):
-    library = pytest.importorskip(name := form.split(",")[0], reason=f"{name} is not installed")
+    library = importlib.import_module(form.split(",")[0])
 
     def imported(frame):
         frame.to_parquet(tmp_path / "own.parquet", row_group_size=40)
@@ -445,7 +445,7 @@ def test_odd_ids_in_a_stream():
 
 
 def test_a_partition_beyond_the_budget_is_refused():
-    dask = pytest.importorskip("dask.dataframe", reason="dask is not installed")
+    dask = importlib.import_module("dask.dataframe")
     frame = dask.from_pandas(pd.DataFrame(np.ones((10**6, 3)), columns=list(RATINGS)), npartitions=1)
     with pytest.raises(MemoryBudgetError, match="smaller partitions"):
         completion(frame, memory=Budget.of(None).reserved + 100_000_000)

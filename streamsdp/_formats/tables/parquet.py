@@ -36,7 +36,7 @@ class _Part:
         import pyarrow
 
         self._source, self._path = source, path
-        folders = path.relative_to(source.name).parts[:-1] if path else ()
+        folders = path.relative_to(source.path).parts[:-1] if path else ()
         pairs = (map(unquote, name.split("=", 1)) for name in folders if "=" in name)
         self._constants = {key: pyarrow.scalar(_partition_value(value)) for key, value in pairs}
         with self._opened() as (_, file):
@@ -81,10 +81,10 @@ class _Part:
 def _parts(source: Source) -> list[_Part]:
     if not source.is_folder:
         return [_Part(source)]
-    if Path(source.name, "_delta_log").exists():
+    if Path(source.path, "_delta_log").exists():
         raise source.error(None, "is a Delta table, whose parts include deleted rows. Export it as plain Parquet.")
     with source.decoding("Parquet"):
-        paths = {path: is_part(path) for path in files_in(source.name)}
+        paths = {path: is_part(path) for path in files_in(source.path)}
     if others := [path.name for path in paths if not paths[path]]:
         log.warning("%s: files that are not Parquet are ignored: %s", source.name, ", ".join(others[:5]))
     parts = [_Part(source, path) for path in paths if paths[path]]

@@ -4,9 +4,8 @@ import os
 import re
 from pathlib import Path
 
+from streamsdp._store.keyed import ZARR_MARKS
 from streamsdp._types import PathLike
-
-_ZARR_MARKS = ("zarr.json", ".zgroup", ".zarray")
 
 
 def _natural(path: Path) -> list[int | str]:
@@ -33,7 +32,7 @@ def is_part(path: Path) -> bool:
 
 
 def is_zarr(folder: PathLike) -> bool:
-    return any(os.path.exists(os.path.join(folder, mark)) for mark in _ZARR_MARKS)
+    return any(os.path.exists(os.path.join(folder, mark)) for mark in ZARR_MARKS)
 
 
 def first_part(folder: PathLike) -> Path | None:

@@ -10,6 +10,7 @@ from streamsdp._ingest.importer import Importer, Memory
 from streamsdp._ingest.ratings import Ratings, rating_triplets
 from streamsdp._problem import Problem, StoredProblem
 from streamsdp._progress import Meter
+from streamsdp._store.places import StorageOptions
 from streamsdp._store.problem_writer import ProblemWriter
 from streamsdp._store.spool import Records
 from streamsdp._types import PathLike
@@ -42,14 +43,18 @@ def completion(
     overwrite: bool = False,
     memory: Memory = None,
     scratch: PathLike | None = None,
+    compress: bool | None = None,
+    storage_options: StorageOptions = None,
+    progress: bool = False,
 ) -> Problem:
     """Make the problem of finding the n1 x n2 matrix of least nuclear norm that has the observed entries of M.
 
         minimise tr X   subject to   X[i, n1 + j] = M[i, j] where observed
 
     X has order n1 + n2, and the optimum is twice the nuclear norm. The constraints, and so `Result.y`, keep the order
-    of the input. Pass the result to `predict` or `top_k`. For noisy data such as ratings, use `noisy_completion`.
-    The arguments `store`, `overwrite`, `memory` and `scratch` are those of `read`.
+    of the input. Pass the result to `predict` or `top_k`. For noisy data such as ratings, use `noisy_completion`. The
+    arguments `store`, `overwrite`, `memory`, `scratch`, `compress`, `storage_options` and `progress` are those of
+    `read`.
 
     Args:
         data: The observed entries, in one of these forms:
@@ -68,5 +73,5 @@ def completion(
         InputError: If the data have a wrong shape, an index out of range, repeats that differ, or values that are
             not real and finite.
     """
-    with Importer(store, overwrite, memory, scratch, duplicates) as importer:
+    with Importer.among(locals()) as importer:
         return build_completion(rating_triplets(data, shape, importer), importer)

@@ -9,6 +9,7 @@ from streamsdp._ingest.arguments import whole_number
 from streamsdp._ingest.importer import Importer, Memory
 from streamsdp._models.completion.exact import write_completion
 from streamsdp._problem import Problem
+from streamsdp._store.places import StorageOptions
 from streamsdp._store.problem_writer import MAX_ORDER
 from streamsdp._store.spool import BATCH_RECORDS, Records
 from streamsdp._types import Array, PathLike
@@ -80,12 +81,16 @@ def generate_completion(
     overwrite: bool = False,
     memory: Memory = None,
     scratch: PathLike | None = None,
+    compress: bool | None = None,
+    storage_options: StorageOptions = None,
+    progress: bool = False,
 ) -> Problem:
     """Generate the exact completion of a random matrix `U @ V.T` of rank 5.
 
     U and V hold random signs, and are stored as `model/planted_left` and `model/planted_right`. The number of observed
     entries is 25 n ln n, for n = 125 times `scale`. They are chosen uniformly, and a small matrix is observed in full.
-    The arguments `store`, `overwrite`, `memory` and `scratch` are those of `read`.
+    The arguments `store`, `overwrite`, `memory`, `scratch`, `compress`, `storage_options` and `progress` are those of
+    `read`.
 
     Args:
         scale: The matrix has 75 times as many rows as this, and 50 times as many columns.
@@ -96,7 +101,7 @@ def generate_completion(
     n1, n2, n = 75 * scale, 50 * scale, 125 * scale
     total = min(round(25 * n * math.log(n)), n1 * n2)
     side = _tile_side(total / (n1 * n2))
-    with Importer(store, overwrite, memory, scratch) as importer:
+    with Importer.among(locals()) as importer:
         importer.admit("completion", n, 1)
         importer.reserve(32 * (n1 // side + 1) * (n2 // side + 1), "The table of tiles")
         random, writer = np.random.default_rng(seed), importer.writer(n)

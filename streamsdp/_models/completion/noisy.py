@@ -23,6 +23,7 @@ from streamsdp._solver.result import Result
 from streamsdp._solver.settings import Settings
 from streamsdp._solver.setup import Setup
 from streamsdp._store.container import open_container
+from streamsdp._store.places import StorageOptions
 from streamsdp._threads import single_threaded_blas
 from streamsdp._types import Array, PathLike
 
@@ -38,6 +39,9 @@ class _FreshProblem(StoredProblem):
 
     ratings: KeptRatings
     fixed: dict[str, Any]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return StoredProblem, (self._container,), {"_start": self._start}
 
 
 def _counts(ratings: Ratings) -> Array:
@@ -170,13 +174,16 @@ def noisy_completion(
     weighting: float | None = None,
     bias_sweeps: int | None = None,
     warm_start: Result | PathLike | None = None,
+    compress: bool | None = None,
+    storage_options: StorageOptions = None,
+    progress: bool = False,
 ) -> Problem:
     """Make the problem of fitting a low-rank matrix to noisy entries, such as ratings.
 
     A mean and a regularised bias for each row and column are removed first. The problem is then to minimise `weight`
     times the nuclear norm of a matrix, plus half its squared error on what is left of the observed entries. Pass the
     result to `predict` or `top_k`. The arguments `data`, `shape` and `duplicates` are those of `completion`, and
-    `store`, `overwrite`, `memory` and `scratch` are those of `read`.
+    `store`, `overwrite`, `memory`, `scratch`, `compress`, `storage_options` and `progress` are those of `read`.
 
     Args:
         weight: The positive weight of the nuclear norm. A higher one gives a lower rank. By default it is chosen
@@ -205,7 +212,7 @@ def noisy_completion(
     """
     seed = whole_number("seed", seed, 0, 2**64 - 1)
     earlier = None if warm_start is None else _earlier_choices(warm_start)
-    with Importer(store, overwrite, memory, scratch, duplicates, threads, time_limit) as importer:
+    with Importer.among(locals()) as importer:
         return build_noisy_completion(
             rating_triplets(data, shape, importer), importer, weight, weighting, bias_sweeps, seed, earlier
         )

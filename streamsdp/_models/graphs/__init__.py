@@ -17,7 +17,7 @@ _SIZES = {"n": "the number of vertices", "degree": "the mean degree (default: 10
 _SMALLWORLD = Generator("smallworld", lazy("_models.graphs.generator:generate_smallworld"), _SIZES)
 MODELS = (
     _model("maxcut", "cuts", default=True, generator=_SMALLWORLD, map_norm=1.0),
-    _model("theta", "stable_sets", "stable_sets:margin", weighted=False, options=("vertex_weights",)),
+    _model("theta", "stable_sets", "stable_sets:margin", weighted=False, options=("vertex_weights", "complement")),
     _model("bisection", "partitions"),
     Model(
         "qubo",

@@ -166,6 +166,7 @@ def theta(
     memory: Memory = None,
     scratch: PathLike | None = None,
     vertex_weights: Any = None,
+    complement: bool = False,
 ) -> Problem:
     """Make the problem whose optimum is the Lovász number of a graph. Its bound is at least the size of any stable set.
 
@@ -177,14 +178,15 @@ def theta(
     Args:
         vertex_weights: Positive numbers w, as an array of shape (n,) or a mapping from the graph's ids. `J[i, j]` is
             then `sqrt(w[i] * w[j])`, and the bound is on the weight of a stable set.
+        complement: Whether to take the graph that joins exactly the vertices which this one does not. Its stable sets
+            are the cliques of this one. It is refused if the edges need more than `memory`, at 24 bytes each.
 
     Returns:
         A problem whose `Result.answer` has `stable_set`, the sorted indices of a maximal stable set, and
         `stable_set_size`. With weights it also has `stable_set_weight`.
     """
-    return _build(
-        build_theta, graph, n, Importer(store, overwrite, memory, scratch, duplicates), vertex_weights=vertex_weights
-    )
+    importer = Importer(store, overwrite, memory, scratch, duplicates)
+    return _build(build_theta, graph, n, importer, vertex_weights=vertex_weights, complement=complement)
 
 
 def bisection(

@@ -8,6 +8,7 @@ from streamsdp._ingest.arguments import whole_number
 from streamsdp._ingest.importer import Importer, Memory
 from streamsdp._models.phase.writer import write_patterns
 from streamsdp._problem import Problem
+from streamsdp._store.places import StorageOptions
 from streamsdp._types import Array, PathLike
 
 
@@ -31,11 +32,15 @@ def generate_phase_retrieval(
     overwrite: bool = False,
     memory: Memory = None,
     scratch: PathLike | None = None,
+    compress: bool | None = None,
+    storage_options: StorageOptions = None,
+    progress: bool = False,
 ) -> Problem:
     """Generate the phase retrieval of a random complex image.
 
     The elements of a mask are 1, i, -1 or -i, times sqrt(1/2) with probability 0.8 and times sqrt(3) otherwise. The
-    arguments `store`, `overwrite`, `memory` and `scratch` are those of `read`.
+    arguments `store`, `overwrite`, `memory`, `scratch`, `compress`, `storage_options` and `progress` are those of
+    `read`.
 
     Args:
         size: The height and the width of the image in pixels, up to 32,767.
@@ -55,7 +60,7 @@ def generate_phase_retrieval(
             mask *= np.sqrt(random.choice([0.5, 3.0], image.shape, p=[0.8, 0.2]))
             yield mask, np.abs(np.fft.fft2(mask * image)) ** 2
 
-    with Importer(store, overwrite, memory, scratch) as importer:
+    with Importer.among(locals()) as importer:
         importer.admit("size", 2 * size**2, 64)
         importer.notes.update(source="planted image", seed=seed)
         image = _image(size, random)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from streamsdp._errors import InputError, StreamsdpError, check_number
+from streamsdp._formats.source import local_copy
 from streamsdp._ingest.arguments import as_array, real_array
 from streamsdp._ingest.importer import Importer, Memory
 from streamsdp._models.phase import NAME
@@ -17,6 +18,7 @@ from streamsdp._problem import Problem
 from streamsdp._progress import Meter
 from streamsdp._store.container import container_format
 from streamsdp._store.packing import unpacked
+from streamsdp._store.places import Place, StorageOptions
 from streamsdp._types import Array, PathLike
 
 _NAMES = ("masks", "measurements")
@@ -90,13 +92,16 @@ def phase_retrieval(
     overwrite: bool = False,
     memory: Memory = None,
     scratch: PathLike | None = None,
+    compress: bool | None = None,
+    storage_options: StorageOptions = None,
+    progress: bool = False,
 ) -> Problem:
     """Make the PhaseLift problem of finding a signal x from the intensities of its masked Fourier transforms.
 
         measurements[k] = abs(numpy.fft.fftn(masks[k] * x)) ** 2
 
-    These equations are linear in `X = x x*`, and tr X is minimised subject to them. The arguments `store`,
-    `overwrite`, `memory` and `scratch` are those of `read`.
+    These equations are linear in `X = x x*`, and tr X is minimised subject to them. The arguments `store`, `overwrite`,
+    `memory`, `scratch`, `compress`, `storage_options` and `progress` are those of `read`.
 
     Args:
         masks: A real or complex array of shape (count, length) or (count, height, width). Zarr and h5py arrays are
@@ -114,7 +119,7 @@ def phase_retrieval(
     Raises:
         InputError: If the shapes differ, a number is not finite, or an intensity is negative and there is no `weight`.
     """
-    with Importer(store, overwrite, memory, scratch) as importer:
+    with Importer.among(locals()) as importer:
         return _build(masks, measurements, real, weight, importer)
 
 
@@ -137,14 +142,15 @@ def read_phase_retrieval(source: Any, importer: Importer, weight: float | None) 
     """From the arrays `masks` and `measurements` of an .npz, HDF5 or Zarr file."""
     if not isinstance(source, str | os.PathLike) or source == "-":
         raise InputError("source: diffraction patterns cannot be read from a stream. Give the path of a file.")
-    if not os.path.exists(source):
+    path = local_copy(source, importer.scratch, importer.inputs) if isinstance(source, Place) else source
+    if not os.path.exists(path):
         raise InputError(f"{source}: does not exist. Check the path.")
     importer.notes.update(source=os.fspath(source).encode(errors="backslashreplace").decode(), model=NAME)
-    with contextlib.ExitStack() as stack, _reading(source):
-        file = _open_arrays(source, stack)
+    with _reading(source):
+        file = _open_arrays(path, importer.inputs)
         if missing := [name for name in _NAMES if name not in file]:
             raise InputError(f"has no array {missing[0]!r}. Save the arrays masks and measurements in it.")
-        if container_format(source) == "npz":  # Its members can only be read whole.
+        if container_format(path) == "npz":  # Its members can only be read whole.
             importer.reserve(sum(file.zip.getinfo(f"{name}.npy").file_size for name in _NAMES), f"Loading {source}")
         masks, measurements = (file[name] for name in _NAMES)
         return _build(masks, measurements, False, weight, importer)
