@@ -125,6 +125,20 @@ def total(typing: Any, vector: Any) -> Any:
     return vector.dtype(vector), emit
 
 
+@intrinsic
+def signs_of(typing: Any, vector: Any) -> Any:
+    """-1 in each lane that is negative, and +1 in the others."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        kind = context.get_value_type(vector).element
+        minus, zero, plus = (kind([value] * vector.part_lanes) for value in (-1.0, 0.0, 1.0))
+        parts = _parts(context, builder, arguments[0], vector, vector)
+        signs = [builder.select(builder.fcmp_ordered("<", part, zero), minus, plus) for part in parts]
+        return cgutils.pack_array(builder, signs)
+
+    return vector(vector), emit
+
+
 def _define_operator(function: Callable[[Any, Any], Any], instruction: str) -> None:
     """Give vectors an arithmetic operator. The other operand may be a scalar."""
 
