@@ -18,13 +18,15 @@ _FOR_PROGRAMS = (
 )  # fmt: skip
 #: Values of the objective, which are compared with each other to many digits.
 _VALUES = ("objective", "bound", "cut_weight", "energy", "stable_set_weight", "rounded_cost", "estimate_cost", "cost")
+#: Few answers can be proven optimal, and "False" would read as if a better one were known.
+_GOES_WITHOUT_SAYING = ("proven_optimal", False)
 
 
 def _lines(figures: dict[str, Any], hidden: Iterable[str]) -> Iterable[tuple[str, str]]:
     for key, value in figures.items():
         if isinstance(value, dict):
             yield from _lines(value, hidden)
-        elif value is not None and key not in hidden:
+        elif value is not None and key not in hidden and (key, value) != _GOES_WITHOUT_SAYING:
             digits = ".10g" if key in _VALUES else ".4g"
             yield key.replace("_", " "), format(value, digits) if isinstance(value, float) else str(value)
 

@@ -39,6 +39,8 @@ from streamsdp._types import Array
 #: A tolerance at which the sweeps start in each precision.
 _TOLERANCES = {"float32": 1e-3, "float64": 1e-9}
 _VERTICES = 40
+#: Enough for a bisection to be contracted.
+_SEARCHED = 100
 #: Enough for the Lovasz form to update its multipliers.
 _SWEEPS = 8
 
@@ -69,6 +71,7 @@ def _graphs() -> None:
     graph = generate_smallworld(2 * DENSE_ORDER)
     verify(graph, _solve(graph), threads=1)
     for model in (maxcut, bisection, theta):
+        _solve(model(_ring(_SEARCHED)), max_iterations=1)  # With no bound to meet, the search takes all its steps.
         for method in METHODS:
             with contextlib.suppress(InputError):  # The method does not apply.
                 _solve(model(_ring(_VERTICES)), method=method, max_iterations=30)

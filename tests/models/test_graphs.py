@@ -63,7 +63,7 @@ def test_a_monotone_order_along_a_long_path_takes_few_passes():
     path = sp.diags_array([np.ones(n - 1)] * 2, offsets=[1, -1]).tocsr()
     problem = streamsdp.theta(path)
     result = dataclasses.replace(streamsdp.solve(streamsdp.theta(path[:3, :3])), factor=np.arange(1.0, n + 1)[:, None])
-    with set_up(problem, Settings(), Group(), Clock()) as setup:
+    with set_up(problem, Settings(effort=1e-9), Group(), Clock()) as setup:
         assert_maximal_stable(path, with_answer(setup, result).answer)
         assert setup.oracle.session.passes < 60
 
@@ -98,9 +98,9 @@ ON_RANKS = """
 import sys, numpy as np, streamsdp
 from mpi4py import MPI
 folder, comm, answers = sys.argv[1], MPI.COMM_WORLD, {}
-for name in ("theta", "bisection", "completion"):
-    result = streamsdp.solve(streamsdp.open(f"{folder}/{name}.zarr"), max_iterations=30, comm=comm)
-    answers |= result.answer | {"message": result.message}
+for name in ("maxcut", "theta", "bisection", "completion"):
+    result = streamsdp.solve(streamsdp.open(f"{folder}/{name}.zarr"), max_iterations=30, comm=comm, effort=0.5)
+    answers |= result.answer | {"message": result.message, name: result.answer.get("cut_weight", 0)}
 np.savez(f"{folder}/{comm.rank}.npz", **answers)
 """
 
@@ -111,6 +111,7 @@ def test_answers_under_mpi(tmp_path):
     if launcher is None:
         pytest.skip("mpiexec is not installed")
     adjacency = random_graph(151, 0.05, 0)
+    streamsdp.maxcut(adjacency, store=tmp_path / "maxcut.zarr")
     streamsdp.theta(adjacency, store=tmp_path / "theta.zarr")
     streamsdp.bisection(adjacency, store=tmp_path / "bisection.zarr")
     streamsdp.completion(np.random.default_rng(0).random((20, 20)), store=tmp_path / "completion.zarr")
@@ -119,6 +120,11 @@ def test_answers_under_mpi(tmp_path):
     np.testing.assert_equal(first, second)
     assert_maximal_stable(adjacency, first)
     assert_balanced(adjacency, first)
+    alone = {model: streamsdp.solve(streamsdp.open(tmp_path / f"{model}.zarr")).answer for model in ("maxcut", "theta")}
+    assert (
+        first["maxcut"] == adjacency[first["cut"] > 0][:, first["cut"] < 0].sum() >= alone["maxcut"]["cut_weight"] - 2
+    )
+    assert first["stable_set_size"] >= alone["theta"]["stable_set_size"] - 1
     assert "not low-rank" in str(first["message"])
 
 

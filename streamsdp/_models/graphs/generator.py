@@ -7,7 +7,7 @@ import numpy as np
 from streamsdp._errors import InputError
 from streamsdp._ingest.arguments import whole_number
 from streamsdp._ingest.importer import Importer, Memory
-from streamsdp._models.graphs.kernels import adjacency, rewire
+from streamsdp._models.graphs.kernels.streamed import adjacency, rewire
 from streamsdp._models.graphs.writers import fix_diagonal
 from streamsdp._problem import Problem
 from streamsdp._progress import Meter

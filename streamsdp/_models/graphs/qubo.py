@@ -24,6 +24,7 @@ from streamsdp._ingest.repeats import finite_sums, group_starts, summed_runs, wh
 from streamsdp._ingest.tiles import in_row_order
 from streamsdp._models.graphs.cuts import best_signs
 from streamsdp._models.graphs.exact import cut_sum, exact_sum, over_processes, total_sum
+from streamsdp._models.graphs.search import common_divisor, is_proven
 from streamsdp._models.graphs.writers import fix_diagonal
 from streamsdp._problem import Problem, StoredProblem
 from streamsdp._progress import Meter
@@ -250,18 +251,24 @@ def ising(
         return build_qubo(replace(quadratic, batches=batches), importer, float(offset), True)
 
 
+def _terms(setup: Setup) -> Iterator[list[Array]]:
+    """This process's share of the terms as they were given, as rows, columns and values."""
+    container, group = setup.problem._container, setup.oracle.session.group
+    assert container
+    arrays = [container[f"model/{name}"] for name in _TERMS]
+    step = arrays[0].layout.chunk_rows
+    for start in range(0, len(arrays[0]), step)[group.rank :: group.size]:
+        yield [array.load(start, min(start + step, len(array))) for array in arrays]
+
+
 def _energy(setup: Setup, signs: Array) -> float:
     """From the terms as they were given, in one pass; or from C, if the store is of a release that kept no terms."""
-    oracle, container, spins = setup.oracle, setup.problem._container, signs[:-1] * signs[-1]
-    assert container
-    parameters = container.attributes["parameters"]
+    oracle, parameters, spins = setup.oracle, setup.problem._attributes["parameters"], signs[:-1] * signs[-1]
     if "given_offset" not in parameters:
         return float(Fraction(oracle.offset) + total_sum(setup) - 2 * cut_sum(oracle, signs))
-    arrays, total = [container[f"model/{name}"] for name in _TERMS], Fraction()
-    step = arrays[0].layout.chunk_rows
+    total = Fraction()
     with oracle.session.data_pass():
-        for start in range(0, len(arrays[0]), step)[oracle.session.group.rank :: oracle.session.group.size]:
-            i, j, values = (array.load(start, min(start + step, len(array))) for array in arrays)
+        for i, j, values in _terms(setup):
             if parameters["spins"]:
                 total += exact_sum(values * (spins[i] * np.where(i == j, np.int8(1), spins[j])))
             else:
@@ -270,10 +277,13 @@ def _energy(setup: Setup, signs: Array) -> float:
 
 
 def answer(setup: Setup, result: Result) -> dict[str, Any]:
-    signs = best_signs(setup, result)
-    spins = signs[:-1] * signs[-1]
-    entries = {"bits": (spins > 0).astype(np.int8), "energy": _energy(setup, signs)}
-    return entries | ({"spins": spins} if setup.problem._attributes["parameters"]["spins"] else {})
+    parameters, step = setup.problem._attributes["parameters"], 0.0
+    if "given_offset" in parameters:  # A term of spins changes by twice its coefficient.
+        step = common_divisor(setup.oracle, (values for _, _, values in _terms(setup))) * (1 + parameters["spins"])
+    signs = best_signs(setup, result, step)
+    spins, energy = signs[:-1] * signs[-1], _energy(setup, signs)
+    entries = {"bits": (spins > 0).astype(np.int8), "energy": energy, "proven_optimal": is_proven(result, energy, step)}
+    return entries | ({"spins": spins} if parameters["spins"] else {})
 
 
 def variable_table(result: Result) -> dict[str, Array]:
