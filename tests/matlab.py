@@ -20,6 +20,12 @@ def _put(parent, name, value):
         node, kind = parent.create_group(name), "struct"
         for field in value:
             _put(node, field, value[field])
+    elif isinstance(value, np.ndarray) and value.dtype == object:
+        node, kind = parent.create_dataset(name, value.shape[::-1], h5py.ref_dtype), "cell"
+        cells = parent.file.require_group("#refs#")
+        for index in np.ndindex(value.shape):
+            _put(cells, key := str(len(cells)), value[index])
+            node[index[::-1]] = cells[key].ref
     elif isinstance(value, str):
         node, kind = parent.create_dataset(name, data=np.array([[ord(each)] for each in value], "u2")), "char"
     elif sparse.issparse(value):

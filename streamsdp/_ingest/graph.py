@@ -12,11 +12,13 @@ from streamsdp._ingest.importer import Importer
 from streamsdp._ingest.indexed import Indexed, write_labels
 from streamsdp._ingest.repeats import group_starts, merged_values, whole_groups
 from streamsdp._problem import StoredProblem
-from streamsdp._progress import Meter
+from streamsdp._progress import Meter, log
 from streamsdp._store.problem_writer import ProblemWriter
 from streamsdp._store.spool import BATCH_RECORDS, Records, is_constant
 from streamsdp._types import Array
 
+#: Loops at this share of the vertices suggest a QUBO. A sparse one has as few linear terms as it has others in a row.
+_MANY_LOOPS = 0.02
 #: A solve holds a multiplier for each edge, and two more in the order of the rows.
 _SOLVE_BYTES_PER_EDGE = 24
 
@@ -41,14 +43,18 @@ class SortedGraph:
         # Where both directions are required, a key's lowest bit tells which of them a record came from.
         self._sided = int(triplets.mirrored and importer.duplicates is None)
         self._sorter = importer.sorter(np.float64)
-        self._records = self._edges = 0
+        self._records = self._edges = weighted_loops = 0
         for rows, columns, weights in self._input:
             if (loops := rows == columns).any():
                 importer.count("self_loops_dropped", loops.sum())
+                weighted_loops += int((weights[loops] != 1).sum())
                 rows, columns, weights = rows[~loops], columns[~loops], weights[~loops]
             if len(rows):
                 self._add(rows, columns, weights)
         self._input.close()
+        if triplets.unit == "line" and weighted_loops >= max(_MANY_LOOPS * self.n, 2):
+            message = "%s: its %d weighted self-loops are dropped. If they are linear terms, pass --model qubo"
+            log.warning(message, triplets.name, weighted_loops)
 
     def _add(self, rows: Array, columns: Array, weights: Array) -> None:
         self._records += len(rows)

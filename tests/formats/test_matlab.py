@@ -1,5 +1,6 @@
 """Our reader of MATLAB files beside SciPy's, on the files of real MATLAB releases that come with SciPy."""
 
+import itertools
 from pathlib import Path
 
 import numpy as np
@@ -8,7 +9,7 @@ import scipy.io
 import scipy.sparse as sparse
 
 from streamsdp._formats.sdp.matlab import read_variables
-from streamsdp._formats.sdp.matlab.values import MatlabMatrix
+from streamsdp._formats.sdp.matlab.values import Cells, MatlabMatrix
 from streamsdp._formats.source import Source
 
 SAMPLES = Path(scipy.io.matlab.__file__).parent / "tests" / "data"
@@ -26,6 +27,11 @@ def compare(ours, theirs):
     """The number of matrices that were compared."""
     if isinstance(ours, dict):
         return sum(compare(value(), theirs[name][0, 0]) for name, value in ours.items())
+    if isinstance(ours, Cells):
+        return sum(itertools.starmap(compare, zip(ours.values(), theirs.ravel(order="F"), strict=True)))
+    if isinstance(ours, str):
+        assert ours == theirs.item()
+        return 0
     theirs = theirs.toarray() if sparse.issparse(theirs) else theirs
     assert isinstance(ours, MatlabMatrix) == (theirs.dtype.kind in "biufc")
     if ours is not None:

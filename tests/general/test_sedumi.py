@@ -172,10 +172,11 @@ def test_complex_data_agree_with_clarabel(K, hermitian):
             assert read_text(mat_bytes(mirrored, version)).fingerprint == problem.fingerprint
 
 
-def test_the_name_decides_for_a_square_matrix():
+def test_a_square_matrix_is_at_whatever_its_name(caplog):
     A, rest = np.array([[1.0, 2], [3, 4]]), {"b": [1, 1], "c": [1, 1], "K": {"l": 2}}
-    for name, expected in (("A", A), ("At", A.T)):
-        assert np.array_equal(np.einsum("kii->ki", dense(read_text(mat_bytes({name: A} | rest))).A), expected)
+    for name in ("At", "A"):
+        assert np.array_equal(np.einsum("kii->ki", dense(read_text(mat_bytes({name: A} | rest))).A), A.T)
+        assert ("columns are the constraints" in caplog.text) == (name == "A")
 
 
 @VERSIONS

@@ -109,6 +109,13 @@ def test_a_file_as_slam_systems_write_it(tmp_path):
     assert list(again.answer["labels"]) == list(answer["labels"]) and len(again.answer["fixed"]) == 2
 
 
+def on_angles(information):
+    """g2o's error is the quaternion's vector part, and TORO's the angles: the chain rule, by finite differences."""
+    derivative = np.eye(6)
+    derivative[3:, 3:] = Rotation.from_euler("xyz", 1e-5 * np.eye(3)).as_quat()[:, :3].T / 1e-5
+    return (derivative.T @ information @ derivative)[np.triu_indices(6)]
+
+
 def test_toro_and_the_weights_of_full_information_matrices(tmp_path):
     for d in (2, 3):
         graph, order = noisy_map(6, d, 0.1), 3 * d - 3
@@ -118,7 +125,7 @@ def test_toro_and_the_weights_of_full_information_matrices(tmp_path):
         graph = graph._replace(kappa=d / 2 / traces[0], tau=d / traces[1])
         for edge, R, t, each in zip(*graph[:3], full, strict=True):
             angles = np.arctan2(R[1, 0], R[0, 0]) if d == 2 else Rotation.from_matrix(R).as_euler("xyz")
-            entries = each[[0, 0, 1, 2, 0, 1], [0, 1, 1, 2, 2, 2]] if d == 2 else each[np.triu_indices(6)]
+            entries = each[[0, 0, 1, 2, 0, 1], [0, 1, 1, 2, 2, 2]] if d == 2 else on_angles(each)
             lines.append(words(f"EDGE{d}", edge, t, angles, entries))
         results = (
             solved(tmp_path, "".join(lines), "map.graph"),
@@ -126,6 +133,7 @@ def test_toro_and_the_weights_of_full_information_matrices(tmp_path):
         )
         for answer in (result.answer for result in results):
             assert answer["rounded_cost"] == pytest.approx(graph.cost(answer["rotations"], answer["translations"]))
+    np.testing.assert_allclose(results[0].answer["information"], results[1].answer["information"])
     pair = solved(tmp_path, "EDGE3 0 1 1 0 0 0 0 0\nEDGE3 0 1 3 0 0 0 0 0\n", "short.graph")
     assert pair.answer["rounded_cost"] == pytest.approx(2)
 
@@ -138,6 +146,7 @@ def test_toro_and_the_weights_of_full_information_matrices(tmp_path):
         ("EDGE_SE2 1 2 1 0 0 1 2 0 1 0 1", "not positive definite in its translation"),
         ("EDGE_SE2 1 2 1 0 0 1 0 0 1 0 0", "not positive definite in its rotation"),
         ("EDGE_SE2 1 2 1 0 0 1 0 0 1 0", "ends early"),
+        ("EDGE_SE2 1 2 1 0 0 1 5 0 0 1 0 1", "too long"),
         ("EDGE_SE2 1 2 nan 0 0 1 0 0 1 0 1", "not a finite number"),
         ("EDGE_SE2 1 2.5 1 0 0 1 0 0 1 0 1", "not a whole number"),
         ("EDGE_SE2 1 9223372036854775808 1 0 0 1 0 0 1 0 1", "of 64 bits"),

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamsdp._formats import GRAPH, Content
+from streamsdp._formats import GRAPH, QUBO, Content
 from streamsdp._formats.graphs import metis
 from streamsdp._formats.graphs.konect import Konect
 from streamsdp._formats.graphs.numbered import read_gset
@@ -128,4 +128,4 @@ def open_metis(head: Head, options: ReadOptions) -> Content:
 
 
 def open_gset(head: Head, options: ReadOptions) -> Content:
-    return Content((GRAPH,), lambda final: read_gset(head, final))
+    return Content((GRAPH, QUBO), lambda final: read_gset(head, final))

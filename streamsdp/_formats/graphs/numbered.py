@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -20,6 +21,18 @@ from streamsdp._types import Array
 _DIMACS_HEADER = re.compile(r"\s*p[\s,;]+[a-z_-]+[\s,;]+\d+[\s,;]+\d+[\s,;]*", re.IGNORECASE)
 _MATRIX_MARKET_BANNER = re.compile(r'[\s"]*%+\s*MatrixMarket\b(.*)', re.IGNORECASE)
 _SIZES_COMMENT = re.compile(r"\s*%+\s*\d{1,18}([\s,;]+\d{1,18}){1,2}[\s,;]*")
+
+
+@dataclass
+class Terms(Triplets):
+    """What a file says of its records as the terms of a QUBO."""
+
+    #: Whether they are one triangle of a symmetric Q, so that those off the diagonal count twice.
+    triangle: bool = False
+    #: Whether the variables are -1 and 1.
+    spins: bool = False
+    #: 1 to minimise, and -1 to maximise; None if the file does not tell.
+    sign: int | None = 1
 
 
 def header_numbers(source: Source, row: Row | None, least: int, most: int, form: str) -> list[int]:
@@ -83,7 +96,8 @@ class Lines:
         numbers.finish(head.source)
 
 
-def read_gset(head: Head, options: ReadOptions) -> Triplets:
+def read_gset(head: Head, options: ReadOptions, sign: int | None = None) -> Triplets:
+    """The QUBOs of Biq Mac and MQLib have the same layout."""
     header = first_numeric_row(head)
     n, m = header_numbers(head.source, header, 2, 2, "vertices edges")
     assert header is not None
@@ -92,9 +106,8 @@ def read_gset(head: Head, options: ReadOptions) -> Triplets:
     vertices = {field for row in edges for field in row.fields[:2]}
     first = 0 if "0" in vertices and str(n) not in vertices else 1
     lines = Lines((n, n), valued, "vertex vertex weight" if valued else "vertex vertex", first=first)
-    return Triplets(
-        head.source.name, lambda: lines.batches(head, options, header.line, m, "edges"), (n, n), first_label=first
-    )
+    batches = partial(lines.batches, head, options, header.line, m, "edges" if sign is None else "terms")
+    return Terms(head.source.name, batches, (n, n), first_label=first, triangle=True, sign=sign)
 
 
 def _read_dimacs(head: Head, options: ReadOptions) -> Triplets:
@@ -236,7 +249,7 @@ def _read_matrix_market(head: Head, header: Row | None, options: ReadOptions) ->
             stored = lines.batches(head, options, header.line, sizes[2], "entries")
         return _with_mirror_images(stored) if symmetric and not options.graph else stored
 
-    return Triplets(source.name, batches, shape, first_label=1, mirrored=dense and not symmetric)
+    return Terms(source.name, batches, shape, first_label=1, mirrored=dense and not symmetric, triangle=symmetric)
 
 
 def is_dimacs(head: Head) -> bool:

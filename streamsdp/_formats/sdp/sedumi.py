@@ -13,7 +13,8 @@ import numpy as np
 from streamsdp._errors import InputError
 from streamsdp._formats import Content
 from streamsdp._formats.sdp.matlab import read_variables
-from streamsdp._formats.sdp.matlab.values import Elements, MatlabMatrix, Struct
+from streamsdp._formats.sdp.matlab.values import EMPTY, Elements, MatlabMatrix, Struct, Value
+from streamsdp._formats.sdp.sdpt3 import Sdpt3
 from streamsdp._formats.source import Source
 from streamsdp._formats.triplets import ReadOptions
 from streamsdp._progress import Meter, log
@@ -28,6 +29,8 @@ _COMPLEX_FIELDS = {
     "ycomplex": "constraints",
 }
 _SAVE = "Save the problem in SeDuMi's form, with save(file, 'A', 'b', 'c', 'K')."
+# A problem is sought among so many levels of structures, and so many on each: references may form a circle.
+_DEEPEST, _WIDEST = 6, 256
 # What a length of K's lists costs: arrays here and in the layout of X, and the store's header.
 _BYTES_PER_CONE = 200
 # A tiny file can declare any number of empty constraints, and each costs time in every pass. This many are harmless.
@@ -54,13 +57,16 @@ class Cones(NamedTuple):
         return self.free + self.linear + int(self.lorentz.sum() + self.rotated.sum()) + self.squares
 
 
-def _problem_among(variables: Struct) -> Struct:
-    """The variables themselves, or the fields of the only structure among them that has a K."""
-    if "K" in variables:
-        return variables
-    values = (value() for value in variables.values())
-    nested = [value for value in values if isinstance(value, dict) and "K" in value]
-    return nested[0] if len(nested) == 1 else variables
+def _problems_among(variables: Struct) -> dict[str, Struct]:
+    """Of the variables themselves and the structures within them, the outermost that have a K or a blk; by path."""
+    level = {"": variables}
+    for _ in range(_DEEPEST):
+        for key in ("K", "blk"):
+            if found := {path.lstrip("."): fields for path, fields in level.items() if key in fields}:
+                return found
+        values = ((f"{path}.{name}", parse()) for path, fields in level.items() for name, parse in fields.items())
+        level = dict(itertools.islice(((path, each) for path, each in values if isinstance(each, dict)), _WIDEST))
+    return {"": variables}
 
 
 class SedumiFile:
@@ -69,10 +75,14 @@ class SedumiFile:
     def __init__(self, source: Source, options: ReadOptions) -> None:
         self.name, self._source, self._reserve = source.name, source, options.reserve
         with source.decoding("MATLAB"):
-            variables = _problem_among(read_variables(source))
+            variables = self._only(_problems_among(read_variables(source)))
+            if "K" not in variables and "blk" in variables:
+                variables = Sdpt3(variables, self._error, self._sizes).in_sedumi_form()
             self._names = self._choose(variables)
             matrix, rhs, cost = self._names
-            self._A, self._b, self._c = (self._matrix(name, variables[name]()) for name in self._names)
+            self._A, self._b, self._c = (
+                self._matrix(name, variables.get(name, lambda: EMPTY)()) for name in self._names
+            )
             self.cones, listed, unknown = self._cones(variables["K"]())
         length, shape = self.cones.length, self._A.shape
         if len(shape) != 2 or (length not in shape and self._A.size) or not length:
@@ -80,11 +90,17 @@ class SedumiFile:
             if unknown:
                 remedy = f"The cones of {', '.join(unknown)} are not read: state it with K.f, K.l, K.q, K.r and K.s."
             raise self._error(f"K describes {length:,} variables, but {matrix} is {_shown(shape)}. {remedy}")
-        # The name decides only for a square matrix, as files have either orientation under either name.
-        self._transposed = shape[0] == length and (shape[1] != length or matrix.lower() == "at")
+        self._transposed = shape[0] == length  # Files have either orientation under either name.
+        if shape[0] == shape[1] > 1 and matrix == "A":
+            log.warning(
+                "%s: A is square, so as in SeDuMi its columns are the constraints. For rows, save A'", self.name
+            )
         self.m = shape[self._transposed] if self._A.size or length in shape else 0
         if self.m > MAX_CONSTRAINTS or self._A.size >= 2**63:
             raise self._error(f"{matrix} is {_shown(shape)}, which is beyond the limits. Check its sizes.")
+        for name, size in ((rhs, self.m), (cost, length)):
+            if name not in variables:
+                self._admit_missing(name, size, variables)
         self._require_length(rhs, self._b, self.m, f"{matrix} has {self.m:,} constraints")
         self._require_length(cost, self._c, length, f"K describes {length:,} variables")
         if self._b.size and self._b.size not in self._b.shape:
@@ -105,24 +121,36 @@ class SedumiFile:
     def _error(self, message: str) -> InputError:
         return self._source.error(None, message)
 
-    def _choose(self, variables: Struct) -> list[str]:
-        if "blk" in variables and "K" not in variables:
-            raise self._error(f"is in SDPT3's form (blk, At, C, b), which is not read. {_SAVE}")
-        chosen = []
-        for spellings in (("At", "A", "AT"), ("b", "B"), ("c", "C"), ("K",)):
-            chosen.append(next((name for name in spellings if name in variables), ""))
-            if not chosen[-1]:
-                missing = "A or At" if "A" in spellings else spellings[0]
-                raise self._error(
-                    f"is a MATLAB file without {missing}; it has {', '.join(list(variables)[:12]) or 'no variables'}. "
-                    f"{_SAVE} For a graph or ratings, write Matrix Market."
-                )
-        return chosen[:3]
+    def _only(self, problems: dict[str, Struct]) -> Struct:
+        if len(problems) > 1:
+            raise self._error(f"holds several problems: {', '.join(list(problems)[:12])}. Save one of them by itself.")
+        return next(iter(problems.values()))
 
-    def _matrix(self, name: str, value: MatlabMatrix | Struct | None) -> MatlabMatrix:
+    def _choose(self, variables: Struct) -> list[str]:
+        """The names of A, b and c. As in sedumi(A, b, K) and sedumi(A, c, K), one of the vectors may be missing."""
+        spellings = {"A or At": ("At", "A", "AT"), "b": ("b", "B"), "c": ("c", "C"), "K": ("K",)}
+        chosen = {part: next((name for name in names if name in variables), "") for part, names in spellings.items()}
+        if (missing := [part for part in chosen if not chosen[part]]) not in ([], ["b"], ["c"]):
+            what = "b or c" if missing == ["b", "c"] else missing[-1 if chosen["A or At"] else 0]
+            raise self._error(
+                f"is a MATLAB file without {what}; it has {', '.join(list(variables)[:12]) or 'no variables'}. "
+                f"{_SAVE} For a graph or ratings, write Matrix Market."
+            )
+        return [name or part for part, name in chosen.items()][:3]
+
+    def _admit_missing(self, name: str, length: int, variables: Struct) -> None:
+        """Unless another variable may be that vector."""
+        with self._source.decoding("MATLAB"):
+            for other in (other for other in variables if other not in (*self._names, "K")):
+                value = variables[other]()
+                if not other.isidentifier() or (isinstance(value, MatlabMatrix) and value.size == length):
+                    raise self._error(f"has no {name}, but {other!r}. Rename that, or save {name} = 0 if it is zero.")
+        log.warning("%s: has no %s, which is taken as zero: it is a feasibility problem", self.name, name)
+
+    def _matrix(self, name: str, value: Value) -> MatlabMatrix:
         if not isinstance(value, MatlabMatrix):
             raise self._error(f"{name} is not a numeric array. {_SAVE}")
-        if value.is_complex and name.startswith("K."):
+        if value.is_complex and name.startswith(("K.", "blk")):
             raise self._error(f"{name} is complex. Give whole numbers.")
         return value
 
@@ -142,16 +170,16 @@ class SedumiFile:
                 if (keep := values != 0).any():
                     yield positions[keep], values[keep].astype(np.complex128 if matrix.is_complex else np.float64)
 
-    def _sizes(self, field: str, value: MatlabMatrix | Struct | None) -> Array:
+    def _sizes(self, name: str, value: Value) -> Array:
         parts = [np.empty(0)]
-        for _, sizes in self._nonzeros(f"K.{field}", self._matrix(f"K.{field}", value)):
+        for _, sizes in self._nonzeros(name, self._matrix(name, value)):
             if (bad := (sizes < 0) | (sizes > MAX_ORDER) | (sizes % 1 != 0)).any():
-                raise self._error(f"K.{field} has the size {sizes[bad][0]:g}. Give whole numbers up to {MAX_ORDER:,}.")
+                raise self._error(f"{name} has the size {sizes[bad][0]:g}. Give whole numbers up to {MAX_ORDER:,}.")
             self._reserve(_BYTES_PER_CONE * len(sizes), f"{self.name}: the list of cones")
             parts.append(sizes)
         return np.concatenate(parts).astype(np.int64)
 
-    def _cones(self, fields: MatlabMatrix | Struct | None) -> tuple[Cones, dict[str, Array], list[str]]:
+    def _cones(self, fields: Value) -> tuple[Cones, dict[str, Array], list[str]]:
         """With all lists of K by their names, and the names of any further fields that are in use."""
         if not isinstance(fields, dict):
             raise self._error(f"K is not a structure. {_SAVE}")
@@ -159,7 +187,7 @@ class SedumiFile:
         for field, parse in fields.items():
             value = parse()
             if field in sizes:
-                sizes[field] = self._sizes(field, value)
+                sizes[field] = self._sizes(f"K.{field}", value)
             elif not isinstance(value, MatlabMatrix) or any(part.any() for _, part in self._read(f"K.{field}", value)):
                 unknown.append(f"K.{field}")
         if (sizes["r"] < 2).any():

@@ -20,7 +20,7 @@ _WORD = re.compile(r'"((?:[^"]|"")*)"|(\S+)')
 # The comments of all formats. Any number of them may come before the data.
 _ANY_COMMENT = re.compile(r'\s*[#%*]|c(\s|$)|"[^"]*("\s*)?$')
 _SEPARATORS = ("::", "\t", ";", "|", ",")
-_WORDS_AND_DECIMAL_COMMA = re.compile(r"([^\s,]+\s+){2,}[-+]?\d+(,\d\S*)?(\s+\d+)*\s*")
+_WORDS_AND_DECIMAL_COMMA = re.compile(r"([^\s,]+\s+){2,}[-+]?\d+(,\d\S*)?(\s+[-+]?\d+(,\d[^\s,]*)?)*\s*")
 _REMARK = re.compile(r"\s#.*")
 #: What people and programs write, in any case, where a value was not observed.
 UNOBSERVED = frozenset(("", "na", "n/a", "#n/a", "nan", "null", "none", "<na>", "?", "-", "."))

@@ -1,16 +1,15 @@
 """The format that MATLAB writes with -v7.3: HDF5, with each array transposed and its class in an attribute."""
 
+from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
 import h5py
 import numpy as np
 
-from streamsdp._formats.sdp.matlab.values import Elements, MatlabMatrix, Struct, Take, sparse_elements
-from streamsdp._store.spool import BATCH_RECORDS
+from streamsdp._formats.sdp.matlab.values import Cells, Elements, MatlabMatrix, Struct, Take, Value, sparse_elements
+from streamsdp._store.spool import BATCH_RECORDS, index_batches
 from streamsdp._types import Array
-
-_NOT_NUMERIC = ("char", "cell", "function_handle")
 
 
 def _numbers(part: Any) -> Array:
@@ -44,6 +43,10 @@ def _dense(dataset: Any) -> Elements:
     """In tiles of whole chunks where those are small, so that each is inflated once."""
     if not (dataset.id.get_storage_size() or dataset.is_virtual or _numbers(dataset.fillvalue)):
         return  # Declared, but never written.
+    if dataset.ndim < 2:  # Julia writes numbers and vectors so.
+        take = _taking(dataset) if dataset.ndim else lambda _: _numbers(dataset[()]).reshape(1)
+        yield from ((positions, take(len(positions))) for positions in index_batches(dataset.size))
+        return
     *_, width, height = dataset.shape
     across, down = (dataset.chunks or (1, 1))[-2:]
     if across * down > BATCH_RECORDS:
@@ -58,10 +61,16 @@ def _dense(dataset: Any) -> Elements:
                 yield (page * width + left + columns) * height + top + rows, tile[columns, rows]
 
 
-def _value(parent: Any, name: str) -> MatlabMatrix | Struct | None:
+def _cells(node: Any) -> Iterator[Value]:
+    for index in np.ndindex(*node.shape):
+        yield _value(node.file, node[index])
+
+
+def _value(parent: Any, name: Any) -> Value:
     node = parent[name]
     kind = node.attrs.get("MATLAB_class", "")
-    if (kind.decode() if isinstance(kind, bytes) else kind) in _NOT_NUMERIC or "MATLAB_object_decode" in node.attrs:
+    kind = kind.decode() if isinstance(kind, bytes) else kind
+    if kind == "function_handle" or "MATLAB_object_decode" in node.attrs:
         return None
     if "MATLAB_sparse" in node.attrs:
         shape = (int(node.attrs["MATLAB_sparse"].item()), len(node["jc"]) - 1)
@@ -70,9 +79,14 @@ def _value(parent: Any, name: str) -> MatlabMatrix | Struct | None:
         return variables(node)
     if node.attrs.get("MATLAB_empty"):  # The dataset then holds the shape.
         return MatlabMatrix(tuple(node[:32].ravel().tolist()), False, lambda: iter(()))
-    if node.dtype.kind not in "biufcV" or node.ndim < 2:
+    shape = node.shape[::-1] + (1,) * (2 - node.ndim)
+    if kind == "cell" and h5py.check_dtype(ref=node.dtype):
+        return Cells(shape, partial(_cells, node))
+    if node.dtype.kind not in "biufcV" or kind == "cell":
         return None
-    return MatlabMatrix(node.shape[::-1], node.dtype.kind in "cV", partial(_dense, node))
+    if kind == "char":
+        return chr(int(np.ravel(node)[0])) if node.size == 1 else None
+    return MatlabMatrix(shape, node.dtype.kind in "cV", partial(_dense, node))
 
 
 def variables(group: Any) -> Struct:

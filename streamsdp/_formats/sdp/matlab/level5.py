@@ -5,12 +5,13 @@ import math
 import os
 import struct
 import zlib
+from collections.abc import Iterator
 from functools import partial
 from typing import IO, Any, NamedTuple
 
 import numpy as np
 
-from streamsdp._formats.sdp.matlab.values import Elements, MatlabMatrix, Struct, sparse_elements
+from streamsdp._formats.sdp.matlab.values import EMPTY, Cells, Elements, MatlabMatrix, Struct, Value, sparse_elements
 from streamsdp._progress import Meter
 from streamsdp._store.spool import index_batches
 from streamsdp._types import Array
@@ -20,7 +21,7 @@ HEADER_BYTES = 128
 _NUMBERS = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f8", 12: "i8", 13: "u8"}
 _ARRAY, _COMPRESSED = 14, 15
 # The classes of arrays, and their flags.
-_STRUCTURE, _SPARSE, _DENSE, _OPAQUE = 2, 5, range(6, 16), 17
+_CELLS, _STRUCTURE, _TEXT, _SPARSE, _DENSE, _OPAQUE = 1, 2, 4, 5, range(6, 16), 17
 _COMPLEX, _LOGICAL = 0x800, 0x200
 _READ_BYTES = 1 << 16
 # Names and shapes are read whole, so a damaged length must not be believed.
@@ -33,6 +34,8 @@ class _Cursor:
     def __init__(self, file: IO[bytes], order: str, start: int, stop: int, compressed: bool = False) -> None:
         self.order, self._file, self._next, self._stop = order, file, start, stop
         self._inflater: Any = zlib.decompressobj() if compressed else None
+        #: A cell leaves the checksum to its array, or each would inflate all that follow it.
+        self.in_cell = False
 
     def fork(self) -> "_Cursor":
         twin = copy.copy(self)
@@ -76,6 +79,8 @@ class _Cursor:
 
     def finish(self) -> None:
         """Reach the end of compressed data, where zlib tests its checksum."""
+        if self.in_cell:
+            return
         while self._inflater and self._some(_READ_BYTES):
             pass
         if self._inflater and not self._inflater.eof:
@@ -177,20 +182,32 @@ def _fields(cursor: _Cursor) -> Struct:
     for start in range(0, len(names), width or 1):
         _, length, padding = cursor.tag()
         name = names[start : start + width].partition(b"\0")[0].decode(errors="replace")
-        fields[name] = (
-            partial(_value, cursor.fork()) if length else lambda: MatlabMatrix((0, 0), False, lambda: iter(()))
-        )
+        fields[name] = partial(_value, cursor.fork()) if length else lambda: EMPTY
         cursor.skip(length + padding)
     return fields
 
 
-def _value(start: _Cursor) -> MatlabMatrix | Struct | None:
+def _cells(start: _Cursor, count: int) -> Iterator[Value]:
+    cursor = start.fork()
+    for _ in range(count):
+        _, length, padding = cursor.tag()
+        (cell := cursor.fork()).in_cell = True
+        yield _value(cell) if length else EMPTY
+        cursor.skip(length + padding)
+    cursor.finish()
+
+
+def _value(start: _Cursor) -> Value:
     flags, shape, _ = _heading(cursor := start.fork())
     kind, is_complex = flags & 0xFF, bool(flags & _COMPLEX)
     if kind == _SPARSE:
         return MatlabMatrix(shape, is_complex, partial(_sparse, cursor, shape, bool(flags & _LOGICAL), is_complex))
     if kind in _DENSE:
         return MatlabMatrix(shape, is_complex, partial(_dense, cursor, math.prod(shape), is_complex))
+    if kind == _CELLS:
+        return Cells(shape, partial(_cells, cursor, math.prod(shape)))
+    if kind == _TEXT and math.prod(shape) == 1:
+        return cursor.label().strip(b"\0").decode(errors="replace")
     return _fields(cursor) if kind == _STRUCTURE and math.prod(shape) == 1 else None
 
 

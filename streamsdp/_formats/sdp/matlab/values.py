@@ -27,9 +27,18 @@ class MatlabMatrix(NamedTuple):
         return math.prod(self.shape)
 
 
-#: The variables of a file, or the fields of a structure. Each is parsed when it is called for, and is then a
-#: `MatlabMatrix`, a further `Struct`, or None for anything else, such as text or a cell array.
-Struct = dict[str, Callable[[], "MatlabMatrix | Struct | None"]]
+class Cells(NamedTuple):
+    """A cell array. Its values are parsed one after the other, down the columns."""
+
+    shape: tuple[int, ...]
+    values: Callable[[], Iterator["Value"]]
+
+
+#: The variables of a file, or the fields of a structure. Each is parsed when it is called for.
+Struct = dict[str, Callable[[], "Value"]]
+#: Text is kept only if it is one letter. None stands for anything else.
+Value = MatlabMatrix | Struct | Cells | str | None
+EMPTY = MatlabMatrix((0, 0), False, lambda: iter(()))
 
 
 def sparse_elements(shape: tuple[int, ...], stored: int, starts: Take, rows: Take, values: Take) -> Elements:
