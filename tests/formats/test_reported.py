@@ -76,6 +76,13 @@ def test_a_doubtful_kind_of_variable_is_refused(header):
         read_text(f"{header}0 0 1\n0 1 2\n", format="coo")
 
 
+@pytest.mark.parametrize("header", ["# vartype=SPIN", "3 2"])
+@pytest.mark.parametrize("options", [{"model": "qubo"}, {"format": "biqmac"}])
+def test_terms_without_values_are_refused(header, options):
+    with pytest.raises(InputError):
+        read_text(f"{header}\n1 2\n2 3\n", **options)
+
+
 def test_the_order_of_toro_is_kept_unless_only_the_other_will_do(caplog):
     def information(*rows):
         return array(read_text("".join(f"EDGE2 0 1 1 0 0 {row}\n" for row in rows)), "model/information")[0].tolist()

@@ -128,4 +128,4 @@ def open_metis(head: Head, options: ReadOptions) -> Content:
 
 
 def open_gset(head: Head, options: ReadOptions) -> Content:
-    return Content((GRAPH, QUBO), lambda final: read_gset(head, final))
+    return Content((GRAPH, QUBO) if head.usual_width() == 3 else (GRAPH,), lambda final: read_gset(head, final))

@@ -102,7 +102,7 @@ def read_gset(head: Head, options: ReadOptions, sign: int | None = None) -> Trip
     n, m = header_numbers(head.source, header, 2, 2, "vertices edges")
     assert header is not None
     edges = [row for row in head.rows if row.line > header.line]
-    valued = head.usual_width(edges) != 2 or len(edges[0].fields) == 3
+    valued = sign is not None or head.usual_width(edges) != 2 or len(edges[0].fields) == 3
     vertices = {field for row in edges for field in row.fields[:2]}
     first = 0 if "0" in vertices and str(n) not in vertices else 1
     lines = Lines((n, n), valued, "vertex vertex weight" if valued else "vertex vertex", first=first)

@@ -65,6 +65,8 @@ def open_coo(head: Head, options: ReadOptions) -> Content:
             "does not say whether the variables are spins or bits. Start it with one line, `# vartype=SPIN` or "
             "`# vartype=BINARY`.",
         )
+    if head.usual_width() == 2:
+        raise head.source.error(head.rows[-1].line, "has no value; a line here is `i j value`. Correct the file.")
     table = open_edges(head, options)
     return Content((QUBO,), lambda final: Terms(**vars(table.read(final)), spins=found[0][1] == "SPIN"))
 
