@@ -63,7 +63,7 @@ def test_a_monotone_order_along_a_long_path_takes_few_passes():
     path = sp.diags_array([np.ones(n - 1)] * 2, offsets=[1, -1]).tocsr()
     problem = streamsdp.theta(path)
     result = dataclasses.replace(streamsdp.solve(streamsdp.theta(path[:3, :3])), factor=np.arange(1.0, n + 1)[:, None])
-    with set_up(problem, Settings(effort=1e-9), Group(), Clock()) as setup:
+    with set_up(problem, Settings(effort=0), Group(), Clock()) as setup:
         assert_maximal_stable(path, with_answer(setup, result).answer)
         assert setup.oracle.session.passes < 60
 

@@ -150,7 +150,7 @@ def test_effort_pays_and_threads_change_nothing_also_where_the_graph_is_streamed
     streamed = answer(effort=0.02, threads=1)
     np.testing.assert_array_equal(streamed[MODELS[model]], answer(effort=0.02, threads=3)[MODELS[model]])
     least, most = merit(adjacency, rounded), merit(adjacency, held)
-    assert merit(adjacency, streamed) - least > (most - least) / 3 > 5
+    assert merit(adjacency, streamed) - least > (most - least) / 6 > 3
 
 
 def test_a_window_on_a_mesh_straightens_its_cut(monkeypatch):

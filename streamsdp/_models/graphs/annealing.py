@@ -11,7 +11,7 @@ from streamsdp._data.pieces import Piece
 from streamsdp._kernels.cost import Matrix
 from streamsdp._linalg.blocks import aligned, steps
 from streamsdp._models.graphs.kernels.streamed import LANES, anneal_signs
-from streamsdp._models.graphs.search import SLICE_WORK, noise, rounds, salt, spare_bytes
+from streamsdp._models.graphs.search import SLICE_WORK, noise, rounds, spare_bytes
 from streamsdp._operators.oracle import Oracle
 from streamsdp._solver.result import Result
 from streamsdp._solver.setup import Setup
@@ -23,7 +23,7 @@ _HOT = 0.4
 _COLD = 0.04
 #: A shorter run starts cooler, since it could not make up for what the hyperplane knew. Longer ones are shared among
 #: blocks, whose number grows as their length does.
-MELTING_SWEEPS = 1000
+_MELTING_SWEEPS = 1000
 _MAX_BLOCKS = 16
 #: The pull of each vertex that one side has too many. It is weak enough not to bar single flips in the cold.
 _STIFFNESS = 0.002
@@ -76,7 +76,7 @@ class Trials:
         self._waves = [pieces[start::stride] for start in range(stride)]
         spare = max((sum(each.stop - each.first for each in wave) for wave in self._waves if len(wave) > 1), default=0)
         affordable = spare_bytes(setup, result) // (8 * LANES * oracle.n)
-        count = int(max(min(math.sqrt(sweeps / MELTING_SWEEPS), _MAX_BLOCKS, affordable), 1))
+        count = int(max(min(math.sqrt(sweeps / _MELTING_SWEEPS), _MAX_BLOCKS, affordable), 1))
         self._oracle, self._rng, self._sweeps, self._balanced = oracle, rng, sweeps // count, balanced
         self._is_whole = len(pieces) == 1 and oracle.session.group.size == 1
         self._blocks = [aligned(oracle.n + spare, LANES, np.float32) for _ in range(count)]
@@ -90,7 +90,7 @@ class Trials:
     def anneal(self, unit: float) -> list[Array]:
         """Cool evenly, given the typical pull. If the time is up, end with one cold sweep. Returns the columns."""
         oracle, sweeps, done = self._oracle, self._sweeps, 0
-        hot = _COLD + (_HOT - _COLD) * min(sweeps / MELTING_SWEEPS, 1) ** 0.25
+        hot = _COLD + (_HOT - _COLD) * min(sweeps / _MELTING_SWEEPS, 1) ** 0.25
         # Unless the balance pulls harder than all neighbours together, one side takes every vertex.
         stiffness = self._balanced * max(_STIFFNESS, 2 * oracle.facts.mean_cost_radius / unit / oracle.n)
         stride = max(SLICE_WORK // sweep_work(oracle), 1) if self._is_whole else 1
@@ -102,7 +102,7 @@ class Trials:
         return [column for block in self._blocks for column in block[: oracle.n].T]
 
     def _sweep(self, forces: tuple[float, float], temperatures: Array) -> None:
-        heats = [(temperatures, noise(), salt(self._rng)) for _ in self._blocks]
+        heats = [(temperatures, noise(), self._rng.integers(2**64, dtype=np.uint64)) for _ in self._blocks]
 
         def flip() -> None:
             for wave in self._waves:

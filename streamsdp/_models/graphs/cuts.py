@@ -4,17 +4,15 @@ from typing import Any
 
 import numpy as np
 
-from streamsdp._models.graphs.annealing import MELTING_SWEEPS, Trials, in_turns, pulls, sweep_work, typical_pull
+from streamsdp._models.graphs.annealing import Trials, in_turns, pulls, sweep_work, typical_pull
 from streamsdp._models.graphs.exact import cut_sum
 from streamsdp._models.graphs.kernels.streamed import flip_signs, join_regions, settle_regions
-from streamsdp._models.graphs.search import allowance, common_divisor, is_proven, rounds
+from streamsdp._models.graphs.search import allowance, common_divisor, is_proven, ladder, rounds
 from streamsdp._operators.oracle import Oracle
 from streamsdp._solver.result import Result
 from streamsdp._solver.setup import Setup
 from streamsdp._types import Array
 
-#: So many times shorter is the run that comes first. It may prove enough, and it stands in if the time runs out.
-_FIRST_RUN = 32
 #: Taking the regions of a trial costs two or three sweeps, so a short run leaves some trials unused.
 _SWEEPS_PER_MERGE = 8
 #: Single flips end after so many sweeps; nearly always, none is left by then.
@@ -64,15 +62,14 @@ def best_signs(setup: Setup, result: Result, step: float) -> Array:
     signs = np.copysign(1, factor @ rng.standard_normal(result.rank)).astype(np.int8)
     if not setup.settings.effort:
         return signs
-    total = int(allowance(setup, result, sweep_work(oracle)) / sweep_work(oracle))
-    descents = min(2 + total // _SWEEPS_PER_MERGE, _DESCENTS)
+    work = allowance(setup, result, sweep_work(oracle))
+    descents = min(2 + int(work / sweep_work(oracle) / _SWEEPS_PER_MERGE), _DESCENTS)
     _descend(oracle, signs, descents)
-    if not total:
-        return signs
-    unit = typical_pull(oracle, signs)
-    for sweeps in [total // _FIRST_RUN, total] if total > MELTING_SWEEPS else [total]:
-        if oracle.session.must_hurry() or (step and is_proven(result, objective(setup, signs), step)):
+    unit = 0.0
+    for sweeps in ladder(oracle, work, sweep_work(oracle)):
+        if step and is_proven(result, objective(setup, signs), step):
             break
+        unit = unit or typical_pull(oracle, signs)
         columns = Trials(setup, result, sweeps, False, rng).anneal(unit)
         for turn in rounds(oracle, min(len(columns), 1 + sweeps // _SWEEPS_PER_MERGE)):
             _merge(oracle, signs, columns[turn].astype(np.int8))

@@ -11,7 +11,7 @@ from streamsdp._models.graphs.annealing import Trials, pulls, sweep_work, typica
 from streamsdp._models.graphs.cuts import objective, weight_step
 from streamsdp._models.graphs.exact import cut_sum
 from streamsdp._models.graphs.multilevel import Cycles, Level, Split
-from streamsdp._models.graphs.search import allowance, is_proven, rounds, spare_bytes
+from streamsdp._models.graphs.search import allowance, is_proven, ladder, rounds, spare_bytes
 from streamsdp._models.graphs.windows import capacity, gather
 from streamsdp._operators.oracle import Oracle
 from streamsdp._solver.result import Result
@@ -107,18 +107,21 @@ def _cycled(setup: Setup, level: Level, signs: Array, work: float, threads: int,
 def _searched(setup: Setup, result: Result, step: float, rng: np.random.Generator) -> Array:
     oracle, factor = setup.oracle, result.factor
     work = allowance(setup, result, sweep_work(oracle))
-    sweeps = int(work / sweep_work(oracle))
+    sweeps, unit = int(work / sweep_work(oracle)), 0.0
     directions = rng.standard_normal((min(1 + sweeps // _SWEEPS_PER_TRIAL, _DIRECTIONS), result.rank))
     weights = [objective(setup, _halves(factor @ directions[turn])) for turn in rounds(oracle, len(directions))]
     heights, weight = factor @ directions[np.argmin(weights)], min(weights)
     signs, heights = _halves(heights), heights - np.median(heights)
     is_thick = abs(weight) > _THIN_CUT * 2 * oracle.n * oracle.facts.mean_cost_radius
-    if is_thick and (sweeps := int(_ANNEALED * sweeps)) and not is_proven(result, weight, step):
-        columns = Trials(setup, result, sweeps, True, rng).anneal(typical_pull(oracle, signs))
+    for sweeps in ladder(oracle, _ANNEALED * work * is_thick, sweep_work(oracle)):
+        if is_proven(result, weight, step):
+            break
+        columns = Trials(setup, result, sweeps, True, rng).anneal(unit := unit or typical_pull(oracle, signs))
         for turn in rounds(oracle, min(len(columns), 1 + sweeps // _SWEEPS_PER_TRIAL)):
             if (found := objective(setup, trial := _rebalanced(oracle, columns[turn].astype(np.int8)))) < weight:
                 signs, weight = trial, found
         del columns
+    if unit:
         heights, work = np.minimum(pulls(oracle, signs), 0), (1 - _ANNEALED) * work
     if is_proven(result, weight, step):
         return signs

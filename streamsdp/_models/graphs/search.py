@@ -21,18 +21,32 @@ _SWEEPS_PER_VERTEX = 8
 _SHARE_OF_SOLVE = 0.3
 #: The work between two looks at the clock, about a hundredth of a second.
 SLICE_WORK = 10_000_000
+#: Years of it.
+_ENDLESS = 1e17
+#: A run is about so many times as long as the one before, and the first has at least so many sweeps.
+_RUNG, _LEAST_SWEEPS = 8, 100
 #: Beyond this, doubles do not hold every whole number.
 _WHOLE_BELOW = 2.0**53
 
 
 def allowance(setup: Setup, result: Result, sweep_work: float) -> float:
-    """The work that a search may do, if one sweep over the graph takes so much. After a limit or a signal, none."""
+    """The work that a search may do, if a sweep over the graph takes so much. After a limit or a signal, a slice."""
     oracle = setup.oracle
-    if result.status in ("interrupted", "time_limit") or oracle.session.must_hurry():
-        return 0.0
     least = min(_LEAST_WORK, _SWEEPS_PER_VERTEX * oracle.n * sweep_work)
     share = _SHARE_OF_SOLVE * result.iterations * sweep_work / oracle.session.group.size  # Processes take turns.
-    return setup.settings.effort * max(least, share)
+    is_late = result.status in ("interrupted", "time_limit") or oracle.session.must_hurry()
+    return min(setup.settings.effort * max(least, share), SLICE_WORK if is_late else _ENDLESS)
+
+
+def ladder(oracle: Oracle, work: float, sweep_work: float) -> Iterator[int]:
+    """Share out work among ever longer runs, as their sweeps, while there is time.
+
+    Annealing that is cut short is worth little. This way a finished run stands in, and a short one may prove enough.
+    """
+    lengths = [int(work / sweep_work)]
+    while work > SLICE_WORK and lengths[0] > _RUNG * _LEAST_SWEEPS:
+        lengths[:1] = lengths[0] // _RUNG, lengths[0] - lengths[0] // _RUNG
+    return (lengths[turn] for turn in rounds(oracle, len(lengths)) if lengths[turn])
 
 
 def rounds(oracle: Oracle, count: int) -> Iterator[int]:
@@ -44,11 +58,6 @@ def spare_bytes(setup: Setup, result: Result) -> float:
     """What the method has left behind; the same on every process."""
     session = setup.oracle.session
     return max(-session.group.largest(result.factor.nbytes - session.memory.free), 0.0)
-
-
-def salt(rng: np.random.Generator) -> np.uint64:
-    """The seed of a kernel's random numbers."""
-    return rng.integers(2**64, dtype=np.uint64)
 
 
 @functools.cache

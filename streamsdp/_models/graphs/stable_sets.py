@@ -1,5 +1,6 @@
 """Rounding the Lovasz relaxation: greedy stable sets in orders that the solution suggests; the best is annealed."""
 
+import functools
 import itertools
 import math
 from collections.abc import Iterator
@@ -11,7 +12,7 @@ from streamsdp._errors import StoreError
 from streamsdp._linalg.blocks import steps
 from streamsdp._models.graphs.exact import exact_sum
 from streamsdp._models.graphs.kernels.streamed import CHOSEN, EXCLUDED, OPEN, anneal_set, mark_neighbours
-from streamsdp._models.graphs.search import SLICE_WORK, allowance, common_divisor, is_proven, noise, rounds, salt
+from streamsdp._models.graphs.search import SLICE_WORK, allowance, common_divisor, is_proven, ladder, noise, rounds
 from streamsdp._models.graphs.windows import Window, capacity, gather
 from streamsdp._operators.oracle import Oracle
 from streamsdp._solver.result import Result
@@ -28,17 +29,19 @@ _HURRIED_PASSES = 4
 _ROOT_ROUNDING = 2.0**-51
 #: Temperatures, in units of a member's mean weight. At the first a set melts, and at the second it only swaps.
 _HOT, _COLD = 0.22, 0.1
-#: The least number of temperatures.
+#: The temperatures within a slice of work.
 _STAGES = 16
 #: A run with less work for each entry starts cooler. More is shared among runs, whose number grows as their length.
 _MELTING_WORK = 200
+#: A second run starts at four times so many of those lengths.
+_RUN_LENGTHS = 16
 _MAX_RUNS = 16
 #: The bytes to gather a window, for each entry and row. They then suffice for the runs too.
 _BYTES = 64
 #: A sweep of the solve takes as long as so much work for each edge and vertex.
 _SWEEP_WORK = 4
-#: The passes for each window take as long as so much work for each entry.
-_WINDOW_WORK = 8
+#: A window must get so much work for each of those, or its passes would take longer than its search.
+_WINDOW_WORK = 16
 
 
 def _marks(oracle: Oracle, priority: Array, state: Array) -> Array:
@@ -145,26 +148,40 @@ def _annealed(
     """The heaviest set that several runs from `members` meet. They end early at one that weighs more than `enough`."""
     (offsets, columns, _), team = window, oracle.session.team
     length = work / (len(columns) + len(weights)) / _MELTING_WORK
-    runs = int(min(max(math.sqrt(length / _STAGES), 1), _MAX_RUNS, 1 + len(columns) // len(weights)))
-    stages, hot = max(int(work / runs / SLICE_WORK), _STAGES), _COLD + (_HOT - _COLD) * min(length, 1) ** 0.25
-    shutting = np.repeat(weights * members, np.diff(offsets))
-    sets, rivals = np.tile(members, (runs, 2, 1)), np.tile(np.bincount(columns, shutting, len(weights)), (runs, 1))
-    rivals, stage_work = rivals.astype(np.float64), int(work / runs / stages) + 1
-    temperatures = np.linspace(hot, _COLD, stages) * weights[members].mean()
+    runs = int(min(max(math.sqrt(length / _RUN_LENGTHS), 1), _MAX_RUNS, 1 + len(columns) // len(weights)))
+    slices, hot = math.ceil(work / runs / SLICE_WORK), _COLD + (_HOT - _COLD) * min(length, 1) ** 0.25
+    shutting = np.bincount(columns, np.repeat(weights * members, np.diff(offsets)), len(weights)).astype(np.float64)
+    sets, rivals = np.tile(members, (runs, 2, 1)), np.tile(shutting, (runs, 1))
+    stage_work, unit = math.ceil(work / runs / slices / _STAGES), weights[members].mean()
 
-    def advance(temperature: float, salts: list[np.uint64]) -> None:
-        def some(part: slice) -> None:
-            for own, against, seed in zip(sets[part], rivals[part], salts[part], strict=True):
-                anneal_set(offsets, columns, weights, own, against, temperature, stage_work, noise(), seed)
+    def advance(progress: Array, salts: Array, part: slice) -> None:
+        for own, against, seeds in zip(sets[part], rivals[part], salts[part], strict=True):
+            for temperature, seed in zip(unit * (hot + (_COLD - hot) * progress), seeds, strict=True):
+                anneal_set(offsets, columns, weights, own, against, float(temperature), stage_work, noise(), seed)
 
-        team.over_rows(some, runs, runs * stage_work)
-
-    for stage in rounds(oracle, stages):
-        advance(float(temperatures[stage]), [salt(rng) for _ in range(runs)])
+    for turn in rounds(oracle, slices):
+        progress = (turn + np.arange(1, _STAGES + 1) / _STAGES) / slices
+        salts = rng.integers(2**64, size=(runs, _STAGES), dtype=np.uint64)
+        team.over_rows(functools.partial(advance, progress, salts), runs, work / slices)
         members = max(sets[:, 1], key=lambda found: weights.sum(where=found))
         if weights.sum(where=members) > enough:
             break
     return members
+
+
+def _improve(setup: Setup, result: Result, weights: Array, best: Array, work: float, enough: float) -> None:
+    """Anneal the set `best` in place, in as many windows as the work pays for."""
+    oracle, rng = setup.oracle, np.random.default_rng([setup.settings.seed, 8])
+    ranges, entries = _ranges(oracle, capacity(setup, result, _BYTES)), oracle.m + oracle.n
+    order = rng.permutation(len(ranges))[: int(work / (_WINDOW_WORK * entries))]
+    for sweeps in ladder(oracle, work / len(order), _SWEEP_WORK * entries / len(ranges)):
+        for turn in rounds(oracle, len(order)):
+            if (missing := enough - weights.sum(where=best)) < 0:
+                return
+            window, inside = _window(oracle, best, ranges[order[turn]])
+            share, own = sweeps * _SWEEP_WORK * entries / len(ranges), weights[inside]
+            best[inside] = _annealed(oracle, window, own, best[inside], share, missing + own @ best[inside], rng)
+            del window
 
 
 def answer(setup: Setup, result: Result) -> dict[str, Any]:
@@ -175,21 +192,14 @@ def answer(setup: Setup, result: Result) -> dict[str, Any]:
         given = setup.problem._model_arrays(("vertex_weights",)).get("vertex_weights")
     weights, work = np.ones(oracle.n) if given is None else given, allowance(setup, result, _SWEEP_WORK * entries)
     step = 1.0 if given is None else common_divisor(oracle, [given])
-    tilts, guided = (_TILTS, _GUIDED_PASSES) if work else (_TILTS[:1], _HURRIED_PASSES)
+    searches = work >= _WINDOW_WORK * entries
+    tilts, guided = (_TILTS, _GUIDED_PASSES) if searches else (_TILTS[:1], _HURRIED_PASSES)
     sets = _greedy(oracle, _priorities(result.factor, np.sqrt(weights), tilts, rng), np.zeros(0, int), guided, rng)
     best = max(sets.T, key=lambda members: weights.sum(where=members)).copy()
     # No set that is heavier than this can be improved by more than the tolerance.
     enough = math.inf if result.bound is None else result.bound - (step or result.tol * result.bound)
-    if work and weights.sum(where=best) <= enough:
-        ranges = rng.permutation(np.array(_ranges(oracle, capacity(setup, result, _BYTES))))
-        ranges = ranges[: max(int(work / (2 * _WINDOW_WORK * entries)), 1)]
-        share = work / len(ranges)
-        for turn in rounds(oracle, len(ranges)):
-            window, inside = _window(oracle, best, ranges[turn])
-            if best[inside].any():
-                missing = enough - weights.sum(where=best) + weights[inside] @ best[inside]
-                best[inside] = _annealed(oracle, window, weights[inside], best[inside], share, missing, rng)
-            del window
+    if searches and weights.sum(where=best) <= enough:
+        _improve(setup, result, weights, best, work, enough)
         best = _greedy(oracle, np.empty((oracle.n, 1), np.float32), best, 0, rng)[:, 0]
     _verify(oracle, best)
     weight = float(exact_sum(weights[best]))

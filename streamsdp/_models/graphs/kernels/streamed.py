@@ -18,7 +18,7 @@ NOISE_PLACES = 1 << 12
 #: The row of a neighbour is fetched so many entries before it is needed.
 _AHEAD = 24
 #: An offer to a vertex, and its entry into a set, take as long as so many entries: their branches are hard to foresee.
-_OFFER_WORK, _MOVE_WORK = 8, 60
+_OFFER_WORK, _MOVE_WORK = 14, 120
 _REWIRED_BELOW = 2**64 // 10
 
 
@@ -168,7 +168,7 @@ def anneal_set(
                     for other in range(offsets[j], at(offsets, j + np.uint64(1))):
                         rivals[np.uint64(at(columns, other))] -= at(weights, j)
         work -= _OFFER_WORK * n
-        if weight > best:
+        if weight >= best:  # Of equals the latest, which gives the next window something new.
             best = weight
             for i in range(n):
                 sets[1, i] = sets[0, i]
