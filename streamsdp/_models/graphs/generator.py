@@ -11,6 +11,7 @@ from streamsdp._models.graphs.kernels.streamed import adjacency, rewire
 from streamsdp._models.graphs.writers import fix_diagonal
 from streamsdp._problem import Problem
 from streamsdp._progress import Meter
+from streamsdp._store.places import StorageOptions
 from streamsdp._store.problem_writer import MAX_ORDER
 from streamsdp._store.sort import Sorter
 from streamsdp._types import Array, PathLike
@@ -37,12 +38,15 @@ def generate_smallworld(
     overwrite: bool = False,
     memory: Memory = None,
     scratch: PathLike | None = None,
+    compress: bool | None = None,
+    storage_options: StorageOptions = None,
+    progress: bool = False,
 ) -> Problem:
     """Generate the Max-Cut relaxation of a Watts-Strogatz graph with unit weights.
 
-    Each vertex on a ring is joined to its nearest neighbours. With probability 0.1, an edge then moves its far end to
-    a random vertex outside that neighbourhood. The few edges that land on the same pair become one. The arguments
-    `store`, `overwrite`, `memory` and `scratch` are those of `read`.
+    Each vertex on a ring is joined to its nearest neighbours. With probability 0.1, an edge then moves its far end to a
+    random vertex outside that neighbourhood. The few edges that land on the same pair become one. The arguments
+    `store`, `overwrite`, `memory`, `scratch`, `compress`, `storage_options` and `progress` are those of `read`.
 
     Args:
         n: The number of vertices.
@@ -55,7 +59,7 @@ def generate_smallworld(
         raise InputError(f"degree: {degree} is odd, but a ring has as many neighbours on each side. Make it even.")
     half, step = degree // 2, max(1, _STEP_ENTRIES // degree)
     salt = np.random.SeedSequence(seed).generate_state(1, np.uint64)[0]
-    with Importer(store, overwrite, memory, scratch) as importer:
+    with Importer.among(locals()) as importer:
         importer.admit("smallworld", n, 0)
         importer.reserve(24 * degree, "A row of the graph")
         sorter, meter = importer.sorter(), Meter("rewiring", n, "vertices")

@@ -34,6 +34,7 @@ from streamsdp._solver.result import Result
 from streamsdp._solver.settings import Settings
 from streamsdp._solver.setup import Setup
 from streamsdp._store.container import fingerprint_of
+from streamsdp._store.places import StorageOptions
 from streamsdp._store.spool import BATCH_RECORDS, Records
 from streamsdp._types import Array, PathLike
 
@@ -176,13 +177,16 @@ def qubo(
     overwrite: bool = False,
     memory: Memory = None,
     scratch: PathLike | None = None,
+    compress: bool | None = None,
+    storage_options: StorageOptions = None,
+    progress: bool = False,
 ) -> Problem:
     """Make the relaxation of a QUBO, whose bound is a lower bound on the least energy.
 
         minimise offset + sum of Q[i, j] x_i x_j   over x_i = 0 or 1
 
-    X has one more row than there are variables. The arguments `store`, `overwrite`, `memory` and `scratch` are those
-    of `read`.
+    X has one more row than there are variables. The arguments `store`, `overwrite`, `memory`, `scratch`, `compress`,
+    `storage_options` and `progress` are those of `read`.
 
     Args:
         coefficients: A dict `{(u, v): value}`, with `(u, u)` for a linear term. It may also be Q as any matrix that
@@ -198,7 +202,7 @@ def qubo(
         InputError: If a key is not a pair, Q is not square, or a value is not real and finite.
     """
     check_number("offset", offset, -np.inf)
-    with Importer(store, overwrite, memory, scratch) as importer:
+    with Importer.among(locals()) as importer:
         return build_qubo(_triplets("coefficients", coefficients, n, importer), importer, float(offset))
 
 
@@ -211,12 +215,16 @@ def ising(
     overwrite: bool = False,
     memory: Memory = None,
     scratch: PathLike | None = None,
+    compress: bool | None = None,
+    storage_options: StorageOptions = None,
+    progress: bool = False,
 ) -> Problem:
     """Make the relaxation of an Ising problem, whose bound is a lower bound on the least energy.
 
         minimise offset + sum of h[i] s_i + sum of J[i, j] s_i s_j   over s_i = -1 or 1
 
-    The arguments `store`, `overwrite`, `memory` and `scratch` are those of `read`.
+    The arguments `store`, `overwrite`, `memory`, `scratch`, `compress`, `storage_options` and `progress` are those of
+    `read`.
 
     Args:
         fields: h, as a dict `{u: value}` or as an array with one number for each spin.
@@ -234,7 +242,7 @@ def ising(
         raise InputError("couplings: must be a dict, since the fields are. Or give the fields as an array.")
     own_pair = InputError("couplings: couples a spin to itself, which is only a constant. Move it to `offset`.")
     h = fields if isinstance(fields, Mapping) else real_array("fields", fields).ravel()
-    with Importer(store, overwrite, memory, scratch) as importer:
+    with Importer.among(locals()) as importer:
         if _has_terms(couplings):
             if any(isinstance(key, tuple) and key[:1] == key[1:] for key in couplings):
                 raise own_pair

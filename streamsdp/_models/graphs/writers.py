@@ -13,6 +13,7 @@ from streamsdp._ingest.graph import SortedGraph
 from streamsdp._ingest.importer import Importer, Memory
 from streamsdp._problem import Problem, StoredProblem
 from streamsdp._progress import log
+from streamsdp._store.places import StorageOptions
 from streamsdp._store.problem_writer import AT_MOST, COST, EQUAL, ProblemWriter
 from streamsdp._store.spool import index_batches
 from streamsdp._types import Array, PathLike
@@ -122,12 +123,16 @@ def maxcut(
     overwrite: bool = False,
     memory: Memory = None,
     scratch: PathLike | None = None,
+    compress: bool | None = None,
+    storage_options: StorageOptions = None,
+    progress: bool = False,
 ) -> Problem:
     """Make the Max-Cut relaxation of a graph with the Laplacian L. Its bound is at least the weight of any cut.
 
         maximise <L / 4, X>   subject to   X[i, i] = 1
 
-    The arguments `store`, `overwrite`, `memory` and `scratch` are those of `read`.
+    The arguments `store`, `overwrite`, `memory`, `scratch`, `compress`, `storage_options` and `progress` are those of
+    `read`.
 
     Args:
         graph: An undirected graph with weights of either sign, in one of these forms:
@@ -153,7 +158,7 @@ def maxcut(
         InputError: If the graph has a wrong shape, an index out of range, or weights that are not real, finite and
             symmetric.
     """
-    return _build(build_maxcut, graph, n, Importer(store, overwrite, memory, scratch, duplicates))
+    return _build(build_maxcut, graph, n, Importer.among(locals()))
 
 
 def theta(
@@ -167,6 +172,9 @@ def theta(
     scratch: PathLike | None = None,
     vertex_weights: Any = None,
     complement: bool = False,
+    compress: bool | None = None,
+    storage_options: StorageOptions = None,
+    progress: bool = False,
 ) -> Problem:
     """Make the problem whose optimum is the Lovász number of a graph. Its bound is at least the size of any stable set.
 
@@ -185,7 +193,7 @@ def theta(
         A problem whose `Result.answer` has `stable_set`, the sorted indices of a maximal stable set, and
         `stable_set_size`. With weights it also has `stable_set_weight`.
     """
-    importer = Importer(store, overwrite, memory, scratch, duplicates)
+    importer = Importer.among(locals())
     return _build(build_theta, graph, n, importer, vertex_weights=vertex_weights, complement=complement)
 
 
@@ -198,6 +206,9 @@ def bisection(
     overwrite: bool = False,
     memory: Memory = None,
     scratch: PathLike | None = None,
+    compress: bool | None = None,
+    storage_options: StorageOptions = None,
+    progress: bool = False,
 ) -> Problem:
     """Make the relaxation of minimum bisection. Its bound is at most the weight between any two halves of a graph.
 
@@ -209,4 +220,4 @@ def bisection(
     Returns:
         A problem whose `Result.answer` has `partition`, an array with +1 or -1 for each vertex, and its `cut_weight`.
     """
-    return _build(build_bisection, graph, n, Importer(store, overwrite, memory, scratch, duplicates))
+    return _build(build_bisection, graph, n, Importer.among(locals()))

@@ -22,6 +22,7 @@ from streamsdp._models.poses.proof import cost_gap, fits_exactly, is_proven, rou
 from streamsdp._models.poses.writer import build_poses, build_rotations, vertex_rows
 from streamsdp._problem import Problem
 from streamsdp._solver.result import Result
+from streamsdp._store.places import StorageOptions
 from streamsdp._store.spool import BATCH_RECORDS
 from streamsdp._types import Array, PathLike
 
@@ -99,13 +100,16 @@ def poses(
     overwrite: bool = False,
     memory: Memory = None,
     scratch: PathLike | None = None,
+    compress: bool | None = None,
+    storage_options: StorageOptions = None,
+    progress: bool = False,
 ) -> Problem:
     """Make the relaxation of a pose graph in d = 2 or 3 dimensions. For a g2o or TORO file, use `read`.
 
         minimise the sum over the edges (i, j) of   kappa |R_j - R_i R_ij|^2 + tau |t_j - t_i - R_i t_ij|^2
 
     An edge measures the rotation `R_ij` and the translation `t_ij` of pose j as seen from pose i. The arguments
-    `store`, `overwrite`, `memory` and `scratch` are those of `read`.
+    `store`, `overwrite`, `memory`, `scratch`, `compress`, `storage_options` and `progress` are those of `read`.
 
     Args:
         edges: An array of shape (k, 2) with the ids i and j of each edge, which may be any integers.
@@ -126,7 +130,7 @@ def poses(
         InputError: If the shapes disagree, a rotation is not valid, or a weight is not positive.
     """
     weights = {"rotation_weights": rotation_weights, "translation_weights": translation_weights}
-    with Importer(store, overwrite, memory, scratch) as importer:
+    with Importer.among(locals()) as importer:
         graph = _graph(edges, rotations, real_array("translations", translations), weights, information)
         return build_poses(graph, importer)
 
@@ -140,6 +144,9 @@ def rotations(
     overwrite: bool = False,
     memory: Memory = None,
     scratch: PathLike | None = None,
+    compress: bool | None = None,
+    storage_options: StorageOptions = None,
+    progress: bool = False,
 ) -> Problem:
     """Make the relaxation of rotation averaging, which is a pose graph without translations.
 
@@ -150,7 +157,7 @@ def rotations(
     Args:
         weights: kappa, a positive number for all edges or for each. The default is 1.
     """
-    with Importer(store, overwrite, memory, scratch) as importer:
+    with Importer.among(locals()) as importer:
         return build_rotations(_graph(edges, rotations, None, {"weights": weights, "unused": None}, None), importer)
 
 

@@ -11,6 +11,7 @@ from streamsdp._ingest.importer import Importer, Memory
 from streamsdp._models.poses.geometry import Poses
 from streamsdp._models.poses.writer import build_poses
 from streamsdp._problem import Problem
+from streamsdp._store.places import StorageOptions
 from streamsdp._store.spool import index_batches
 from streamsdp._types import Array, PathLike
 
@@ -55,19 +56,22 @@ def generate_poses(
     overwrite: bool = False,
     memory: Memory = None,
     scratch: PathLike | None = None,
+    compress: bool | None = None,
+    storage_options: StorageOptions = None,
+    progress: bool = False,
 ) -> Problem:
     """Generate the pose graph of a noisy drive in the plane, with odometry and loop closures.
 
     A robot takes unit steps through a square grid of streets, and passes each place about twice. The noise has a
-    standard deviation of 0.05 in each coordinate, and of 0.01 radians in the angle. The arguments `store`,
-    `overwrite`, `memory` and `scratch` are those of `read`.
+    standard deviation of 0.05 in each coordinate, and of 0.01 radians in the angle. The arguments `store`, `overwrite`,
+    `memory`, `scratch`, `compress`, `storage_options` and `progress` are those of `read`.
 
     Args:
         n: The number of poses; at least 2.
         seed: The seed of the route and the noise.
     """
     n, seed = whole_number("n", n, 2), whole_number("seed", seed, 0, 2**64 - 1)
-    with Importer(store, overwrite, memory, scratch) as importer:
+    with Importer.among(locals()) as importer:
         importer.admit("poses", 3 * n, _BYTES_PER_POSE // 3)
         importer.notes.update(source="trajectory", seed=seed)
         return build_poses(PoseGraph("trajectory", trajectory(n, seed), "edge"), importer)
