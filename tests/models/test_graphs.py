@@ -11,6 +11,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from reference import run_json
+from stored import array
 
 import streamsdp
 from streamsdp._limits import Clock
@@ -156,3 +158,21 @@ def test_vertex_weights_of_a_file_count_only_when_asked_for(name, text, tmp_path
 def test_bad_vertex_weights_are_refused(weights):
     with pytest.raises(streamsdp.InputError, match=r"vertex.weights"):
         streamsdp.theta(([0, 1], [1, 2]), vertex_weights=weights)
+
+
+@pytest.mark.parametrize(("n", "density"), [(1, 0), (2, 1), (2, 0), (9, 0.5), (600, 0.3), (600, 1), (600, 0)])
+def test_the_complement_has_just_the_missing_edges(n, density):
+    adjacency = random_graph(n, density, 0)
+    problem = streamsdp.theta(adjacency, complement=True)
+    edges = [array(problem, f"constraints/{name}")[n:] for name in ("rows", "columns")]
+    np.testing.assert_array_equal(edges, np.triu(adjacency == 0, 1).nonzero())
+
+
+def test_a_clique_from_the_command_line_and_a_complement_that_is_too_large(tmp_path):
+    (path := tmp_path / "kite.clq").write_text("p edge 5 5\ne 1 2\ne 2 3\ne 3 4\ne 2 4\ne 4 5\n")
+    figures = run_json("solve", path, "--model", "theta", "--complement", "--out", tmp_path / "result.npz")
+    assert figures["proven_optimal"] is True
+    assert streamsdp.load_result(tmp_path / "result.npz").answer["stable_set"].tolist() == [1, 2, 3]
+    with pytest.raises(streamsdp.MemoryBudgetError, match="its complement, with 499,999,499,999 edges"):
+        streamsdp.theta(([0], [1]), n=10**6, complement=True, store=tmp_path / "store.zarr")
+    assert not (tmp_path / "store.zarr").exists()

@@ -24,7 +24,7 @@ _SIZES_COMMENT = re.compile(r"\s*%+\s*\d{1,18}([\s,;]+\d{1,18}){1,2}[\s,;]*")
 
 
 @dataclass
-class Terms(Triplets):
+class QuboTerms(Triplets):
     """What a file says of its records as the terms of a QUBO."""
 
     #: Whether they are one triangle of a symmetric Q, so that those off the diagonal count twice.
@@ -107,7 +107,7 @@ def read_gset(head: Head, options: ReadOptions, sign: int | None = None) -> Trip
     first = 0 if "0" in vertices and str(n) not in vertices else 1
     lines = Lines((n, n), valued, "vertex vertex weight" if valued else "vertex vertex", first=first)
     batches = partial(lines.batches, head, options, header.line, m, "edges" if sign is None else "terms")
-    return Terms(head.source.name, batches, (n, n), first_label=first, triangle=True, sign=sign)
+    return QuboTerms(head.source.name, batches, (n, n), first_label=first, triangle=True, sign=sign)
 
 
 def _read_dimacs(head: Head, options: ReadOptions) -> Triplets:
@@ -249,7 +249,7 @@ def _read_matrix_market(head: Head, header: Row | None, options: ReadOptions) ->
             stored = lines.batches(head, options, header.line, sizes[2], "entries")
         return _with_mirror_images(stored) if symmetric and not options.graph else stored
 
-    return Terms(source.name, batches, shape, first_label=1, mirrored=dense and not symmetric, triangle=symmetric)
+    return QuboTerms(source.name, batches, shape, first_label=1, mirrored=dense and not symmetric, triangle=symmetric)
 
 
 def is_dimacs(head: Head) -> bool:

@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from streamsdp._formats import QUBO, Content
-from streamsdp._formats.graphs.numbered import Lines, Terms, check_count, header_numbers, read_gset
+from streamsdp._formats.graphs.numbered import Lines, QuboTerms, check_count, header_numbers, read_gset
 from streamsdp._formats.tables.table import open_edges
 from streamsdp._formats.text.head import Head, Row
 from streamsdp._formats.text.numbers import Numbers
@@ -68,7 +68,7 @@ def open_coo(head: Head, options: ReadOptions) -> Content:
     if head.usual_width() == 2:
         raise head.source.error(head.rows[-1].line, "has no value; a line here is `i j value`. Correct the file.")
     table = open_edges(head, options)
-    return Content((QUBO,), lambda final: Terms(**vars(table.read(final)), spins=found[0][1] == "SPIN"))
+    return Content((QUBO,), lambda final: QuboTerms(**vars(table.read(final)), spins=found[0][1] == "SPIN"))
 
 
 def open_biqmac(head: Head, options: ReadOptions) -> Content:
@@ -79,7 +79,7 @@ def open_mqlib(head: Head, options: ReadOptions) -> Content:
     return Content((QUBO,), lambda final: read_gset(head, final, sign=-1))
 
 
-def _has_both_triangles(terms: Terms) -> bool:
+def _has_both_triangles(terms: QuboTerms) -> bool:
     """Whether, by a checksum that changes its sign with i and j, each entry has its mirror image."""
     above = below = balance = 0
     for i, j, _, _ in terms.batches():
@@ -89,7 +89,7 @@ def _has_both_triangles(terms: Terms) -> bool:
     return above == below and balance % 2**64 == 0
 
 
-def as_energy(terms: Terms) -> Terms:
+def as_energy(terms: QuboTerms) -> QuboTerms:
     """The terms whose sum is to be minimised."""
     if terms.sign is None:
         log.warning("%s: x'Qx is minimised, as in Biq Mac. To maximise it, pass --format mqlib", terms.name)

@@ -28,7 +28,7 @@ _SHUFFLED = 1 << 12
 _ENTRY_WORK, _CALL_WORK = 20, 60_000
 
 
-class Split(NamedTuple):
+class Halves(NamedTuple):
     #: By how much a side is larger than allowed.
     excess: int
     weight: float
@@ -61,25 +61,25 @@ class Cycles:
         count, self._total = len(finest.sizes), int(finest.sizes.sum())
         self._gains, self._heaps = np.empty(count), np.empty((5, count + 2), np.int32)
 
-    def fresh(self) -> Split:
+    def fresh(self) -> Halves:
         """A bisection that starts from the factor."""
         return self._cycle(self._finest, None, self._held, self._finest.entries)
 
-    def crossed(self, better: Array, other: Array) -> Split:
+    def crossed(self, better: Array, other: Array) -> Halves:
         """One that starts from `better`. No cluster lies across either cut, so that it can take parts of the other."""
         kinds = (2 * better + other).astype(np.int8)
         return self._cycle(self._finest._replace(points=np.empty((len(kinds), 0))), kinds, self._held, 0)
 
-    def refined(self, level: Level, signs: Array) -> Split:
+    def refined(self, level: Level, signs: Array) -> Halves:
         """Changes `signs`."""
         count, mean = len(signs), -(-len(self._finest.sizes) // len(signs))
         tolerance = self._total % 2 if count == len(self._finest.sizes) else _TOLERANCE * mean
         limits = (tolerance, _SLACK * mean, int(min(_PATIENCE, 8 + _PATIENCE_SHARE * count)), _RUNS)
         weight = refine(tuple(level.graph), level.sizes, signs, limits, self._gains, self._heaps)
         self.work += _ENTRY_WORK * level.entries + _CALL_WORK
-        return Split(max(abs(int(level.sizes @ signs)) - tolerance, 0), weight, signs)
+        return Halves(max(abs(int(level.sizes @ signs)) - tolerance, 0), weight, signs)
 
-    def _cycle(self, level: Level, kinds: Array | None, room: int, branched: int) -> Split:
+    def _cycle(self, level: Level, kinds: Array | None, room: int, branched: int) -> Halves:
         """The sign of each of `kinds` is a side to start from. There were `branched` entries at the last fork."""
         forks, splits = _BRANCHING * level.entries <= branched, []
         for _ in range(1 + forks):

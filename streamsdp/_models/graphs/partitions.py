@@ -10,7 +10,7 @@ from streamsdp._linalg.blocks import axes_of
 from streamsdp._models.graphs.annealing import Trials, pulls, sweep_work, typical_pull
 from streamsdp._models.graphs.cuts import objective, weight_step
 from streamsdp._models.graphs.exact import cut_sum
-from streamsdp._models.graphs.multilevel import Cycles, Level, Split
+from streamsdp._models.graphs.multilevel import Cycles, Halves, Level
 from streamsdp._models.graphs.search import allowance, is_proven, ladder, rounds, spare_bytes
 from streamsdp._models.graphs.windows import capacity, gather
 from streamsdp._operators.oracle import Oracle
@@ -86,12 +86,12 @@ def _cycled(setup: Setup, level: Level, signs: Array, work: float, threads: int,
     best, spent, batch = first.refined(level, signs), first.work, 1
     del first
 
-    def cycle(seed: np.random.Generator) -> tuple[Split, int]:
+    def cycle(seed: np.random.Generator) -> tuple[Halves, int]:
         cycles = Cycles(level, held, seed, session.reason_to_stop)
         better, other = sorted((best, cycles.fresh()), key=_MERIT)
         return min(better, cycles.crossed(better.signs, other.signs), key=_MERIT), cycles.work
 
-    def side_by_side(seeds: list[np.random.Generator]) -> list[tuple[Split, int]]:
+    def side_by_side(seeds: list[np.random.Generator]) -> list[tuple[Halves, int]]:
         parts = min(len(seeds), threads, session.team.parts_for(_BATCH * level.entries))
         shares = session.team.run(lambda part: list(map(cycle, seeds[part::parts])), parts)
         return [shares[at % parts][at // parts] for at in range(len(seeds))]

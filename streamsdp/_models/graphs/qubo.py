@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from streamsdp._errors import InputError, check_number
-from streamsdp._formats.graphs.numbered import Terms
+from streamsdp._formats.graphs.numbered import QuboTerms
 from streamsdp._formats.graphs.qubo import as_energy
 from streamsdp._formats.triplets import Batch, ReadOptions, Triplets
 from streamsdp._ingest.arguments import real_array, whole_number
@@ -53,7 +53,7 @@ def build_qubo(triplets: Triplets, importer: Importer, offset: float = 0.0, spin
     """Each record is a term value x_i x_j, and terms add up. With `spins`, a record (i, i) is a field."""
     if importer.duplicates not in (None, "sum"):
         raise InputError("duplicates: the terms of a QUBO always add up. Leave the option out.")
-    if isinstance(triplets, Terms):
+    if isinstance(triplets, QuboTerms):
         triplets, spins = as_energy(triplets), triplets.spins
     terms = Indexed(replace(triplets, additive=False), importer, square=True)  # They are added up below.
     n, sorter = terms.shape[0], importer.sorter(np.float64)
@@ -196,7 +196,7 @@ def qubo(
 
     Returns:
         A problem whose `Result.answer` has `bits`, the best assignment that rounding finds, and its `energy`. For a
-        dict, `labels` names the variable of each bit.
+        dict, `labels` names the variable of each bit. `proven_optimal` is as in `maxcut`.
 
     Raises:
         InputError: If a key is not a pair, Q is not square, or a value is not real and finite.

@@ -152,7 +152,8 @@ def maxcut(
 
     Returns:
         A problem whose `Result.answer` has `cut`, an array with +1 or -1 for each vertex; its `cut_weight`; and
-        `cut_ratio`, which is that weight divided by the bound.
+        `cut_ratio`, which is that weight divided by the bound. As for all graphs, `proven_optimal` tells whether the
+        weights are whole numbers and the bound leaves no room for a better answer.
 
     Raises:
         InputError: If the graph has a wrong shape, an index out of range, or weights that are not real, finite and
