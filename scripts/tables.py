@@ -219,6 +219,11 @@ TABLES = {
         | _TIME
         | _PEAK
     ),
+    "answers": Table(
+        {"model": "`{model}`", "graph": "{graph}", "reference": "{reference:,}", "rounded once": "{rounded:,.0f}"}
+        | {"default": "{default:,.0f}", "its search": "{default_seconds:.2f} s"}
+        | {"with more effort": "{longer:,.0f}", "that search": "{longer_seconds:.1f} s"}
+    ),
     "expanders": Table(
         {"graph": "{graph}"} | _TIME | {"looking for a factor": _ratio("trying_seconds", "seconds", "{:.1%}")}
     ),

@@ -75,19 +75,21 @@ def test_a_resumed_command_keeps_the_weight_that_its_first_run_chose(tmp_path):
 
 @pytest.mark.parametrize("model", ["maxcut", "bisection", "theta"])
 def test_rounding_hurries_once_the_time_is_up(model, monkeypatch):
-    from streamsdp import _api
+    from streamsdp import _api, _jit
 
-    problem, with_answer, passes = getattr(streamsdp, model)(random_graph(0, 100, 20)), _api.with_answer, []
+    problem, with_answer = getattr(streamsdp, model)(random_graph(0, 100, 20)), _api.with_answer
+    call, calls = _jit.Kernel.__call__, []
 
     def counted(setup, result):
-        monkeypatch.setattr(setup.oracle.session.clock, "expired", lambda: bool(passes))
-        rounded = with_answer(setup, result)
-        passes.append(setup.oracle.session.passes - result.passes)
-        return rounded
+        monkeypatch.setattr(setup.oracle.session.clock, "expired", lambda: len(calls) > 1)
+        calls.append(own := [])
+        with monkeypatch.context() as patch:
+            patch.setattr(_jit.Kernel, "__call__", lambda *arguments: own.append(1) or call(*arguments))
+            return with_answer(setup, result)
 
     monkeypatch.setattr(_api, "with_answer", counted)
-    assert [streamsdp.solve(problem).status for _ in range(2)] == ["optimal"] * 2
-    assert passes[1] < 0.6 * passes[0]
+    assert [streamsdp.solve(problem, effort=20).status for _ in range(2)] == ["optimal"] * 2
+    assert len(calls[1]) < 0.6 * len(calls[0])
 
 
 def test_a_blas_that_is_loaded_during_the_solve_is_limited_too():
