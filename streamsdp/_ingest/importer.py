@@ -19,6 +19,7 @@ from streamsdp._registry import check_choice
 from streamsdp._resources import Budget
 from streamsdp._store.places import Place, StorageOptions, located
 from streamsdp._store.problem_writer import MAX_ORDER, STORE_SUFFIXES, ProblemWriter
+from streamsdp._store.remote import TRANSFER_BYTES
 from streamsdp._store.sort import Sorter
 from streamsdp._store.spool import Spool
 from streamsdp._store.staging import check_writable, require_distinct
@@ -70,15 +71,14 @@ class Importer:
         #: The import summary.
         self.notes: dict[str, Any] = {}
         self._store, self._overwrite, self._default_memory = store, overwrite, memory is None
-        self.budget = Budget.of(memory)
-        self.budget.require(_FIXED_BYTES + _LEAST_WORK_BYTES, "Writing a problem")
-        self._reserved = 0
         self._resources = contextlib.ExitStack()
         if scratch is not None and not os.path.isdir(scratch):
             raise OutputError(f"{scratch}: is not a folder, so it cannot be scratch space. Create it, or name another.")
         if store is not None:
             output_format(store, STORE_SUFFIXES)
             check_writable(store, overwrite, scratch)
+        self.budget, self._reserved = Budget.of(memory), 0  # By now it counts the libraries that a URL needs.
+        self.reserve(TRANSFER_BYTES * (isinstance(store, Place) and store.is_remote), "Writing a problem")
 
     @classmethod
     def among(cls, arguments: dict[str, Any]) -> Self:

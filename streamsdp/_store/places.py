@@ -11,7 +11,9 @@ from streamsdp._errors import InputError
 StorageOptions = Mapping[str, Any] | None
 
 _URL = re.compile(r"(?i)([a-z][\w+.-]*::)*[a-z][\w+.-]+://")
-_LOGIN, _QUERY = re.compile(r"(?<=://)([^/\s]*)@"), re.compile(r"(://[^?\s]*)\?(\S*)")
+# A password may have a slash, so only a port tells a host from a login.
+_LOGIN = re.compile(r"(?<=://)([^/:\s]+:(?!:|\d+/)[^@\s]*(?:@[^/\s]*)?|[^/\s]*)@")
+_QUERY = re.compile(r"(://[^?\s]*)\?(\S*)")
 _HOLDER = r"\.(?:h5ad|h5|hdf5|loom|nc4?|zarr|zip|gz)/?"
 # A URL has colons of its own. The one before a member follows the suffix of a file, and is the last.
 _URL_WITH_MEMBER = re.compile(rf"(?i)(.*(?:://.*/|::).*{_HOLDER}):([^:]+)")
@@ -78,7 +80,8 @@ def split_member(path: str) -> tuple[str, str]:
     if os.path.lexists(path):
         return path, ""
     if _URL.match(path):
-        return (match[1], match[2]) if (match := _URL_WITH_MEMBER.fullmatch(path)) else (path, "")
+        url, mark, query = path.partition("?")
+        return (match[1] + mark + query, match[2]) if (match := _URL_WITH_MEMBER.fullmatch(url)) else (path, "")
     colons = (match.start() for match in re.finditer(r":(?!:|//|$)", path))
     at = max((at for at in colons if os.path.lexists(path[:at])), default=0)
     return (path[:at], path[at + 1 :]) if at else (path, "")

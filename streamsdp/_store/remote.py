@@ -198,6 +198,13 @@ class Remote:
         self._tried(put)
         return len(data)
 
+    def try_writing(self) -> None:
+        """An empty file beside the place, for a moment. Only that shows a missing bucket, or a lack of rights."""
+        path = f"{self._path.rstrip('/')}.{os.urandom(6).hex()}.partial{self._query}"
+        self._tried(lambda: self._system.pipe_file(path, b""))
+        with contextlib.suppress(StreamsdpError, FileNotFoundError):
+            self._tried(lambda: self._system.rm_file(path))
+
     def _upload(self, key: str, path: Path, advance: Callable[[int], object]) -> int:
         """The file gets its name only once all of it has arrived."""
         if (size := path.stat().st_size) <= _BLOCK_BYTES and key:

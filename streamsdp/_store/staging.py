@@ -109,7 +109,7 @@ class Staged:
     def __init__(self, path: PathLike, overwrite: bool, scratch: PathLike | None = None) -> None:
         self.path, self._overwrite = path if isinstance(path, Place) else Path(path), overwrite
         is_file_at_url = isinstance(path, Place) and not path.is_inside
-        self._remote = Remote(path, OutputError) if isinstance(path, Place) and is_file_at_url else None
+        self.remote = Remote(path, OutputError) if isinstance(path, Place) and is_file_at_url else None
         with writing(path):
             self._check_destination()
             if isinstance(self.path, Place):
@@ -120,7 +120,7 @@ class Staged:
 
     def _look(self) -> tuple[bool, str | None]:
         """Whether something is at the destination, and why it must not be replaced."""
-        if remote := self._remote:
+        if remote := self.remote:
             if (head := remote.head()) is not None:
                 with without_collection():
                     return True, why_not_ours(format_by_head(head) if self._overwrite else None, remote.seekable())
@@ -146,7 +146,7 @@ class Staged:
                 _zipped(self.draft)
             if isinstance(self.path, Place):
                 self._check_destination()
-                return self._send(self._remote) if self._remote else groups.copy_into(self.path, self.draft)
+                return self._send(self.remote) if self.remote else groups.copy_into(self.path, self.draft)
             for entry in (*self.draft.rglob("*"), self.draft):
                 _sync(entry)
             self._check_destination()
@@ -205,4 +205,7 @@ def require_distinct(output: PathLike, *others: Any) -> None:
 
 def check_writable(path: PathLike, overwrite: bool, scratch: PathLike | None = None) -> None:
     """Raise now what writing `path` would raise after hours of work."""
-    Staged(located(path), overwrite, scratch).discard()
+    (staged := Staged(located(path), overwrite, scratch)).discard()
+    if staged.remote:
+        with writing(staged.path):
+            staged.remote.try_writing()

@@ -224,6 +224,34 @@ def test_credentials_reach_no_header_log_or_message(s3, tmp_path, caplog, capsys
     assert "trying again" in everything and bucket.SECRET not in everything and bucket.KEY not in everything
 
 
+@pytest.mark.parametrize(
+    ("url", "shown", "member"),
+    [
+        ("s3://id:se/cr+et@bucket/a.zarr", "s3://bucket/a.zarr", ""),
+        ("ftp://me:p@ss@host.invalid:21/a@2.h5", "ftp://host.invalid:21/a@2.h5", ""),
+        ("http://host.invalid:80/a@2.h5:sdp?token=a:b", "http://host.invalid:80/a@2.h5:sdp", "sdp"),
+        ("zip://a.zarr::sftp://me:word@host.invalid/a.zip", "zip://a.zarr::sftp://host.invalid/a.zip", ""),
+    ],
+)
+def test_the_name_of_a_url(url, shown, member):
+    place = located(url)
+    assert (place, place.member, place.address) == (shown, member, url.replace(":sdp", ""))
+
+
+def test_a_place_that_cannot_be_written_is_refused_before_the_work(s3, capsys):
+    s3.fault = lambda method, key: method == "PUT" and key.startswith("theirs") and "refuse"
+    for out in ("s3://bucket/theirs/r.h5", "s3://absent/r.h5"):
+        assert main(["solve", str(TORUS), "--out", out]) == 2
+        assert "solving" not in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("name", ["r.zarr", "r.npz"])
+def test_a_warm_start_from_another_file_system(name):
+    first = streamsdp.solve(problem := streamsdp.read(TORUS))
+    first.save(url := f"memory://warm/{name}")
+    assert streamsdp.solve(problem, warm_start=url).iterations < first.iterations
+
+
 def test_the_command_line_takes_urls(s3, monkeypatch, capsys):
     monkeypatch.setenv("AWS_ACCESS_KEY_ID", "somebody-else")
     s3fs.S3FileSystem.clear_instance_cache()
