@@ -58,16 +58,26 @@ class Subroutine:
         self._source = cache.source_digest(function)
         self.dispatcher = functools.cache(self._dispatcher)
 
+    def _globals(self) -> dict[str, Any]:
+        known = self.function.__globals__
+        return {name: known[name] for name in self.function.__code__.co_names if name in known}
+
+    def sources(self) -> str:
+        """A digest of its file, and of those of all that it calls."""
+        used = [*self._globals().values(), *(cell.cell_contents for cell in self.function.__closure__ or ())]
+        return cache.digest((self._source, [each.sources() for each in used if isinstance(each, Subroutine)]))
+
     def _dispatcher(self, cache: bool = False, **options: Any) -> Any:
         """The function in Numba's hands. The functions that it calls get the same `options`."""
         import numba
 
         function = self.function
-        used = {name: function.__globals__[name] for name in function.__code__.co_names if name in function.__globals__}
-        names = function.__globals__ | {name: _for_numba(value, **options) for name, value in used.items()}
+        names = function.__globals__ | {name: _for_numba(value, **options) for name, value in self._globals().items()}
         cells = tuple(CellType(_for_numba(cell.cell_contents, **options)) for cell in function.__closure__ or ())
         copy = FunctionType(function.__code__, names, closure=cells)
-        copy.__qualname__ = function.__qualname__ + f"_{self._source[:8]}" * cache  # Numba's cache sees one file only.
+        copy.__qualname__ = (
+            function.__qualname__ + f"_{self.sources()[:8]}" * cache
+        )  # Numba's cache sees one file only.
         return numba.njit(cache=cache, **options, **self.options)(copy)
 
     def __repr__(self) -> str:
@@ -106,7 +116,7 @@ class Kernel(Subroutine):
     def _entry(self, signature: loader.Signature) -> loader.Entry:
         if os.environ.get("NUMBA_DISABLE_JIT", "0") not in ("", "0"):
             raise StreamsdpError("NUMBA_DISABLE_JIT is set, but streamsdp's kernels run only when compiled. Unset it.")
-        name = cache.file_name(self.function.__name__, (self._source, repr(self), signature))
+        name = cache.file_name(self.function.__name__, (self.sources(), repr(self), signature))
         try:
             if (code := cache.read(name)) is None:
                 _announce_compilation()
@@ -131,7 +141,7 @@ def numeric_kernel(function: Function) -> Function:
 
 
 def subroutine(function: Function, inline: bool = False) -> Function:
-    """A function that kernels call, with their arithmetic. The cache sees it only in their file or this package."""
+    """A function that kernels call, with their arithmetic."""
     return cast(Function, Subroutine(function, forceinline=inline))
 
 

@@ -57,7 +57,7 @@ def _searched() -> Iterator[Path]:
             return
 
 
-def _digest(value: Any) -> str:
+def digest(value: Any) -> str:
     return hashlib.sha256(repr(value).encode()).hexdigest()
 
 
@@ -74,17 +74,17 @@ def _shared_digest() -> str:
     files += sorted(Path(numba.origin).parent.glob("_*.py")) if numba and numba.origin else []
     versions = (sys.implementation.cache_tag, sys.abiflags, llvmlite.__version__, np.__version__.partition(".")[0])
     settings = [os.environ.get(f"NUMBA_{name}") for name in _SETTINGS]
-    return _digest(([_file_digest(path) for path in files], versions, settings, processor()))
+    return digest(([_file_digest(path) for path in files], versions, settings, processor()))
 
 
 def source_digest(function: Any) -> str:
     """Of a kernel's own file and all that is shared. It is taken at import, as the files may be replaced later."""
     status = os.stat(path := function.__code__.co_filename)
-    return _digest((_shared_digest(), _file_digest(path, status.st_mtime_ns, status.st_size)))
+    return digest((_shared_digest(), _file_digest(path, status.st_mtime_ns, status.st_size)))
 
 
 def file_name(kernel: str, key: Any) -> str:
-    return f"{kernel}.{_digest(key)[:32]}.kernel"
+    return f"{kernel}.{digest(key)[:32]}.kernel"
 
 
 def read(name: str) -> Code | None:
