@@ -193,7 +193,10 @@ def test_the_rounding_of_a_map_leaves_no_false_bound(make):
 
 def test_a_bound_without_its_margin_is_not_believed():
     """Such are the results of the first release that had pose graphs."""
-    result = streamsdp.solve(problem := g2o("EDGE_SE2 0 1 9636.95 -90.04 -2.57 10000 0 0 10000 0 10000\n"))
+    # The optimum is 0, and only a bound that rounding has put above it has a margin. That depends on the CPU.
+    problems = (g2o(f"EDGE_SE2 0 1 {9636.95 + shift} -90.04 -2.57 10000 0 0 10000 0 10000\n") for shift in range(40))
+    pairs = ((problem, streamsdp.solve(problem)) for problem in problems)
+    problem, result = next(pair for pair in pairs if "rounding_margin" in pair[1].answer)
     answer = dict(result.answer)
     old = dataclasses.replace(result, bound=answer.pop("rounding_margin") / 100, answer=answer)
     assert 0 < old.bound < result.objective and not streamsdp.verify(problem, old).verified

@@ -226,3 +226,8 @@ def test_the_plot_has_the_trajectory_before_and_after():
 def test_public_graphs(name, optimum):
     result = streamsdp.solve(streamsdp.read(public_data(f"poses/{name}.g2o")), tol=1e-6)
     assert result.answer["globally_optimal"] and result.answer["rounded_cost"] == pytest.approx(optimum, rel=1e-6)
+
+
+def test_a_graph_with_a_small_factor_gets_no_warning(caplog):
+    assert streamsdp.solve(streamsdp.generate_poses(50)).method == "staircase"
+    assert not [record for record in caplog.records if record.levelname == "WARNING"]

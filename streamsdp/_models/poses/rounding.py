@@ -130,6 +130,7 @@ def forewarn(setup: Setup) -> str | None:
     if setup.settings.method != "auto" or setup.problem.model != "poses":
         return None
     try:
+        setup.allot(Staircase)
         obstacle = Staircase.obstacle(setup.context(Staircase))
     except MemoryBudgetError:
         obstacle = "needs more memory"
