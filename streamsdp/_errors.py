@@ -15,7 +15,7 @@ _PLAIN_FLAGS = (
     "bias-sweeps", "checkpoint", "max-rank", "processes", "rank", "scratch", "threads", "time-limit", "tol",
     "trace-bound", "warm-start", "weight", "weighting",
 )  # fmt: skip
-_SWITCHES = ("header", "independent", "no-header", "overwrite", "vertex-weights")
+_SWITCHES = ("complement", "header", "independent", "no-header", "overwrite", "vertex-weights")
 #: A value is a word after the flag, unless that word carries the sentence on.
 _WORD = r"(?!(?:and|for|if|is|or|that|to|with)\b)[a-z][a-z0-9]*(?:[-|][a-z0-9]+)*"
 _VALUES = dict.fromkeys(("duplicates", "encoding", "format", "method", "model", "separator"), _WORD) | {

@@ -17,7 +17,7 @@ from streamsdp import InputError
 FOLDER = INPUTS / "reported"
 with (FOLDER / "expected.csv").open() as table:
     ROWS = list(csv.DictReader(table))
-#: Its solve takes too long for a test, so only its reading is checked.
+#: Only its reading is checked. It is ill-posed: an X of trace 6e7 meets its constraints to 1e-7 and costs -9.008.
 SLOW = "free-and-flat.mat"
 
 

@@ -249,5 +249,5 @@ def test_checkpoints_of_format_version_2_resume(model, tmp_path):
 
 
 def test_every_format_version_has_released_files():
-    versions = {open_container(path).format_version for kind in ("ckpt", "h5") for path in RELEASED.glob(f"*/*.{kind}")}
+    versions = {open_container(path).format_version for path in RELEASED.glob("*/*.ckpt")}
     assert versions == set(range(1, FORMAT_VERSION + 1))

@@ -71,7 +71,8 @@ def test_a_huge_compressed_chunk_is_decoded_once_and_within_the_budget(name, opt
     assert sorted(starts) == list(range(0, len(values), 100))
 
 
-def test_a_filter_of_hdf5plugin_is_loaded_or_named(tmp_path):
+def test_a_filter_of_hdf5plugin_is_loaded_or_named(tmp_path, monkeypatch):
+    monkeypatch.delenv("HDF5_PLUGIN_PATH", raising=False)  # netCDF4 sets it to filters of its own when it is imported.
     hdf5plugin = pytest.importorskip("hdf5plugin")
     rewrite(path := tmp_path / "a.h5", stored(path), **hdf5plugin.Zstd())
     script = f"""
