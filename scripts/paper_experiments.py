@@ -114,6 +114,18 @@ def memory(path: Path) -> None:
     finish(axes, path)
 
 
+_SHOWN = ("method", "rank", "iterations", "gap", "infeasibility", "seconds")
+
+
+def million(record: records.Record) -> None:
+    """AcceleGrad with recovery on a million vertices, from disk and within 8 GB, until the gap is 1e-2."""
+    with tempfile.TemporaryDirectory() as folder:
+        command("generate", "smallworld", store := Path(folder, "problem.zarr"), "--n", 1_000_000)
+        options = {"method": "accelegrad", "rank": 32, "memory": "8GB", "effort": 0}
+        result = streamsdp.solve(streamsdp.open(store), callback=lambda now: (now.gap or 1) <= 1e-2, **options)
+        record.add(problem="smallworld", n=result.n, **{name: getattr(result, name) for name in _SHOWN})
+
+
 def accuracy(path: Path, seconds: float, record: records.Record) -> None:
     """AcceleGrad with recovery, from disk, until it has the paper's accuracy; beside the default method."""
     axes = panels(2, 2)
@@ -129,8 +141,7 @@ def accuracy(path: Path, seconds: float, record: records.Record) -> None:
 
                 result = streamsdp.solve(problem, tol=1e-5, time_limit=limit, callback=good_enough, **options)
                 history = result.history
-                shown = ("method", "rank", "iterations", "gap", "infeasibility", "seconds")
-                record.add(problem=generate[0], n=problem.n, **{name: getattr(result, name) for name in shown})
+                record.add(problem=generate[0], n=problem.n, **{name: getattr(result, name) for name in _SHOWN})
                 for panel, name in zip(row, ("gap", "infeasibility"), strict=True):
                     values = np.where(history[name] > 1e-12, history[name], np.nan)  # A sweep is always feasible.
                     panel.plot(history["seconds"], values, ".-", label=result.method)
@@ -154,6 +165,7 @@ def main() -> None:
     def timed(path: Path) -> None:
         with records.Record("paper", options.save) as record:
             accuracy(path, options.seconds, record)
+            million(record)
 
     experiments = {
         "recovery": lambda path: recovery(cases, path),

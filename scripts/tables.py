@@ -282,6 +282,16 @@ TABLES = {
         | {"rate": _ratio("bytes", "seconds", "{:size}/s")}
         | _PEAK
     ),
+    "disk": Table(
+        {"code": "{code}", "store": "{store}, {bytes:size}", "disk": "{disk}", "passes": "{passes}"}
+        | {"read": "{read_bytes:size}"}
+        | _PEAK
+        | _TIME
+    ),
+    "codecs": Table(
+        {"codec": "{codec}", "times smaller": _ratio("bytes", "packed_bytes", "{:.1f}")}
+        | {name: _ratio("bytes", name, "{:size}/s") for name in ("encoding", "decoding")}
+    ),
     "scanner": Table(
         {
             "file": "{file}",
@@ -306,6 +316,12 @@ TABLES = {
     "factor": Table(
         {"graph": "{graph}", "factor": "{factor}", "entries a row": "{fill:.0f}"}
         | {"ordering and factoring": "{factor_seconds:ms}", "a solve": "{solve_seconds:ms}"}
+    ),
+    "general": Table(
+        {"problem": "{problem}", "n": "{n:,}", "m": "{m:,}", "tol": "{tol:error}", "status": "`{status}`"}
+        | {"method": "`{method}`", "rank": "{rank}", "iterations": "{iterations:,}"}
+        | _TIME
+        | _PEAK
     ),
     "changes": Table(
         {"file": "{file}", "change": "{change}", "start": "{start}", "status": "`{status}`", "rank": "{rank}"}

@@ -56,6 +56,12 @@ def _admit(problem: Problem, settings: Settings, group: Group) -> None:
         problem._container.admit(Budget.of(settings.memory, group.local_size), settings.scratch)
 
 
+def _local(checkpoint: PathLike | None) -> Any:
+    if isinstance(place := from_url(checkpoint), Place):
+        raise InputError(f"{place}: a checkpoint needs locks and renaming, which a URL lacks. Give a local path.")
+    return place
+
+
 def _for_real_form(problem: Problem, settings: Settings) -> Settings:
     """A recovery at a given rank needs two real eigenvectors for each complex one."""
     recovers = settings.recover or (settings.method != "auto" and not method_named(settings.method).has_factor)
@@ -145,9 +151,7 @@ def solve(
     """
     settings = Settings.among(locals())
     check_problem(problem)
-    if isinstance(place := from_url(checkpoint), Place):
-        raise InputError(f"{place}: a checkpoint needs locks and renaming, which a URL lacks. Give a local path.")
-    checkpoint, clock, group = place, Clock(time_limit), make_group(comm)
+    checkpoint, clock, group = _local(checkpoint), Clock(time_limit), make_group(comm)
     with group.together():
         _admit(problem, settings, group)
         problem = as_recorded_in(problem, checkpoint, settings)
@@ -188,12 +192,17 @@ def recover(
     scratch: PathLike | None = None,
     effort: float = 1.0,
     progress: bool = False,
+    time_limit: float | None = None,
+    checkpoint: PathLike | None = None,
+    checkpoint_every: float = 600.0,
+    callback: Callback | None = None,
+    interrupt: threading.Event | None = None,
 ) -> Result:
     """Recover X from a dual vector y, which may come from another solver.
 
-    X is sought in the span of the lowest eigenvectors of the dual slack `Z(y) = C - A'y`. The arguments
-    `trace_bound`, `memory`, `threads`, `seed`, `comm`, `scratch`, `effort` and `progress` are those of `solve`, and so
-    are the exceptions.
+    X is sought in the span of the lowest eigenvectors of the dual slack `Z(y) = C - A'y`. The arguments that are not
+    listed below are those of `solve`, and so are the exceptions. An iteration is a round of the eigensolver, or a step
+    of the small problem. Under a `time_limit`, each of the two ends early enough to leave time for X and the bound.
 
     Args:
         problem: The problem that y belongs to.
@@ -210,21 +219,26 @@ def recover(
             `bounds` needs it, unless the constraints fix the diagonal of X.
 
     Returns:
-        A result whose status is "optimal" if X and y meet `tol`, and "stalled" otherwise.
+        A result whose status is "optimal" if X and y meet `tol`. Else it is "stalled", or says what stopped the run.
     """
-    clock = Clock()
     check_problem(problem)
     check_number("rank", 0 if rank is None else rank, 1, integer=True)
     check_number("feasible_objective", feasible_objective, -math.inf)
     rank, recover = min(rank, problem.n), recover or "minfeas"
     settings = _for_real_form(problem, Settings.among(locals()))
-    group, real = make_group(comm), problem._real_form()
+    checkpoint, clock, group, real = _local(checkpoint), Clock(time_limit), make_group(comm), problem._real_form()
     with group.together():
         _admit(problem, settings, group)
         point = Point(y, "y", real.n, real.m, hermitian=problem.hermitian)
-    with showing_bar(progress and group.rank == 0), set_up(real, settings, group, clock, workload=Recovering) as setup:
+    with contextlib.ExitStack() as stack:
+        saved = None if checkpoint is None else Checkpoint(checkpoint, problem, group, checkpoint_every, True)
+        if saved:
+            stack.callback(saved.close)
+        stack.enter_context(showing_bar(progress and group.rank == 0))
+        setup = stack.enter_context(set_up(real, settings, group, clock, interrupt, Recovering))
         norm = model.map_norm if (model := MODELS.get(problem.model or "")) else None
-        result = recover_point(setup, point, bounds and not problem.hermitian, feasible_objective, norm)
+        wanted = (feasible_objective, norm) if bounds and not problem.hermitian else None
+        result = recover_point(setup, point, wanted, saved, with_figures(callback))
         if bounds and problem.hermitian:
             result = dataclasses.replace(
                 result, error_bounds=ErrorBounds(failure="the bounds cover real problems only")

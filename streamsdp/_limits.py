@@ -26,9 +26,9 @@ class Clock:
     def expired(self, grace: float = 0.0) -> bool:
         return self.seconds >= self._limit - self._reserve + grace
 
-    def hold_back(self, seconds: float) -> None:
-        """Expire so much earlier, but by no more than a tenth of the limit."""
-        self._reserve = min(seconds, 0.1 * self._limit)
+    def hold_back(self, seconds: float, share: float = 0.0) -> None:
+        """Expire so much earlier, but by no more than this share of the limit."""
+        self._reserve = min(seconds, share * self._limit)
 
 
 #: The clock and the thread count of the import that is under way. Every stage of it obeys them, however deep.

@@ -11,6 +11,7 @@ from streamsdp._certificate.definite import Prover
 from streamsdp._certificate.inequality import Price
 from streamsdp._linalg.lanczos import Bracket, least_eigenvalue, spectrum_outline
 from streamsdp._linalg.operator import DENSE_ORDER, Stop
+from streamsdp._operators.assembled import assembled_slack
 from streamsdp._operators.factors import Factors
 from streamsdp._operators.matrices import Matrices, can_hold
 from streamsdp._operators.oracle import Oracle
@@ -116,7 +117,8 @@ class Proofs:
 
     def _by_lanczos(self) -> Bracket:
         """Up to DENSE_ORDER, this is the dense eigensolver."""
-        Z, rate, scales = self._oracle.slack(self._y), max(self._price.rate, 1e-300), self._oracle.structure.cost_scales
+        Z = assembled_slack(self._oracle, self._y, self._rank) if self._hard else self._oracle.slack(self._y)
+        rate, scales = max(self._price.rate, 1e-300), self._oracle.structure.cost_scales
         Z = Z.congruent(scales, 0.0) if self._price.floor and scales is not None else Z
         # Eight columns save a further third of the steps, which pays where reading the data is the cost.
         width, (spare, blur, persist, _) = 8 if Z.entries > 64 * Z.n else 4, self._goal

@@ -102,6 +102,9 @@ def add_solving(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--trace-bound", type=float, metavar="A", help="a bound on tr X, where none is implied")
     parser.add_argument("--effort", type=float, metavar="N", help="on the rounded answer, as a multiple of the default")
     parser.add_argument("--seed", type=count, default=0, metavar="N")
+    parser.add_argument("--time-limit", type=float, metavar="SECONDS", help="for the whole command")
+    parser.add_argument("--checkpoint", metavar="PATH", help="save the state here; resume if it exists")
+    parser.add_argument("--checkpoint-every", type=float, metavar="SECONDS", help="default: 600")
     add_threads(parser)
     parser.add_argument("--mpi", action="store_true", help="share the work among the ranks of mpiexec")
     parser.add_argument("--out", metavar="RESULT", help="write the result to a .zarr, .h5 or .npz")
@@ -149,7 +152,7 @@ def _earlier_choices(arguments: argparse.Namespace, read: Callable[..., "Problem
     """What validation chose for the checkpoint or result at hand. A new search might choose otherwise."""
     from streamsdp._store.container import open_container
 
-    path = getattr(arguments, "checkpoint", None) or getattr(arguments, "result", None)
+    path = getattr(arguments, "result", None) or getattr(arguments, "checkpoint", None)
     if path is None or arguments.model not in MODELS or arguments.weight is not None:
         return {}
     try:

@@ -1,9 +1,10 @@
 """streamsdp recover"""
 
 import argparse
-from dataclasses import fields
+from typing import Any
 
-from streamsdp._cli.options import add_input, add_solving, count, picked
+from streamsdp._cli.job import run_job
+from streamsdp._cli.options import add_input, add_solving, count
 
 HELP = "recover a primal point from a dual vector"
 EXAMPLES = (
@@ -22,15 +23,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from streamsdp._api import recover
-    from streamsdp._cli.outputs import deliver, prepare
-    from streamsdp._solver.settings import Settings
+    def work(api: Any, problem: Any, options: dict[str, Any]) -> Any:
+        return api.recover(problem, arguments.result, **options)
 
-    names = (
-        *(field.name for field in fields(Settings) if field.name != "rank"),
-        "bounds",
-        "feasible_objective",
-        "comm",
-    )
-    problem = prepare(arguments)
-    return deliver(arguments, recover(problem, arguments.result, arguments.rank, **picked(arguments, *names)))
+    return run_job(arguments, work, "bounds", "feasible_objective")

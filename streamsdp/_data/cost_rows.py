@@ -122,6 +122,10 @@ class CostRows:
             own = diagonal[rows := slice(piece.first, piece.stop)]
             yield rows, own, radii, float(own @ own + sizes @ sizes * (1 if len(sizes) > 1 else offsets[-1]))
 
+    def radii(self) -> Array:
+        """For each of our rows, the sum of absolute values off the diagonal. It takes a pass."""
+        return np.concatenate([np.zeros(0), *(radii for _, _, radii, _ in self._discs())])
+
     def survey(self) -> tuple[float, float, float, float]:
         """Of our rows: the squared norm, Gershgorin's lower bound, and the largest and total off-diagonal row sum."""
         squares, floor, radius, total = 0.0, np.inf, 0.0, 0.0

@@ -39,6 +39,10 @@ class DenseFactor(TermSet):
         """As stored. They are valid until that worker asks for others."""
         return self._stream.get(self._name, run.start, run.stop, self._buffers[worker])
 
+    def copy_of(self, run: slice) -> Array:
+        """The same as float64, for a caller that is no worker."""
+        return self._stream.get(self._name, run.start, run.stop, {}).astype(np.float64)
+
     def _runs(self, rows: slice) -> Iterator[slice]:
         step = max(1, TILE_ELEMENTS // len(self))
         return (slice(at, min(at + step, rows.stop)) for at in range(rows.start, rows.stop, step))

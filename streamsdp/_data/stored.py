@@ -26,14 +26,14 @@ class StoredData(Data):
         with session.group.together():
             self.cost, self.constraints = CostRows(self._stream, session), ConstraintRows(self._stream, session)
             owners, weights, cost_terms, self.row_terms = load_terms(self._stream, session, self.constraints.share)
-            self._factors = load_factors(self._stream, session)
-            for factor in (ours := self._factors if session.group.rank == 0 else []):
+            self.factors = load_factors(self._stream, session)
+            for factor in (ours := self.factors if session.group.rank == 0 else []):
                 factor.admit()
         #: Those of C. The first process has them all.
         self.cost_terms: list[TermSet] = [terms for terms in (cost_terms, *ours) if terms]
         #: Of all processes' terms. The columns of the dense factors come last.
-        self.term_owners = np.concatenate([owners, *(factor.owners for factor in self._factors)])
-        self.term_weights = np.concatenate([weights, *(factor.weights for factor in self._factors)])
+        self.term_owners = np.concatenate([owners, *(factor.owners for factor in self.factors)])
+        self.term_weights = np.concatenate([weights, *(factor.weights for factor in self.factors)])
         n, m, offset = (container.attributes[name] for name in ("n", "m", "offset"))
         super().__init__(n, m, offset, session, self.constraints.share, self.constraints.vectors)
         self.may_have_inequalities = self.constant("sense") != 0
@@ -48,7 +48,7 @@ class StoredData(Data):
         if position < len(vectors := self.container["lowrank/vectors"]):
             return vectors.load(position, position + 1)[0]
         position -= len(vectors)
-        for factor in self._factors:
+        for factor in self.factors:
             if position < len(factor):
                 break
             position -= len(factor)

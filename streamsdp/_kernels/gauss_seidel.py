@@ -1,8 +1,9 @@
 """The two halves of a Lanczos step on M = D + L + U + N, preconditioned by symmetric Gauss-Seidel.
 
 N has the entries between rows that are worked on at the same time, by two threads. L and U are the others,
-toward rows that come earlier and later. The step applies (D + L)^-1 M (D + U)^-1 D. As in Eisenstat's trick, M is never
-applied by itself: with t from the backward half, the result is t - g, where g = -D^-1 (L g + U t + N t).
+toward rows that come earlier and later. For positive pivots P, the step applies (P + L)^-1 M (P + U)^-1 P. As in
+Eisenstat's trick, M is never applied by itself: with t from the backward half, the result is t - g, where
+g = -P^-1 (L g + (D - P) t + U t + N t).
 
 `matrix` is as in `cost.py`; in each row, those toward earlier rows come first. Blocks have WIDTH columns. T has
 the own rows, the halo, and then a second place for each own row, where other threads find its t once g has replaced it.
@@ -45,9 +46,9 @@ def count_earlier(span: Span, matrix: Matrix, halo_done: int, earlier: Array) ->
 
 @numeric_kernel
 def backward(
-    span: Span, matrix: Matrix, earlier: Array, diagonal: Array, weight: float, V: Array, W: Array, T: Array
+    span: Span, matrix: Matrix, earlier: Array, pivots: Array, weight: float, V: Array, W: Array, T: Array
 ) -> float:
-    """W -= weight V, and then T = (D + U)^-1 D W. Returns <W, D W>."""
+    """W -= weight V, and then T = (P + U)^-1 P W. Returns <W, P W>."""
     offsets, columns, values = matrix
     first, stop, second = span[0], span[0] + offsets.size - 1, T.shape[0] - earlier.size
     value_step, base, squares = int(values.size > 1), at(offsets, 0), zeros(W, WIDTH)
@@ -55,7 +56,7 @@ def backward(
         row, start, end = first + local, at(offsets, local) - base, at(offsets, local + 1) - base
         w, pivot, count = (
             load(W, row * WIDTH, WIDTH) - weight * load(V, row * WIDTH, WIDTH),
-            at(diagonal, row),
+            at(pivots, row),
             at(earlier, row),
         )
         store(W, row * WIDTH, w)
@@ -78,13 +79,14 @@ def forward(
     span: Span,
     matrix: Matrix,
     earlier: Array,
+    pivots: Array,
     diagonal: Array,
     numbers: tuple[float, float],
     V: Array,
     W: Array,
     T: Array,
 ) -> float:
-    """V = scale (D + L)^-1 M T + keep V for `numbers` (scale, keep); returns <W, D V>. It uses up T."""
+    """V = scale (P + L)^-1 M T + keep V for `numbers` (scale, keep); returns <W, P V>. It uses up T."""
     offsets, columns, values = matrix
     scale, keep = numbers
     first, stop, second = span[0], span[0] + offsets.size - 1, T.shape[0] - earlier.size
@@ -94,11 +96,11 @@ def forward(
         t, w, pivot, count = (
             load(T, row * WIDTH, WIDTH),
             load(W, row * WIDTH, WIDTH),
-            at(diagonal, row),
+            at(pivots, row),
             at(earlier, row),
         )
-        # U t = D (w - t) is known. Only a row of N goes through all its entries.
-        gathered = (0.0 if count < 0 else pivot) * (w - t)
+        # U t = P (w - t) is known. Only a row of N goes through all its entries.
+        gathered = (0.0 if count < 0 else pivot) * (w - t) + (at(diagonal, row) - pivot) * t
         ahead = min(at(offsets, min(local + _AHEAD, stop - first)) - base - start, columns.size - end)
         for entry in range(start, end if count < 0 else start + count):
             prefetch(T, at(columns, entry + ahead) * WIDTH, WIDTH)

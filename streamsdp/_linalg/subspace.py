@@ -4,7 +4,9 @@ A block method finds repeated and clustered eigenvalues, which single-vector Lan
 blocks, where LOBPCG holds six or more, and spends its time in sparse products, not in dense n r^2 algebra.
 """
 
+import itertools
 import math
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -61,10 +63,12 @@ def _rayleigh_ritz(Z: Operator, V: Array, spare: Array) -> Eigenpairs:
     return Eigenpairs(values, V, np.sqrt(squares))
 
 
-def _filter(Z: Operator, V: Array, spare: Array, cutoff: float, top: float, degree: int) -> tuple[Array, Array]:
+def _filter(
+    Z: Operator, V: Array, spare: Array, cutoff: float, top: float, steps: Iterable[int]
+) -> tuple[Array, Array]:
     """Apply the Chebyshev polynomial that is at most 1 on [cutoff, top]. Returns the outcome and the spare."""
     centre, radius = (top + cutoff) / 2, (top - cutoff) / 2
-    for step in range(degree):
+    for step in steps:
         times = 2 if step else 1
         Z.apply(V, spare, times / radius, -times * centre / radius, -1.0 if step else 0.0)
         V, spare = spare, V
@@ -79,22 +83,26 @@ def lowest_eigenpairs(
     tolerance: float,
     max_products: int,
     guard: int = 0,
-    start: Array | None = None,
+    start: Array | Callable[[], Array | None] | None = None,
+    hurry: Callable[[], bool] = lambda: False,
+    note: Callable[[Eigenpairs], None] = lambda pairs: None,
 ) -> Eigenpairs:
     """The `count` lowest eigenpairs, and up to `guard` less accurate ones that speed them up.
 
     It stops once each residual is at most `tolerance` times the spread of the block's values (at least
-    1e-12 of the norm of Z), or after `max_products` block products.
+    1e-12 of the norm of Z), or after `max_products` block products, or within one of them once it must `hurry`. `note`
+    is shown the pairs after each round. A `start` that a function hands over is let go before the work begins.
     """
     width = min(count + guard, Z.n)
     if Z.n <= DENSE_ORDER:
         values, vectors = np.linalg.eigh(Z.dense())
         return Eigenpairs(values[:width], np.ascontiguousarray(vectors[:, :width]), np.zeros(width))
 
-    V, spare = aligned(Z.n, width), aligned(Z.n, width)
-    rng.standard_normal(out=V)
-    if start is not None:
+    rng.standard_normal(out=(V := aligned(Z.n, width)))
+    if (start := start() if callable(start) else start) is not None:
         V[:, : start.shape[1]] = start[:, :width]
+    del start
+    spare = aligned(Z.n, width)
     bottom, top = spectrum_ends(Z, rng)
     products, degree = 0, 8
     while True:
@@ -103,14 +111,15 @@ def lowest_eigenpairs(
         bottom, top = min(bottom, pairs.values[0]), max(top, pairs.values[-1] + pairs.residuals[-1])
         size = max(abs(bottom), abs(top))
         enough = max(tolerance * (pairs.values[-1] - pairs.values[0]), 1e-12 * size)
-        if pairs.residuals[:count].max() <= enough or products >= max_products:
+        note(pairs)
+        if pairs.residuals[:count].max() <= enough or products >= max_products or hurry():
             return pairs
         # The margin keeps the filter selective when the whole block lies in one cluster.
         cutoff = min(pairs.values[-1] + (top - bottom) / degree**2, (bottom + 3 * top) / 4)
         # Beyond a gain of 1e6 the lowest vector would swamp the others.
         rate = math.acosh(1 + 2 * max(cutoff - bottom, 0) / (top - cutoff))
         used = max(1, min(degree, int(14 / max(rate, 1e-9)), max_products - products))
-        V, spare = _filter(Z, V, spare, cutoff, top, used)
+        V, spare = _filter(Z, V, spare, cutoff, top, itertools.takewhile(lambda _: not hurry(), range(used)))
         products, degree = products + used + 1, min(2 * degree, 256)
 
 

@@ -62,6 +62,8 @@ class Context:
     max_rank: int
     #: The cap that the user set, which also binds a method whose factor is no part of its state.
     user_max_rank: int | None = None
+    #: The rank that the user chose, if it is that of a recovery.
+    recovery_rank: int | None = None
 
     @property
     def rank_is_capped(self) -> bool:
@@ -167,6 +169,11 @@ class Method(Workload, ABC):
         return None
 
     @classmethod
+    def suits(cls, context: Context) -> bool:
+        """Whether `auto` should take it where it applies."""
+        return True
+
+    @classmethod
     def expected_work(cls, context: Context, effort: float) -> float:
         """The multiply-adds of a solve; infinite unless they can be foreseen with so many."""
         return math.inf
@@ -190,6 +197,11 @@ class Method(Workload, ABC):
     @abstractmethod
     def rank(self) -> int:
         """The number of columns in use."""
+
+    @property
+    def spans_solution(self) -> bool:
+        """For a method without a factor: whether X can be recovered from the eigenvectors that `candidate` gives."""
+        return False
 
     @property
     def free_rows(self) -> int:

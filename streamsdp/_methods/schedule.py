@@ -1,16 +1,18 @@
 """Every hand-over from one method to another. `auto` starts with the first of METHODS that applies."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from streamsdp._linalg.operator import DENSE_ORDER
-from streamsdp._methods import method_named
+from streamsdp._methods import METHODS, method_named
 from streamsdp._methods.method import Method
 from streamsdp._registry import load
 from streamsdp._structure.structure import Structure
 
-#: The stages of `lagrangian`, which have no public names.
+#: The stages of `sweep` and `lagrangian` that have no public names.
 _STAGES = {
+    "general sweep": "_methods.sweep.general.method:GeneralSweep",
     "long rounds": "_methods.lagrangian.long_rounds:LongRounds",
     "short rounds": "_methods.lagrangian.short_rounds:ShortRounds",
 }
@@ -32,6 +34,13 @@ def stage_named(name: str) -> type[Method]:
     return load(_STAGES[name]) if name in _STAGES else method_named(name)
 
 
+def openings(chosen: str) -> Iterator[type[Method]]:
+    """The stages that may start, in the order in which they are tried: all for "auto", else those of one method."""
+    names = list(METHODS)
+    names.insert(names.index("lagrangian"), "general sweep")
+    return map(stage_named, {"auto": names, "sweep": ["sweep", "general sweep"]}.get(chosen, [chosen]))
+
+
 class Handover(NamedTuple):
     """It takes place only if the target applies, fits in the memory, and has not had its turn."""
 
@@ -44,8 +53,8 @@ class Handover(NamedTuple):
     shares: tuple[float, float] | None = None
     #: The source does not even start if the target is expected to take at most so many multiply-adds.
     at_once: float = 0.0
-    #: Whether the target starts from scratch, since the source's point may be what it failed on.
-    afresh: bool = False
+    #: The target starts from scratch unless the source has reported so small an error. Its point may be why it failed.
+    afresh_above: float = math.inf
     only_for: Callable[[Structure], object] = lambda structure: True
     #: The target needs memory for so many times the present rank.
     headroom: int = 0
@@ -60,9 +69,11 @@ HANDOVERS = (
     Handover("sweep", "staircase", if_slow=True, only_for=lambda s: _has_balances(s) and s.data.n > DENSE_ORDER),
     Handover("sweep", "long rounds", if_slow=True, only_for=lambda s: not s.fixed_diagonal),
     Handover("sweep", "long rounds"),
+    Handover("general sweep", "interior", shares=_SHARES, at_once=_TINY),
+    Handover("general sweep", "long rounds", if_slow=True, afresh_above=NEAR),
     Handover("staircase", "long rounds"),
     Handover("long rounds", "short rounds", if_stalled=False, if_slow=True, headroom=2),
     Handover("long rounds", "interior", shares=_SHARES, at_once=_TINY),
     Handover("short rounds", "interior", shares=_SHARES),
-    Handover("interior", "long rounds", afresh=True),
+    Handover("interior", "long rounds", afresh_above=-1.0),
 )

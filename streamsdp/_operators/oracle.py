@@ -59,9 +59,9 @@ class Oracle(ABC):
         other._homogeneous = True
         return other
 
-    def cost(self, U: Array) -> Array:
+    def cost(self, U: Array, out: Array | None = None) -> Array:
         """C U."""
-        with self.session.data_pass(out := aligned(*U.shape)):
+        with self.session.data_pass(out := aligned(*U.shape) if out is None else out):
             self._add_cost(U, out, 1.0, 0.0, 0.0)
         return out
 
@@ -70,9 +70,9 @@ class Oracle(ABC):
         with self.session.data_pass():
             return self.own_measure(U, V)
 
-    def adjoint(self, y: Array, U: Array) -> Array:
-        """(A'y) U."""
-        with self.session.data_pass(out := aligned(*U.shape)):
+    def adjoint(self, y: Array, U: Array, out: Array | None = None) -> Array:
+        """(A'y) U. An `out` must be zero."""
+        with self.session.data_pass(out := aligned(*U.shape) if out is None else out):
             self._run(self._operands(rowwise.ADJOINT, y, 1.0, U, G=out))
         return out
 

@@ -1,7 +1,7 @@
 """Lanczos runs that test a sparse matrix for definiteness, preconditioned by symmetric Gauss-Seidel.
 
-(D + L)^-1 M (D + U)^-1 D is symmetric in the inner product of D, and has the inertia of M. Its spectrum is far
-narrower, whatever hubs the graph has, so a run needs about a third of the steps.
+(P + L)^-1 M (P + U)^-1 P is symmetric in the inner product of the pivots P, and has the inertia of M. Its spectrum is
+far narrower, whatever hubs the graph has, so a run needs about a third of the steps.
 """
 
 import math
@@ -22,6 +22,8 @@ from streamsdp._types import Array
 #: Entries between two threads are left out of the preconditioner, and cost time. They are few only if each thread has
 #: several pieces in turn, so a thread is worth having from so many entries on, in pieces of this size.
 _ENTRIES_PER_THREAD, _PIECE = 16 * PIECE_ENTRIES, 4 * PIECE_ENTRIES
+#: The diagonal of a clique is far below the sum of its row. Pivots below this share of that sum would slow the run.
+_LEAST_PIVOT = 0.5
 
 
 class Preconditioned:
@@ -30,6 +32,8 @@ class Preconditioned:
     def __init__(self, arranged: Arrangement, session: Session) -> None:
         self._session, self._arranged = session, arranged
         self._earlier = np.zeros(self._arranged.own, np.int32)
+        with session.data_pass():
+            self._radii = arranged.cost.radii()
         entries = self._arranged.cost.weight // len(self._arranged.stages)
         parts = max(1, min(session.team.size, entries // _ENTRIES_PER_THREAD))
         cut = (self._arranged.pieces(stage, parts, _PIECE) for stage in self._arranged.stages)
@@ -58,14 +62,15 @@ class Preconditioned:
 
     def run(self, diagonal: Array, rng: np.random.Generator) -> Run:
         """The diagonal must be positive."""
-        group, pivots = self._session.group, self._arranged.of_own(diagonal)
+        group, diagonal = self._session.group, self._arranged.of_own(diagonal)
+        pivots = np.maximum(diagonal, _LEAST_PIVOT * self._radii)
         start = aligned(self._arranged.own, WIDTH)
         (rng if group.size == 1 else rng.spawn(group.size)[group.rank]).standard_normal(out=start)
         square = group.total(self._session.blocks.dot(start, start))
         start /= np.sqrt(pivots)[:, None]
-        return Run(square, WIDTH, self._steps(pivots, start))
+        return Run(square, WIDTH, self._steps(pivots, diagonal, start))
 
-    def _steps(self, pivots: Array, current: Array) -> Iterator[tuple[float, float]]:
+    def _steps(self, pivots: Array, diagonal: Array, current: Array) -> Iterator[tuple[float, float]]:
         arranged, operands = self._arranged, (self._earlier, pivots)
         previous, T = aligned(arranged.own, WIDTH), aligned(arranged.size + arranged.own, WIDTH)
 
@@ -74,7 +79,9 @@ class Preconditioned:
             return math.sqrt(square)
 
         def multiply(numbers: tuple[float, float], V: Array, W: Array) -> float:
-            return self._over_pieces(lambda _, span, rows: forward(span, rows, *operands, numbers, V, W, T), T)
+            return self._over_pieces(
+                lambda _, span, rows: forward(span, rows, *operands, diagonal, numbers, V, W, T), T
+            )
 
         length, keep = solve(0.0, previous, current), 0.0
         while True:

@@ -15,6 +15,7 @@ import numpy as np
 from streamsdp._api import recover, solve, verify
 from streamsdp._data import arrangement, locality
 from streamsdp._errors import InputError
+from streamsdp._general.builder import Builder
 from streamsdp._general.matrix_free import matrix_free
 from streamsdp._general.sdp import sdp
 from streamsdp._kernels.arranging import pack_rows
@@ -22,7 +23,7 @@ from streamsdp._linalg.blocks import aligned
 from streamsdp._linalg.cholesky import Factor, Graph, Pattern
 from streamsdp._linalg.lanczos import DENSE_ORDER
 from streamsdp._methods import METHODS
-from streamsdp._methods.sweep.kernels import BALANCED, ORTHOGONAL, RIDGE, SPHERE, sweep_kernel
+from streamsdp._methods.sweep.kernels import BALANCED, GENERAL, ORTHOGONAL, RIDGE, SPHERE, sweep_kernel
 from streamsdp._methods.sweep.method import padded_width
 from streamsdp._models.completion.generator import generate_completion
 from streamsdp._models.completion.noisy import noisy_completion
@@ -137,11 +138,28 @@ def _certificates() -> None:
     oracle.slack(np.zeros(oracle.m)).congruent(np.ones(_VERTICES), 0.0) @ aligned(_VERTICES, 4)
 
 
+def _on_spheres(n: int, factor: Any = None, least: float | None = None) -> Problem:
+    """Max-Cut, with a dense factor of this dtype in its cost, or with a least X[i, j] on each edge."""
+    with Builder(base=maxcut(edges := _ring(n))) as builder:
+        if factor:
+            builder.add_low_rank(np.sin(np.arange(16 * n)).reshape(n, 16).astype(factor))
+        if least:
+            builder.add_entries(builder.add_constraints(np.full(len(edges[0]), least), sense=">="), *edges, 1.0)
+    return builder.finish()
+
+
+def _dense_factors() -> None:
+    """At the first rank only. They are rare, and have as many kernels again as all other sweeps."""
+    for factor in (np.float32, np.float64):
+        _solve(_on_spheres(2 * DENSE_ORDER, factor), tol=1e-2)
+
+
 _RULES: dict[int, Callable[[int], Problem]] = {
     SPHERE: lambda n: maxcut(_ring(n)),
     BALANCED: lambda n: bisection(_ring(n)),
     ORTHOGONAL: lambda n: theta(_ring(n)),
     RIDGE: lambda n: noisy_completion(_ratings(n), weight=1.0, threads=1),
+    GENERAL: lambda n: _on_spheres(n, least=-0.5),
 }
 
 
@@ -153,12 +171,12 @@ def _sweep(rule: int, width: int, precision: str) -> None:
         tol=_TOLERANCES[precision],
         max_iterations=_SWEEPS,
     )
-    plain: Any = sweep_kernel(rule, width, precision, False)
+    plain: Any = sweep_kernel(rule, width, precision, False, False)
     if not plain.entries:
         raise RuntimeError(f"the exercise for {plain!r} has not called it")
     if rule in (SPHERE, BALANCED):  # Only a graph of millions of edges would call it, with the same arguments.
         for signature in plain.entries:
-            sweep_kernel(rule, width, precision, True).prepare(signature)
+            sweep_kernel(rule, width, precision, True, False).prepare(signature)
 
 
 def exercises(max_rank: int) -> list[Callable[[], None]]:
@@ -176,5 +194,6 @@ def exercises(max_rank: int) -> list[Callable[[], None]]:
         _functions,
         _numberings,
         _certificates,
+        _dense_factors,
         *sweeps,
     ]

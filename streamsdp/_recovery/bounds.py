@@ -123,7 +123,7 @@ def error_bounds(
         return ErrorBounds(failure="the bounds cover equality constraints only")
     rank, (values, vectors, residuals) = len(recovered.S), recovered.pairs
     V, Z = aligned_copy(vectors[:, :rank]), oracle.slack(y)
-    problem = Compressed(oracle, V, y)
+    problem = Compressed(oracle, V, rank, y)
     spread = float(values[-1] - values[0]) or facts.cost_norm
     shift = max(0.0, -least_eigenvalue(Z, 0.0, rng, _MAX_STEPS, resolution=1e-4 * spread).lower)
     threshold = _lower(_outside(oracle, Z, V, abs(values[-1]) + spread), rng, 1e-4 * spread) + shift

@@ -1,16 +1,19 @@
 """The problem restricted to X = V S V', and the two small SDPs over S that recover a primal point."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
 from streamsdp._data.data import Sides
-from streamsdp._linalg.blocks import aligned, aligned_copy
+from streamsdp._linalg.blocks import aligned
 from streamsdp._operators.oracle import Oracle
 from streamsdp._store.mapped import fill
 from streamsdp._types import Array
 
 _REVIEW = 20
+#: Is shown S and its violation after each step, and returns whether to stop.
+Watch = Callable[[Array, float], bool]
 
 
 def project_psd(S: Array) -> Array:
@@ -19,29 +22,29 @@ def project_psd(S: Array) -> Array:
 
 
 class Compressed:
-    """A_V(S) = A(V S V') and its adjoint, one pass each. The m x r^2 matrix is never formed."""
+    """A_V(S) = A(V S V') and its adjoint, one pass each. The m x r^2 matrix is never formed.
 
-    def __init__(self, oracle: Oracle, V: Array, y: Array) -> None:
-        self.oracle, self.V, self.rank = oracle, V, V.shape[1]
-        # A pass is fastest on whole vector registers, so it gets columns of zeros beside V.
-        width = self.rank + -self.rank % min(4, oracle.lanes)
-        self._wide = aligned_copy(V, width) if width > self.rank else V
-        self._scratch, self._S = aligned(len(V), width), np.zeros((self.rank, width))
-        self._y = y
+    V is the first `rank` columns of a block. The others ride along, which spares a copy.
+    """
+
+    def __init__(self, oracle: Oracle, block: Array, rank: int, y: Array) -> None:
+        self.oracle, self._block, self.rank, self._y = oracle, block, rank, y
+        self._scratch = aligned(*block.shape)
 
     def apply(self, S: Array) -> Array:
-        self._S[:, : self.rank] = S
-        return self.oracle.measure(self.oracle.session.blocks.times(self.V, self._S, self._scratch), self._wide)
+        padded = np.pad(S, (0, self._block.shape[1] - self.rank))
+        return self.oracle.measure(self.oracle.session.blocks.times(self._block, padded, self._scratch), self._block)
 
     def _compress(self, product: Array) -> Array:
-        small = self.oracle.session.blocks.gram(self.V, product)[:, : self.rank]
+        small = self.oracle.session.blocks.gram(self._block, product)[: self.rank, : self.rank]
         return np.asarray((small + small.T) / 2)
 
     def adjoint(self, w: Array) -> Array:
-        return self._compress(self.oracle.adjoint(w, self._wide))
+        self._scratch.fill(0)
+        return self._compress(self.oracle.adjoint(w, self._block, self._scratch))
 
     def cost(self) -> Array:
-        return self._compress(self.oracle.cost(self.V))
+        return self._compress(self.oracle.cost(self._block, self._scratch))
 
     def _excess(self, values: Array, place: slice, sides: Sides, out: Array | None) -> Array:
         # At the optimum a penalty row has the value b - s y, so that is what it is asked to meet.
@@ -80,7 +83,9 @@ class Compressed:
         return estimate or 1.0
 
 
-def min_feas(problem: Compressed, start: Array, norm: float, accuracy: float, max_steps: int) -> tuple[Array, float]:
+def min_feas(
+    problem: Compressed, start: Array, norm: float, accuracy: float, max_steps: int, watch: Watch
+) -> tuple[Array, float]:
     """MinFeasSDP: the S >= 0 of least violation, and that violation, by accelerated projected gradient.
 
     `norm` estimates |A_V|^2. It stops once the violation falls by less than `accuracy`, relatively, in 20 steps.
@@ -106,6 +111,8 @@ def min_feas(problem: Compressed, start: Array, norm: float, accuracy: float, ma
         momentum = 1.0 if np.vdot(point - new, new - S) > 0 else following  # Restart where it points uphill.
         previous, S = S, new
         violation = problem.misfit(values)
+        if watch(S, violation):
+            break
         if step % _REVIEW == 0:
             if abs(reviewed - violation) <= accuracy * violation or violation <= 1e-14 * problem.oracle.facts.rhs_norm:
                 break
@@ -114,7 +121,14 @@ def min_feas(problem: Compressed, start: Array, norm: float, accuracy: float, ma
 
 
 def min_obj(
-    problem: Compressed, start: Array, y: Array, delta: float, norm: float, accuracy: float, max_steps: int
+    problem: Compressed,
+    start: Array,
+    y: Array,
+    delta: float,
+    norm: float,
+    accuracy: float,
+    max_steps: int,
+    watch: Watch,
 ) -> Array:
     """MinObjSDP: the S >= 0 of least cost with violation at most `delta`, by Chambolle-Pock.
 
@@ -136,6 +150,8 @@ def min_obj(
         S = project_psd(S - tau * slack)
         leading, values = values, problem.apply(S)
         vectors.combine(2.0, values, -1.0, leading)
+        if watch(start, start_violation):
+            break
         if step < review:
             continue
         review += max(_REVIEW, step // 5)

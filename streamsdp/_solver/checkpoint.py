@@ -22,12 +22,17 @@ from streamsdp._store.staging import check_writable, writing
 from streamsdp._store.writer import Writer
 from streamsdp._types import PathLike
 
+#: What a checkpoint of `recover` has in place of a method's name.
+RECOVERY = "recover"
+
 
 class Checkpoint:
     """Whatever its name, the file is an NPZ archive: a single file can be replaced in one rename."""
 
-    def __init__(self, path: PathLike, problem: Problem, group: Group, interval: float) -> None:
-        self._path, self._problem, self._group = Path(path), problem, group
+    def __init__(
+        self, path: PathLike, problem: Problem, group: Group, interval: float, of_recovery: bool = False
+    ) -> None:
+        self._path, self._problem, self._group, self._of_recovery = Path(path), problem, group, of_recovery
         self._interval, self._since_saving = interval, Clock(interval)
         #: Why the last attempt to save failed, if it did.
         self.warning: str | None = None
@@ -70,6 +75,9 @@ class Checkpoint:
                 f"{self._path}: belongs to another problem (its fingerprint differs). Choose another path for "
                 "this checkpoint; to reuse a solution on changed data, use --warm-start."
             )
+        if (saved.attributes["numbers"]["method"] == RECOVERY) != self._of_recovery:
+            writer = "solve" if self._of_recovery else RECOVERY
+            raise StoreError(f"{self._path}: is a checkpoint of {writer}. Choose another path for this one.")
         return saved
 
     def load(self, oracle: Oracle) -> State:

@@ -27,6 +27,8 @@ from streamsdp._types import Array
 
 #: The iteration ends so many passes before the time limit, so that a run out of time still has a bound to show.
 _LAST_CHECK_PASSES = 500
+#: The last check may take the first share of the limit, or the second if X must be recovered as well.
+_CHECK_SHARE, _RECOVERY_SHARE = 0.1, 0.4
 _SETTLED = (Status.INFEASIBLE, Status.UNBOUNDED)
 
 
@@ -48,7 +50,7 @@ class Driver:
         """Advance y; form or recover X; stop once the certificate accepts the pair."""
         limit = 1 << 62 if self._setup.settings.max_iterations is None else self._setup.settings.max_iterations
         while self._method.iterations < limit:
-            self._clock.hold_back(0.1 + _LAST_CHECK_PASSES * self._clock.seconds / (self._oracle.session.passes + 1))
+            self._hold_back()
             self._final = None
             while self._hand_over(None):
                 pass
@@ -66,6 +68,12 @@ class Driver:
             if self._checkpoint and self._checkpoint.is_due():
                 self._save()
         return Status.ITERATION_LIMIT
+
+    def _hold_back(self) -> None:
+        seconds = 0.1 + _LAST_CHECK_PASSES * self._clock.seconds / (self._oracle.session.passes + 1)
+        columns = 0 if self._method.spans_solution else self._checker.rank(self._method)
+        recovers = self._checker.recovers
+        self._clock.hold_back(seconds * (1 + recovers * columns / 8), _RECOVERY_SHARE if recovers else _CHECK_SHARE)
 
     def _check(self) -> Status | None:
         iterate = self._checker.check(self._method, last=False)
@@ -96,7 +104,7 @@ class Driver:
             if verdict or self._error <= NEAR:
                 with contextlib.suppress(*BREAKDOWNS):
                     self._keep(self._checker.check(self._method, last=True))
-            point = (None, None) if due.afresh else self._finite_point()
+            point = (None, None) if self._error > due.afresh_above else self._finite_point()
             (method := self._setup.start(successor)).take_over(self._method.iterations, *point)
             self._error = UNKNOWN
         self._method = method

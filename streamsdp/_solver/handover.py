@@ -8,16 +8,19 @@ from typing import Any
 from streamsdp._errors import InputError, MemoryBudgetError
 from streamsdp._methods import method_named
 from streamsdp._methods.method import Method, State, Status
-from streamsdp._methods.schedule import FORECAST_SHARE, HANDOVERS, LEAST_WIDTH, NEAR, Handover, stage_named
+from streamsdp._methods.schedule import FORECAST_SHARE, HANDOVERS, LEAST_WIDTH, NEAR, Handover, openings, stage_named
 from streamsdp._progress import log
-from streamsdp._solver.plan import affordable, candidates
+from streamsdp._solver.plan import affordable
 from streamsdp._solver.setup import Setup
 
 
 def _first_applicable(setup: Setup) -> type[Method]:
-    for method in affordable(candidates(setup.settings), setup.plan):
+    chosen = setup.settings.method
+    for method in affordable(openings(chosen), setup.plan):
         setup.allot(method)
-        if (obstacle := method.obstacle(setup.context(method))) is None:
+        if (obstacle := method.obstacle(context := setup.context(method))) is None and (
+            chosen != "auto" or method.suits(context)
+        ):
             return method
     raise InputError(f"method: {setup.settings.method} {obstacle}. Use auto.")
 

@@ -6,17 +6,20 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from streamsdp._errors import MemoryBudgetError
-from streamsdp._methods import METHODS, method_named
 from streamsdp._methods.method import Method, Sizes, Workload, useful_rank
+from streamsdp._methods.schedule import openings
 from streamsdp._problem import Problem
-from streamsdp._recovery.recover import RECOVERY_BLOCKS
+from streamsdp._recovery.recover import KEPT_BLOCKS, RECOVERY_BLOCKS, guarded
 from streamsdp._resources import RUNTIME_BYTES, Budget, default_threads
 from streamsdp._solver.settings import Settings
 from streamsdp._store.mapped import WINDOW_BYTES
 from streamsdp._store.spool import scratch_folder
 
-#: The cache is bounded whatever the budget: beyond it, the system's page cache serves nearly as well.
-_MAX_CACHE = 64_000_000
+#: So much of the cache comes before the rank.
+_FIRST_CACHE = 64_000_000
+#: Of a budget that the user has named, it also gets this share of what a typical rank leaves. The rest is for a higher
+#: rank and for factors. Without one, the process stays small, and the system's page cache has the machine's memory.
+_CACHE_SHARE = 0.5
 _LEAST_RANK, _RANK_STEP = 8, 4
 _LEAST_MAPPED = 2 * WINDOW_BYTES
 
@@ -37,14 +40,11 @@ class Plan:
     column_bytes: Callable[[int], float]
 
 
-def candidates(settings: Settings) -> Iterator[type[Method]]:
-    """The method that was named; or those that `auto` tries in turn."""
-    return map(method_named, METHODS if settings.method == "auto" else [settings.method])
-
-
 def likely(problem: Problem, settings: Settings, processes: int) -> Iterator[type[Method]]:
-    """Those of them that may apply, as far as the header tells."""
-    return (each for each in candidates(settings) if settings.method != "auto" or each.may_apply(problem, processes))
+    """The stages that may start, as far as the header tells."""
+    return (
+        each for each in openings(settings.method) if settings.method != "auto" or each.may_apply(problem, processes)
+    )
 
 
 def affordable(methods: Iterator[type[Method]], plan: Callable[[type[Workload]], Plan]) -> Iterator[type[Method]]:
@@ -95,7 +95,8 @@ class Needs:
         return size + self._workload.memory(self._sizes, 0)
 
     def columns(self, rank: int) -> float:
-        recovery = 8 * self._sizes.n * RECOVERY_BLOCKS * (rank + 4) * self._recovers
+        kept = KEPT_BLOCKS * rank * issubclass(self._workload, Method)
+        recovery = 8 * self._sizes.n * (RECOVERY_BLOCKS * guarded(rank) + kept) * self._recovers
         return self._workload.memory(self._sizes, rank) - self._workload.memory(self._sizes, 0) + recovery
 
 
@@ -109,6 +110,8 @@ class Means(NamedTuple):
     row_shares: int = 1
     #: False if the scratch folder is itself memory.
     has_disk: bool = True
+    #: The cache, once the first plan has fixed it.
+    cache_bytes: int | None = None
 
 
 def _crowds_out(held: Needs, mapped: Needs, free: float, least: int, typical: int) -> bool:
@@ -119,7 +122,9 @@ def _crowds_out(held: Needs, mapped: Needs, free: float, least: int, typical: in
 
 def make_plan(problem: Problem, settings: Settings, method: type[Workload], means: Means) -> Plan:
     """Share out the budget: first the least that works, then threads, cache, rank and spare copies."""
-    budget, threads, processes, row_shares, has_disk = means
+    budget, threads, processes, row_shares, has_disk, fixed_cache = means
+    if fixed_cache is not None:
+        budget = Budget(budget.total, budget.reserved + max(fixed_cache - _FIRST_CACHE, 0))
     cap = min(
         settings.max_rank or problem.n, max(useful_rank(problem.n, problem.m), min(settings.rank or 0, problem.n))
     )
@@ -135,7 +140,10 @@ def make_plan(problem: Problem, settings: Settings, method: type[Workload], mean
     spare = budget.free - needs.total(least)
     threads = min(threads, 1 + int(spare / 2 // max(needs.per_thread, 1)))
     spare -= (threads - 1) * needs.per_thread
-    cache = int(min(_MAX_CACHE, needs.stored_bytes, spare / 4))
+    left = budget.free - needs.total(max(least, min(method.typical_rank, cap)), threads) - _FIRST_CACHE
+    left -= method.uses_copies * needs.vector
+    more = _CACHE_SHARE * max(left, 0) * bool(settings.memory and issubclass(method, Method) and fixed_cache is None)
+    cache = int(min(needs.stored_bytes, min(_FIRST_CACHE, spare / 4) + more))
     # The best pair is an m-vector and a factor. Factors are counted by rank, below.
     keeps_best = method.uses_copies and not needs.in_scratch and needs.vector <= spare / 3
     keeps_best = keeps_best and needs.columns(least) <= spare
@@ -161,9 +169,9 @@ class Forecast(NamedTuple):
 
 
 def ample_bytes(problem: Problem, workload: type[Workload], rank: int, threads: int) -> float:
-    """The free bytes with which a plan grants this rank, these threads and the cache. Any more are left for factors."""
+    """The free bytes with which a plan grants this rank, these threads and the cache. Factors need more."""
     needs = Needs(problem, workload, recovers=False)
-    return needs.total(rank, threads) + min(_MAX_CACHE, needs.stored_bytes) + workload.uses_copies * needs.vector
+    return needs.total(rank, threads) + min(_FIRST_CACHE, needs.stored_bytes) + workload.uses_copies * needs.vector
 
 
 def forecast(problem: Problem, method: type[Method] | None = None, room: float = 0, has_disk: bool = True) -> Forecast:
@@ -173,6 +181,8 @@ def forecast(problem: Problem, method: type[Method] | None = None, room: float =
     least, rank = min(_LEAST_RANK, cap), min(method.typical_rank, cap)
     minimum = Needs(problem, method, recovers=False, in_scratch=has_disk).total(least)
     if room:
+        uncached = Needs(problem, method, recovers=False).stored_bytes - _FIRST_CACHE
+        room += min(room, max(0, uncached))  # The cache takes its share of any room.
         minimum = ample_bytes(problem, method, least, default_threads()) + room
     # The certificate makes a factor of its own, beside the method's.
     typical = max(ample_bytes(problem, method, rank, default_threads()) + 2 * room, minimum)

@@ -42,10 +42,9 @@ class Setup:
 
     def context(self, method: type[Method]) -> Context:
         settings, plan = self.settings, self.plan(method)
-        rank = settings.rank if method.has_factor and settings.recover is None else None
-        return Context(
-            self.oracle, self.reduction, self.certifier, settings.seed, rank, plan.max_rank, settings.max_rank
-        )
+        recovers, parts = settings.recover or not method.has_factor, (self.oracle, self.reduction, self.certifier)
+        rank, recovery_rank = (None, settings.rank) if recovers else (settings.rank, None)
+        return Context(*parts, settings.seed, rank, plan.max_rank, settings.max_rank, recovery_rank)
 
     def start(self, method: type[Method]) -> Method:
         """An instance, with the memory shared out to suit it."""
@@ -104,7 +103,8 @@ def set_up(
         if group.size > 1 and oracle.facts.trace_bound is None and oracle.facts.cost_floor is None:
             # The test of an assumed trace holds about as many whole blocks as one process does in a step.
             means = means._replace(row_shares=1)
-            plan_for.cache_clear()
+        means = means._replace(cache_bytes=plan.cache_bytes)
+        plan_for.cache_clear()
         certifier = Certifier(oracle, Factors(oracle), settings.tol, settings.trace_bound)
         setup = Setup(problem, settings, oracle, Reduction(oracle), certifier, plan_for)
         if workload:

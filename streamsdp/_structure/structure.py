@@ -88,6 +88,15 @@ class Structure:
         return (self.facts.cost_entries + 2 * self.facts.constraint_entries + 40 * (rows or self.data.n)) * width + 3e5
 
     @property
+    def constraint_terms(self) -> int:
+        """How many low-rank terms the constraints have."""
+        return int(np.count_nonzero(self.stored.term_owners != COST))
+
+    @property
+    def cost_terms(self) -> int:
+        return len(self.stored.term_owners) - self.constraint_terms
+
+    @property
     def balances(self) -> Balances:
         assert self.rows
         return self.rows.balances
@@ -101,7 +110,7 @@ class Structure:
             or rows.counts.frame + rows.counts.zero + rows.counts.other
         ):
             return None
-        fits = (rows.spheres.alone | rows.idle).all() and len(self.stored.term_owners) == rows.counts.balance
+        fits = (rows.spheres.alone | rows.idle).all() and self.constraint_terms == rows.counts.balance
         return rows.spheres if fits else None
 
     @functools.cached_property

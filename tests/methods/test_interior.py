@@ -179,7 +179,7 @@ def test_auto_starts_a_tiny_problem_with_interior_unless_it_is_given_a_start_or_
 
 def test_auto_gives_a_low_rank_attempt_only_a_share_of_the_forecast():
     problem = problem_of(*network(1500))
-    assert streamsdp.solve(problem, max_iterations=0).method == "lagrangian"
+    assert streamsdp.solve(problem, max_iterations=0).method == "sweep"
     result = streamsdp.solve(problem, tol=1e-7)
     assert (result.status, result.method, result.passes < 2000) == ("optimal", "interior", True)
 

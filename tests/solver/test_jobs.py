@@ -15,6 +15,10 @@ from reference import COMMAND, cycle, mixed, random_graph, run, run_json
 
 import streamsdp
 from streamsdp import _resources
+from streamsdp._methods import method_named
+from streamsdp._resources import Budget
+from streamsdp._solver import plan
+from streamsdp._solver.settings import Settings
 from streamsdp._store.container import open_container
 
 METHODS = ["sweep", "lagrangian", "interior", "accelegrad", "adagrad", "adangd"]
@@ -177,8 +181,21 @@ def test_a_budget_that_caps_the_rank_says_so(tmp_path):
     assert summary["gap"] > 1e-5 and summary["bound"] > summary["objective"]
 
 
+def test_the_cache_grows_with_what_the_budget_has_left(monkeypatch):
+    monkeypatch.setattr(plan, "_FIRST_CACHE", 0)
+    problem, method = streamsdp.generate_completion(20), method_named("lagrangian")
+    stored, typical = problem._container.stored_bytes, plan.ample_bytes(problem, method, method.typical_rank, 1)
+    for spare, expected in ((0, 0), (stored, stored / 2), (9 * stored, stored)):
+        made = plan.make_plan(
+            problem, Settings(memory=1), method, means := plan.Means(Budget(int(typical + spare), 0), 1, 1)
+        )
+        assert made.cache_bytes == pytest.approx(expected, abs=1)
+        assert plan.make_plan(problem, Settings(), method, means).cache_bytes == 0
+
+
 def test_lagrangian_holds_at_most_two_m_vectors(tmp_path, monkeypatch):
-    monkeypatch.setattr("streamsdp._solver.plan._MAX_CACHE", 0)
+    for name in ("_FIRST_CACHE", "_CACHE_SHARE"):
+        monkeypatch.setattr(plan, name, 0)
     peaks = []
     for size in (1500, 1500, 3000):
         matrix = np.outer(np.arange(size) % 7 + 1.0, np.arange(size) % 5 + 1.0)

@@ -22,7 +22,7 @@ class UnitBalances:
     """The balances of a problem, with each v scaled to unit norm."""
 
     def __init__(self, context: Context, trace: float) -> None:
-        self._context, self._trace, balances = context, trace, context.oracle.structure.balances
+        self._context, self.trace, balances = context, trace, context.oracle.structure.balances
         lengths = np.linalg.norm(balances.vectors, axis=1)
         self.vectors, self.limits = balances.vectors / lengths[:, None], balances.limits / lengths
         #: The rows, and the eigenvalue of each one's matrix.
@@ -48,7 +48,7 @@ class UnitBalances:
 
     def complete(self, y: Array, couplings: Array, sizes: Array, objective: float) -> float:
         """Give y its entries for the balances, whose forces have these sizes. Returns what the dual value loses."""
-        allowed = self._context.certifier.allowance(objective) / self._trace
+        allowed = self._context.certifier.allowance(objective) / self.trace
         # With stiffness k along v, the other directions are lowered by coupling^2 / k.
         least = self._context.oracle.facts.mean_cost_radius or 1.0
         large = 2 * couplings + np.maximum(couplings**2 * len(couplings) / (_LOSS * allowed), least)

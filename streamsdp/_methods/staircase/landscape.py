@@ -20,7 +20,7 @@ from streamsdp._types import Array
 
 
 def form_of(structure: Structure) -> FixedBlocks | None:
-    diagonal = structure.fixed_diagonal
+    diagonal = structure.fixed_diagonal if structure.rows and not structure.cost_terms else None
     return structure.frames if diagonal and diagonal.alone.all() else structure.fixed_blocks
 
 

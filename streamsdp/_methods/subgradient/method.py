@@ -13,7 +13,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from streamsdp._kernels.rows import scale_rows
 from streamsdp._linalg.lanczos import lowest_eigenvector, spectrum_ends
+from streamsdp._linalg.operator import DENSE_ORDER
 from streamsdp._methods.method import Context, Method, Report, Sizes, State
 from streamsdp._methods.subgradient.tuning import DUAL
 from streamsdp._types import Array
@@ -21,10 +23,8 @@ from streamsdp._types import Array
 _VECTORS = ("origin", "leader", "follower", "average")
 
 
-def _basis_bytes(n: int) -> int:
-    """Lanczos keeps its basis where that is small, and otherwise runs twice."""
-    size = 8 * n * DUAL.width * DUAL.lanczos_steps
-    return size if size <= 128e6 else 0
+def _width(rank: int) -> int:
+    return DUAL.wide if rank >= DUAL.wide else DUAL.width
 
 
 class _Sample(NamedTuple):
@@ -62,15 +62,17 @@ class AdaGrad(Method):
 
     @classmethod
     def memory(cls, sizes: Sizes, rank: int) -> float:
-        return DUAL.vectors * sizes.vector + 32 * DUAL.width * sizes.n + _basis_bytes(sizes.n) + sizes.blocks(0, rank)
+        return DUAL.vectors * sizes.vector + 8 * DUAL.blocks * _width(rank) * sizes.n + sizes.blocks(0, rank)
 
     def __init__(self, context: Context) -> None:
         super().__init__(context)
         self._sides = self.oracle.data.sides()
         self._origin = self._leader = self._follower = self._average = np.zeros(0)
-        self._vector = context.rng(0).standard_normal((self.oracle.n, DUAL.width))
+        self._fixed = self.oracle.structure.fixed_diagonal if self.oracle.n > DENSE_ORDER else None
+        width = _width(min(context.max_rank, context.recovery_rank or context.max_rank)) if self._fixed else DUAL.width
+        self._vector = context.rng(0).standard_normal((self.oracle.n, width))
         self._vector /= np.linalg.norm(self._vector)
-        self._basis = np.empty((DUAL.lanczos_steps, self._vector.size)) if _basis_bytes(self.oracle.n) else None
+        self._basis: Array | None = None
         self._known_trace = self.oracle.facts.trace_bound or context.certifier.given_trace
         self._epoch = _Epoch()
 
@@ -78,10 +80,29 @@ class AdaGrad(Method):
     def rank(self) -> int:
         return 0
 
-    def _least(self, y: Array, cost: float = 1.0) -> tuple[float, Array]:
+    @property
+    def spans_solution(self) -> bool:
+        return self._vector.shape[1] == DUAL.wide
+
+    def _clipping(self, vector: Array, most: float) -> Array:
+        """The factors that leave no row of an eigenvector over `most` times the square that a fixed diagonal asks for.
+
+        Else it shrinks onto the few rows of the least eigenvalue. A step then throws those off, and mends no others.
+        """
+        if not self._fixed:
+            return np.ones(self.oracle.n)
+        limits = most / self._fixed.values.sum() * self._fixed.values
+        return np.asarray(np.sqrt(np.minimum(limits / np.maximum(np.einsum("ij,ij->i", vector, vector), 1e-300), 1.0)))
+
+    def _least(self, y: Array, cost: float = 1.0, steps: int = DUAL.lanczos_steps) -> tuple[float, Array]:
+        """Lanczos keeps its basis in the room that recovery has for its work, if it fits, and otherwise runs twice."""
+        if self._basis is None or len(self._basis) < steps:
+            self._basis = None
+            fits = (2 * steps + DUAL.blocks) * self._vector.nbytes <= self.session.memory.free
+            self._basis = np.empty((steps, self._vector.size)) if fits else None
         start = self.context.rng(1, self.iterations).random(self._vector.shape) - 0.5
-        self.blocks.combine(1.0, self._vector, DUAL.noise / math.sqrt(start.size), start)
-        return lowest_eigenvector(self.oracle.slack(y, cost), start, DUAL.lanczos_steps, self._basis)
+        scale_rows(self._clipping(self._vector, 1.0), self._vector, 1.0, start, DUAL.noise / math.sqrt(start.size))
+        return lowest_eigenvector(self.oracle.slack(y, cost), start, steps, self._basis)
 
     def _value(self, y: Array, least: float, alpha: float) -> float:
         linear, quadratic, _ = self.oracle.data.dual_terms(y)
@@ -124,7 +145,11 @@ class AdaGrad(Method):
         self._epoch = epoch
 
     def _sample(self, y: Array) -> _Sample:
-        least, vector = self._least(y)
+        steps = min(max(round(DUAL.step_share * math.sqrt(self._epoch.length)), DUAL.least_steps), DUAL.lanczos_steps)
+        least, vector = self._least(y, steps=steps)
+        for _ in range(2 * bool(self._fixed)):  # The first time may leave little of its norm.
+            vector *= self._clipping(vector, DUAL.longest)[:, None]
+            vector /= self.blocks.norm(vector)
         gradient = self._epoch.alpha * self.oracle.measure(vector, vector) if least < 0 else np.zeros(len(y))
         gradient -= self._sides.rhs
         if self.oracle.facts.has_penalties:
@@ -196,12 +221,15 @@ class AdaGrad(Method):
             self._average, new.first_value = self._origin, old.first_value
         self._restart(self._average, new)
 
-    def candidate(self) -> tuple[None, Array]:
-        return None, self._average
+    def candidate(self) -> tuple[Array, Array]:
+        """The factor is only the last block of eigenvectors. It stands for X where there is no time to recover one."""
+        self._basis = None
+        return math.sqrt(self._epoch.alpha / DUAL.trace_margin) * self._vector, self._average
 
     def state(self) -> State:
         numbers = {"epoch": asdict(self._epoch), "searched_trace": self.searched_trace}
-        return State(numbers, {"vector": self._vector}, {name: getattr(self, f"_{name}") for name in _VECTORS})
+        vectors = {name: getattr(self, f"_{name}") for name in _VECTORS}
+        return State(numbers, {"vector": self._vector}, vectors, format_version=5 if self.spans_solution else 1)
 
     @staticmethod
     def point_of(state: State) -> tuple[None, Array]:

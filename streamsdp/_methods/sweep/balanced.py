@@ -15,6 +15,7 @@ from streamsdp._methods.method import Context
 from streamsdp._methods.shared.balances import UnitBalances, net_forces
 from streamsdp._methods.shared.patience import UNKNOWN
 from streamsdp._methods.sweep.kernels import BALANCED
+from streamsdp._methods.sweep.low_rank import LowRankCost
 from streamsdp._methods.sweep.rule import Assessment, Look
 from streamsdp._methods.sweep.spheres import OnSpheres
 from streamsdp._methods.sweep.sweeper import RowData
@@ -31,14 +32,14 @@ class BalancedSpheres(OnSpheres):
 
     @staticmethod
     def applies(oracle: Oracle) -> bool:
-        return oracle.structure.fixed_diagonal is not None
+        return oracle.structure.fixed_diagonal is not None and LowRankCost.can_sweep(oracle)
 
     def __init__(self, context: Context) -> None:
         super().__init__(context, BALANCED)
         self._balances = UnitBalances(context, float(self._fixed.values.sum()))
         self._vectors = np.ascontiguousarray(self._balances.vectors[:, self._arranged.stored(self._own)])
         self._limits = self._balances.limits
-        self._mean_radius = self.oracle.facts.mean_cost_radius or 1.0
+        self._mean_radius = self.oracle.facts.mean_cost_radius + self._low_rank_radius or 1.0
         #: A bound on that bend, from the last look.
         self._bend = self._mean_radius / SWEEP.safety
         self._safety, self._objective = SWEEP.safety, UNKNOWN
@@ -58,7 +59,7 @@ class BalancedSpheres(OnSpheres):
         return net_forces(self._multipliers + rho * self._sums, rho * self._limits / self.scale)
 
     def sweep(self, R: Array, rank: int, omega: float, count: int, done: int) -> tuple[Array, float]:
-        workers, gains = self.sweeper.workers, np.zeros(min(count, SWEEP.recount - done % SWEEP.recount))
+        workers, gains = self.sweeper.workers, np.zeros(self._recount(R, count, done))
         needed = self._safety * self._bend / self._mean_radius
         share = needed + SWEEP.damping / (done + SWEEP.recount)
         omega = min(omega, max(2 - needed / SWEEP.reach, SWEEP.safe_omega))
@@ -106,7 +107,7 @@ class BalancedSpheres(OnSpheres):
             self._arranged.exchange(factor)
             self._normalise(factor, factor, self.scale)
 
-    def look(self, R: Array, rank: int) -> Look:
+    def look(self, R: Array, rank: int, done: int) -> Look:
         """The sums of R ripple. So the factor is put on its balances, and the forces are those that suit it best."""
         factor, balances, limits = self._factor(R, rank), self._balances, self._limits
         stiffness, guess = self._stiffness(factor), self._multipliers[:, :rank] * self.scale / self._unit
@@ -115,10 +116,15 @@ class BalancedSpheres(OnSpheres):
             along = np.einsum("ij,ij->i", product, factor[rows]) / self._values[rows]
             return np.asarray(self._vectors[:, rows] @ (along[:, None] * factor[rows] - product))
 
-        wanted = self._reduce(factor, pulls, len(limits)) + SWEEP.regularisation * guess
-        forces = np.linalg.solve(stiffness, wanted.ravel()).reshape(guess.shape)
-        sizes = np.maximum(np.linalg.norm(forces, axis=1), 1e-300)
+        def best_forces(stiffness: Array) -> tuple[Array, Array]:
+            wanted = self._reduce(factor, pulls, len(limits)) + SWEEP.regularisation * guess
+            forces = np.linalg.solve(stiffness, wanted.ravel()).reshape(guess.shape)
+            return forces, np.maximum(np.linalg.norm(forces, axis=1), 1e-300)
+
+        # The sums of an inequality point along its force. And the pull on a hub changes much as the sums are put right.
+        forces, sizes = best_forces(stiffness) if limits.any() else (guess, 1.0)
         self._balance(factor, stiffness, forces * ((1 - 1e-9) * limits / sizes)[:, None])
+        forces, sizes = best_forces(self._stiffness(factor))
         _, y, value, _, compressed = self._stationary(factor, lambda rows: np.dot(self._vectors[:, rows].T, forces))
         sums = self._sums_of(factor)
         objective = value - float(np.vdot(forces, sums))
@@ -128,7 +134,7 @@ class BalancedSpheres(OnSpheres):
         notes = ((compressed + compressed.T) / 2, slackness, float(couplings.max()))
         return self._with_own_y(Look(factor, y, objective, infeasibility, notes))
 
-    def _slack(self, y: Array) -> Operator:
+    def slack(self, y: Array) -> Operator:
         """With mild multipliers for the balances: one that is all but infinite would cripple the eigensolvers."""
         (ours, places), y = self.oracle.data.vectors.own(self._balances.constraints), y.copy()
         mild = 4 * self._mean_radius / np.abs(self._balances.units[ours])
@@ -146,10 +152,11 @@ class BalancedSpheres(OnSpheres):
 
     def state(self) -> tuple[dict[str, Any], dict[str, Array]]:
         numbers = {"bend": self._bend, "safety": self._safety, "objective": self._objective}
-        return numbers, {"sums": self._sums, "multipliers": self._multipliers}
+        return numbers, super().state()[1] | {"sums": self._sums, "multipliers": self._multipliers}
 
     def restore(self, R: Array, numbers: dict[str, Any], blocks: dict[str, Array]) -> None:
         self._bend, self._safety, self._objective = (numbers[name] for name in ("bend", "safety", "objective"))
+        super().restore(R, numbers, blocks)
         width = R.shape[1]
         self._sums, self._multipliers = (
             aligned_copy(blocks[name][:, :width], width) for name in ("sums", "multipliers")

@@ -28,9 +28,13 @@ from streamsdp._jit.intrinsics import (
     total,
     zeros,
 )
+from streamsdp._kernels.dense_factor import dense_pull, dense_push
+from streamsdp._methods.sweep.general.kernels import NOISE_ROWS, group_step
 from streamsdp._types import Array
 
-PHASES = 63
+PHASES = 55
+#: A mark of `schedule` has a part above its phases. This one stands for several.
+MAX_PARTS = 127
 #: The counters of a sweep, each on a cache line of its own: tasks done, a flag to give up, and each part's claims.
 DONE, ABANDONED, CLAIMS, STRIDE = 0, 16, 32, 16
 # Entries between a prefetch and its use: about a window, within which rows are taken out of order.
@@ -38,34 +42,36 @@ _AHEAD = 640
 _WINDOW = 64
 # The same in rows, for the later phases, whose rows lie far apart.
 _ROWS_AHEAD = 6
-#: The rules: a row on a sphere; the same with linear side constraints; the Lovasz form; a ridge regression.
-SPHERE, BALANCED, ORTHOGONAL, RIDGE = range(4)
-#: Rows in the table of noise, a power of two.
-NOISE_ROWS = 64
+#: The rules: a row on a sphere; the same with linear side constraints; the Lovasz form; a ridge regression; any other.
+SPHERE, BALANCED, ORTHOGONAL, RIDGE, GENERAL = range(5)
 # Above this degree, the sum of the neighbours' squares overstates the curvature enough to pay for a second look.
 _LOW_DEGREE = 12
 # Conjugate gradient steps for a ridge regression. The row starts near its solution, and will soon move again.
 _RIDGE_STEPS = 2
 
 
-def schedule(first_row: int, offsets: Array, columns: Array, parts: int) -> Array:
+def schedule(first_row: int, offsets: Array, columns: Array, parts: int, owners: Array, marks: Array) -> Array:
     """Sort keys for the rows of a piece: (task, window, colour, degree) in bit fields, from the top.
 
     A row belongs to the part in whose contiguous range it lies, and takes the first phase in which no
     neighbour runs in another part. The last phase takes all that is left, so a schedule that needs it is void.
     Within a small window of a task, neighbours are kept apart, so that the
     CPU can overlap consecutive rows, and equal degrees are kept together, so that it can predict the loops.
+
+    If the entries have `owners`, rows that share one count as neighbours. `marks` has a zero for each owner.
     """
     count = len(offsets) - 1
     keys = np.empty(count, np.int64)
-    _fill_keys(first_row, offsets, columns, parts, np.full(count, -1, np.int8), np.zeros(count, np.int8), keys)
+    phases, colours = np.full(count, -1, np.int8), np.zeros(count, np.int8)
+    _fill_keys(first_row, (offsets, columns, owners), parts, (phases, colours, marks), keys)
+    marks[owners] = 0
     return keys
 
 
 @numeric_kernel
-def _fill_keys(
-    first_row: int, offsets: Array, columns: Array, parts: int, phases: Array, colours: Array, keys: Array
-) -> None:
+def _fill_keys(first_row: int, matrix: Any, parts: int, work: tuple[Array, Array, Array], keys: Array) -> None:
+    offsets, columns, owners = matrix
+    phases, colours, marks = work
     count = keys.size
     share = (count + parts - 1) // parts
     for step in range(share):
@@ -74,7 +80,11 @@ def _fill_keys(
             if row >= count:
                 continue
             busy = taken = 0
-            for entry in range(offsets[row] - offsets[0], offsets[row + 1] - offsets[0]):
+            low, high = offsets[row] - offsets[0], offsets[row + 1] - offsets[0]
+            for entry in range(low, min(high, owners.size)):
+                if marks[owners[entry]] >> PHASES != part + 1:
+                    busy |= marks[owners[entry]]
+            for entry in range(low, high):
                 other = columns[entry] - first_row
                 if other < 0 or other >= count or phases[other] < 0:
                     continue
@@ -88,7 +98,11 @@ def _fill_keys(
             while colour < 7 and taken >> colour & 1:
                 colour += 1
             phases[row], colours[row] = phase, colour
-            degree = min(offsets[row + 1] - offsets[row], 31)
+            for entry in range(low, min(high, owners.size)):
+                mark = marks[owners[entry]]
+                user = part + 1 if mark == 0 or mark >> PHASES == part + 1 else MAX_PARTS + 1
+                marks[owners[entry]] = (user << PHASES | mark & (1 << PHASES) - 1 | 1 << phase) * (owners[entry] >= 0)
+            degree = min(high - low, 31)
             keys[row] = phase * parts + part << 40 | row // _WINDOW << 8 | colour << 5 | degree
 
 
@@ -212,17 +226,22 @@ def multiplier_kernel(lanes: int, precision: str) -> Any:
 
 
 @functools.cache
-def sweep_kernel(rule: int, lanes: int, precision: str, dense: bool) -> Any:
-    """The sweep for one rule, width and dtype name. With the width a constant, a row stays in registers."""
+def sweep_kernel(rule: int, lanes: int, precision: str, dense: bool, factored: bool) -> Any:
+    """The sweep for one rule, width and dtype name. With the width a constant, a row stays in registers.
+
+    With `factored`, C has low-rank terms.
+    """
     real = np.dtype(precision).type
-    balanced, orthogonal, ridge = rule == BALANCED, rule == ORTHOGONAL, rule == RIDGE
+    balanced, orthogonal, ridge, general = (rule == each for each in (BALANCED, ORTHOGONAL, RIDGE, GENERAL))
+    move_group = group_step(lanes, precision, factored)
 
     def sweep(
         first_row: int,
-        matrix: tuple[Array, Array, Array, int],
+        matrix: tuple[Array, Array, Array, Array, int],
+        factor: Any,
         plan: tuple[Array, Array, int, int],
         state: tuple[Array, Array],
-        terms: tuple[Array, Array, Array],
+        terms: Any,
         numbers: tuple[float, float],
         gains: Array,
         counters: Array,
@@ -231,19 +250,20 @@ def sweep_kernel(rule: int, lanes: int, precision: str, dense: bool) -> Any:
     ) -> None:
         """Sweep a piece len(gains) times, together with the other workers that have the same `counters`.
 
-        matrix: (the piece's offsets, columns, values, the offset of columns[0]). It needs the entries of this
+        matrix: (the piece's offsets, columns, values, owners, the offset of columns[0]). It needs the entries of this
             worker's part only, unless the worker `helps` with the tasks of those that are late.
+        factor: the low-rank terms of C on the same rows, as in _kernels/dense_factor.py.
         plan: (rows in order, task boundaries in that order, parts, tasks of earlier pieces).
-        state: (R, room for the sums of a dense piece; or for the last two rules a table of noise).
-        terms: the rule's `RowData`. numbers: (its unit, omega).
+        state: (R, room for the sums of a dense piece; or for the last three rules a table of noise).
+        terms: the rule's own, mostly a `RowData`. numbers: (its unit, omega).
 
         gains[sweep, part] is increased by a measure of the decrease that unrelaxed steps would have made, and by
         one of the true decrease.
         """
-        offsets, columns, values, base = matrix
+        offsets, columns, values, owners, base = matrix
         order, tasks, parts, earlier = plan
         R, spare = state
-        radii, vectors, shared = terms
+        radii, vectors, shared = terms[0], terms[1], terms[2]
         unit, omega = numbers
         source = (columns, values, R, real(unit))
         phases, radius_step = (tasks.size - 1) // parts, int(radii.size > 1)
@@ -275,7 +295,10 @@ def sweep_kernel(rule: int, lanes: int, precision: str, dense: bool) -> Any:
                     else:  # The look-ahead must not itself wait for memory.
                         prefetch(columns, min(low + 3 * _AHEAD, columns.size - 1), 16)
                     old = load(R, row * lanes, lanes)
-                    if orthogonal:
+                    if general:
+                        entries = (columns, values, owners, base, ahead)
+                        decrease += move_group(row, entries, factor, state, terms, numbers, part)
+                    elif orthogonal:
                         new = _orthogonal_step(row, old, source, (low, high, ahead), terms, real(omega), lanes)
                         store(R, row * lanes, new + load(spare, (row & NOISE_ROWS - 1) * lanes, lanes))
                     elif ridge:
@@ -284,6 +307,9 @@ def sweep_kernel(rule: int, lanes: int, precision: str, dense: bool) -> Any:
                         decrease += fall
                     else:
                         pull = _gather(pull, source, low, high, ahead, lanes)
+                        if factored:
+                            product, own = dense_pull(factor, row, part, lanes)
+                            pull = pull - product + own * old
                         if balanced:  # Less the row's own share in each force, which is constant on its sphere.
                             for k in range(vectors.shape[0]):
                                 v = real(vectors[k, row])
@@ -296,6 +322,8 @@ def sweep_kernel(rule: int, lanes: int, precision: str, dense: bool) -> Any:
                             new = (radius / math.sqrt(total(new * new))) * new
                             store(R, row * lanes, new)
                             gain, drop = gain + length * move * move, drop + pull * (new - old)
+                            if factored:
+                                dense_push(factor, row, part, new - old, lanes)
                             if balanced:
                                 for k in range(vectors.shape[0]):
                                     here = forces + k * lanes
@@ -304,5 +332,5 @@ def sweep_kernel(rule: int, lanes: int, precision: str, dense: bool) -> Any:
                 gains[step // phases, part, 1] += 2 * total(drop) + omega * (2 - omega) * decrease
                 atomic_increment(counters, DONE)
 
-    sweep.__qualname__ += f"_{rule}_{precision}x{lanes}_{dense}"  # One cache file each: jobs cannot mix them up.
+    sweep.__qualname__ += f"_{rule}_{precision}x{lanes}_{dense}_{factored}"  # Jobs cannot mix up their cache files.
     return numeric_kernel(sweep)

@@ -11,6 +11,7 @@ import numpy as np
 
 from streamsdp._certificate.certifier import Dual, Primal
 from streamsdp._linalg.blocks import aligned, steps
+from streamsdp._linalg.subspace import lowest_eigenpairs
 from streamsdp._methods.method import Context, Method, Report, Sizes, State, Status
 from streamsdp._methods.shared.columns import whole_lanes
 from streamsdp._methods.shared.patience import UNKNOWN, Patience
@@ -24,9 +25,6 @@ from streamsdp._methods.sweep.tuning import SWEEP
 from streamsdp._problem import Problem
 from streamsdp._structure.balances import MAX_TERMS
 from streamsdp._types import Array
-
-#: The first that applies is used.
-_RULES = (OnSpheres, BalancedSpheres, Orthogonal, Ridge)
 
 
 def padded_width(rank: int) -> int:
@@ -54,6 +52,8 @@ class _Parameters:
 
 class Sweep(Method):
     name, uses_copies, typical_rank = "sweep", False, Rule.start_rank
+    #: The first that applies is used.
+    rules: tuple[type[Rule], ...] = (OnSpheres, BalancedSpheres, Orthogonal, Ridge)
 
     @classmethod
     def memory(cls, sizes: Sizes, rank: int) -> float:
@@ -78,19 +78,21 @@ class Sweep(Method):
 
     @classmethod
     def obstacle(cls, context: Context) -> str | None:
-        needs = "needs the form of Max-Cut, bisection, the Lovasz number or noisy completion"
+        needs = "needs a stored problem whose constraints are sparse or <v v', X> = 0, and whose slacks have no cost"
         needs = needs if context.oracle.session.group.size == 1 else "needs the form of Max-Cut or bisection under MPI"
-        return None if any(rule.applies(context.oracle) for rule in _RULES) else needs
+        return None if any(rule.applies(context.oracle) for rule in cls.rules) else needs
 
     def __init__(self, context: Context) -> None:
         super().__init__(context)
-        self._rule = next(rule for rule in _RULES if rule.applies(self.oracle))(context)
+        self._rule = next(rule for rule in self.rules if rule.applies(self.oracle))(context)
         self._patience = Patience(SWEEP.progress, ("best_at", "best_excess"))
         self._R, self._parameters = np.zeros((0, 0), np.float32), _Parameters(0)
-        self._arranged = self._rule.sweeper.arranged
+        self._arranged = self._rule.arranged
         self._last_look: Look | None = None
-        #: Whether R is in the stored numbering, for a checkpoint; and the same of the last look's factor, for a check.
-        self._published = self._look_published = False
+        #: Whether R is in the stored numbering, for a checkpoint.
+        self._published = False
+        #: The y of the last look, once that has been made ready for a check. Its factor is then in that numbering too.
+        self._checked_y: Array | None = None
         #: That of the last look, less what the sweeps since then have taken off.
         self._objective = self._looked_objective = math.nan
         #: The columns of a warm start, if it has fewer than R. The others start as mere noise, which may never grow.
@@ -103,8 +105,11 @@ class Sweep(Method):
     def rank(self) -> int:
         return self._parameters.rank
 
+    def _fits_in_doubles(self, rank: int) -> bool:
+        return 16 * self.oracle.n * padded_width(rank) <= self.session.memory.free
+
     def _precision(self, rank: int) -> type:
-        fits = 16 * self.oracle.n * padded_width(rank) <= self.session.memory.free
+        fits = self._fits_in_doubles(rank)
         return np.float64 if self.certifier.tol * self.tolerance_share < SWEEP.float32_gap and fits else np.float32
 
     def _own_rng(self, *place: int) -> np.random.Generator:
@@ -136,7 +141,7 @@ class Sweep(Method):
 
     def advance(self, limit: int) -> Report:
         self._withdraw()
-        parameters, self._last_look = self._parameters, None
+        parameters, self._last_look, self._checked_y = self._parameters, None, None
         left = parameters.next_look - self.iterations
         if left <= 0:
             return self._assess()
@@ -155,7 +160,7 @@ class Sweep(Method):
         return Report(self._objective)
 
     def _run(self, omega: float, count: int) -> Array:
-        count = max(1, min(count, int(SWEEP.stretch / (self._rule.sweeper.weight * self._R.shape[1]))))
+        count = max(1, min(count, int(SWEEP.stretch / (self._rule.weight * self._R.shape[1]))))
         gains, fall = self._rule.sweep(self._R, self.rank, omega, count, self.iterations)
         self.iterations += len(gains)
         self._objective -= fall
@@ -179,15 +184,17 @@ class Sweep(Method):
     def _look(self) -> Look:
         if self._last_look is None:
             self._withdraw()
-            self._last_look, self._look_published = self._rule.look(self._R, self.rank), False
+            self._checked_y = None
+            self._last_look = self._rule.look(self._R, self.rank, self.iterations)
         self._objective = self._last_look.objective
         return self._last_look
 
     def candidate(self) -> tuple[Array, Array]:
-        factor, y = self._look()[:2]
-        if not self._look_published:
-            self._arranged.publish(factor)
-            self._look_published = True
+        look = self._look()
+        if self._checked_y is None:
+            self._checked_y = self._rule.dual(look)
+            self._arranged.publish(look.factor)
+        factor, y = look.factor, self._checked_y
         self.context.reduction.undo(factor, y)
         return factor, y
 
@@ -229,11 +236,7 @@ class Sweep(Method):
         self._patience.note(now, excess)
 
     def _give_up(self) -> Status | None:
-        if (
-            self._R.dtype == np.float32
-            and 16 * self._R.size <= self.session.memory.free
-            and self._parameters.excess > SWEEP.at_rest
-        ):
+        if self._R.dtype == np.float32 and self._fits_in_doubles(self.rank) and self._parameters.excess > SWEEP.at_rest:
             self._resize(self.rank, np.float64)
             self._rule.project(self._R)
             return None
@@ -252,7 +255,9 @@ class Sweep(Method):
         parameters, rule, old, n = self._parameters, self._rule, self.rank, self.oracle.n
         y, self._last_look = self._look().y, None
         rank, rng = min(padded_width(rule.next_rank(old)), self.context.max_rank), self.context.rng(2, self.iterations)
-        vectors, arranged = rule.new_columns(y, rank - old, self.iterations, rng), self._arranged
+        vectors, arranged, products = None, self._arranged, min(8 + self.iterations // 16, 40)
+        if rule.grows_by_eigenvectors:
+            vectors = lowest_eigenpairs(rule.slack(y), rank - old, rng, tolerance=0.3, max_products=products).vectors
         radii, rng = np.broadcast_to(rule.radii, arranged.size), self._own_rng(3, self.iterations)
         self._resize(rank, self._R.dtype.type)
         # Eigenvectors are often concentrated on a few rows. Clipped, they do not wreck those; and a little
@@ -295,7 +300,7 @@ class Sweep(Method):
         )
         if not blocks:
             return State(numbers, {"R": self._R})
-        return State(numbers | {"rule": own}, blocks | {"R": self._R}, format_version=2)
+        return State(numbers | {"rule": own}, blocks | {"R": self._R}, format_version=self._rule.format_version)
 
     @staticmethod
     def point_of(state: State) -> tuple[Array, None]:

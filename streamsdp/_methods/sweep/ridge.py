@@ -22,10 +22,10 @@ from streamsdp._types import Array
 
 
 def turn_to_axes(blocks: Blocks, R: Array, columns: int) -> Array:
-    """Rotate the first columns of R in place; returns their squared norms."""
-    squares, axes = blocks.principal_axes(R[:, :columns])
+    """Rotate the first columns of R in place; returns the rotation."""
+    axes = blocks.principal_axes(R[:, :columns])[1]
     blocks.times(R[:, :columns], axes.astype(R.dtype), R[:, :columns])
-    return squares
+    return axes
 
 
 def plain_terms(ridges: Array, R: Array) -> RowData:
@@ -69,7 +69,7 @@ class Ridge(Rule):
         gains, drops = self.sweeper.sweep(R, terms, (self._unit, omega), count, noise_table(R, rank, 1e-9)).T
         return gains, self._size * float(drops.sum())
 
-    def look(self, R: Array, rank: int) -> Look:
+    def look(self, R: Array, rank: int, done: int) -> Look:
         """The notes are the term of the trace in the objective."""
         squares, axes = self.blocks.principal_axes(factor := aligned_copy(R[:, :rank]))
         kept = living(squares, SWEEP.dead * self.context.certifier.tol * squares.sum())

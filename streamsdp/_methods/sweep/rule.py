@@ -7,10 +7,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from streamsdp._data.arrangement import Arrangement
 from streamsdp._linalg.blocks import aligned
+from streamsdp._linalg.operator import Operator
 from streamsdp._methods.method import Context
 from streamsdp._methods.shared.columns import range_basis
-from streamsdp._methods.sweep.kernels import NOISE_ROWS
+from streamsdp._methods.sweep.general.kernels import NOISE_ROWS
 from streamsdp._methods.sweep.sweeper import Sweeper
 from streamsdp._operators.oracle import Oracle
 from streamsdp._types import Array
@@ -55,9 +57,22 @@ class Rule(ABC):
     max_growth = 2.2
     #: Whether a point of too low a rank is of use, so that a run may end as soon as that point has settled.
     approximates = False
+    #: Whether new columns start as low eigenvectors of Z(y), along which X can still improve; else they are noise.
+    grows_by_eigenvectors = False
+    #: That of a checkpoint in which the rule has arrays of its own.
+    format_version = 2
 
     def __init__(self, context: Context) -> None:
         self.context, self.oracle, self.blocks = context, context.oracle, context.oracle.session.blocks
+
+    @property
+    def arranged(self) -> Arrangement:
+        return self.sweeper.arranged
+
+    @property
+    def weight(self) -> float:
+        """The entries that a sweep reads."""
+        return self.sweeper.weight
 
     @staticmethod
     @abstractmethod
@@ -75,17 +90,21 @@ class Rule(ABC):
         """Up to `count` sweeps, after `done`. Returns what each gained, and the objective's fall or NaN."""
 
     @abstractmethod
-    def look(self, R: Array, rank: int) -> Look: ...
+    def look(self, R: Array, rank: int, done: int) -> Look: ...
 
     @abstractmethod
     def assess(self, look: Look, R: Array, done: int) -> Assessment: ...
 
+    def dual(self, look: Look) -> Array:
+        """The y for a check. It may be made from `look.y` in place."""
+        return look.y
+
     def next_rank(self, rank: int) -> int:
         return 2 * rank
 
-    def new_columns(self, y: Array, count: int, done: int, rng: np.random.Generator) -> Array | None:
-        """Unit vectors to put in them, where noise will not do."""
-        return None
+    def slack(self, y: Array) -> Operator:
+        """Z(y), for eigensolvers."""
+        return self.oracle.slack(y)
 
     def is_slow(self, done: int, excess: float) -> bool:
         """`excess` is that of the last assessment."""

@@ -33,6 +33,8 @@ class SweepTuning:
     dense_degree: int = 64  # From this mean degree on, a piece may be swept as a dense one.
     dense_pieces: int = 8  # Only entries that leave a piece are shared, so a dense graph is cut into so many.
 
+    factor_piece: int = 1 << 19  # Elements of a dense factor in a piece. They are read ahead, and stay in the cache.
+
     # Rows on spheres. The saturation is the weight of the weakest column over the mean.
     spare: float = 0.02  # Below this saturation a column is to spare, and none can be missing.
     nearly: float = 2.0  # Below this excess a check is near, and is a better probe for a missing column.
@@ -40,6 +42,12 @@ class SweepTuning:
     hidden_power: float = 0.65  # The gap then exceeds its estimate by this power of the shortfall,
     max_hidden: float = 4.0  # up to this factor.
     idle: float = 1e-20  # X[i, i] of an idle index, over the largest. Its square is within the range of float32.
+
+    # A shift for each row
+    shift_share: float = 0.9  # The shifts take this share of the tolerance. The rest is left for a uniform one.
+    most_shift: float = 20.0  # They need 2 to 6 times the sum of the residuals, and get at most this multiple.
+    smoothings: int = 2  # A row's lag is averaged with its neighbours' so many times. More would blur it.
+    even_shift: float = 0.5  # Every row gets this share of the mean lag beside its own.
 
     # Balances
     safety: float = 5.0  # The penalty must outweigh by this factor how far Z bends down along v.
@@ -65,6 +73,10 @@ class SweepTuning:
     max_interval: int = 16  # The sweeps between two updates of Y then grow, up to so many.
     stagnant: float = 0.6  # The rank is too low if the gap keeps this share of its size,
     settled: float = 8.0  # while X is so many times nearer to feasible.
+    theta_shift: float = 0.85  # The share of the tolerance that the shifts of the rows take.
+    needed_shift: float = 2.0  # They need about this multiple of the residuals.
+    polishing: float = 0.2  # They are found after this share of the sweeps so far, with Y held and no penalty,
+    polishing_noise: float = 0.03  # from a copy of R that is disturbed by this much.
     theta_sweeps: int = 10  # Slow after so many sweeps for each vertex, over the edges for each vertex.
     theta_least_sweeps: int = 700  # But not before so many sweeps.
 
@@ -78,3 +90,39 @@ class SweepTuning:
 
 
 SWEEP = SweepTuning()
+
+
+@dataclass(frozen=True)
+class GeneralTuning:
+    """Of the rule for any constraints. Each of those is scaled so that its terms have the size 1."""
+
+    omega: float = 1.35  # With more over-relaxation, the rows and the multipliers swing against each other.
+    loose_omega: float = 1.9  # A row on a sphere that no penalty holds gets up to this, as the sweeps go on.
+    interval: int = 2  # Sweeps between two updates of y, at first. After one, the rows have not yet followed.
+    sphere_rank: int = 32  # The first rank, shared among the rows of a group;
+    free_rank: int = 8  # and where no row is on a sphere. Spare columns then die, and speed nothing up.
+    floor: float = 0.01  # A row counts as at least this share of the mean stiffness, and is curved by this of its own.
+    turn_every: int = 8  # Sweeps between two turns of R to its principal axes, for the free rows' preconditioner.
+    runaway: float = 1e20  # A sweep that gains so much has lost its footing.
+
+    penalty: float = 0.25  # The first penalty, over the stiffness of the constraint's rows.
+    lopsided: float = 4.0  # Where the gap or the infeasibility is so many times the other,
+    step: float = 2.0  # all penalties move by this factor,
+    reach: float = 1e3  # but in all by no more than this one.
+    outlier: float = 0.3  # Each constraint must meet the tolerance, but few lag: those with this share of the worst
+    least_outlier: float = 0.25  # violation, and this of the tolerance.
+    boost: float = 1.07  # Their penalties grow by this factor at each update,
+    max_boost: float = 16.0  # up to this one in all,
+    fading: float = 0.98  # and fall back by this one.
+
+    refresh: int = 32  # Sweeps after which the residuals are computed afresh, and sleeping inequalities looked at.
+    margin: float = 0.125  # An inequality may sleep if it has this much slack.
+    idle_share: float = 0.3  # A new copy of the data pays once this share of its constraints could sleep.
+    explained: float = 3.0  # The rank is too low if shifts of so many times the residuals leave a negative eigenvalue.
+    full: float = 0.5  # From this saturation on, the rank is likely to be far too low.
+
+    least_sweeps: int = 300  # The method is slow if after so many sweeps
+    outlook: float = 6.0  # the fall of its error promises no end within so many times as many.
+
+
+GENERAL = GeneralTuning()

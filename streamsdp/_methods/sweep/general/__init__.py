@@ -1,0 +1,1 @@
+"""The rule of `sweep` for any sparse constraints."""
