@@ -257,7 +257,7 @@ class General(Rule):
 
         def probe() -> bool:
             """For an eigenvalue that the residuals do not explain."""
-            if saturation < SWEEP.spare or done < GENERAL.refresh:
+            if saturation < SWEEP.crowded or done < GENERAL.refresh:
                 return False
             explained = GENERAL.explained * residual
             self._push(look.y, -(found := self._shifts(look, explained)))
