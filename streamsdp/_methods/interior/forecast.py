@@ -17,12 +17,14 @@ class Outlook:
 
     def __init__(self, context: Context) -> None:
         data = context.oracle.stored
-        lengths = (terms.lengths() for terms in data.all_terms)
+        lengths = [terms.lengths() for terms in data.all_terms]
         entries = data.n + data.couplings // 2 + data.entry_count + sum(each @ (each + 1) / 2 for each in lengths)
         #: The time of a solve, which is infinite while it is not known; and its bytes, which are too few until then.
         self.time, self.bytes = math.inf, float(PATH.entry_bytes * entries)
+        # A low-rank term fills a block. Nothing is worth learning before one step on that block could be afforded.
+        filled = max((int(each.max(initial=0)) for each in lengths), default=0)
         #: What it would take to learn more.
-        self.effort = PATH.entry_work * entries
+        self.effort = max(PATH.entry_work * entries, block_work(0, 0, filled))
         self.largest_block = 1
         self.made: tuple[Conic, Schur] | None = None
 
