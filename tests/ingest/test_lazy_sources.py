@@ -1,4 +1,4 @@
-"""Matrices and frames on disk, as their own libraries write them: what they mean, and how often they are read."""
+"""Matrices on disk, as their own libraries write them: what they mean, and how often they are read."""
 
 import collections
 import gzip
@@ -9,11 +9,11 @@ import warnings
 import h5py
 import numpy as np
 import pandas as pd
-import pyarrow as pa
 import pytest
 import scipy.io
 import scipy.sparse as sparse
 import zarr
+from lazy_samples import CELLS, GAPPY, GENES, MODELS, NAMED, M, W
 from stored import labels, notes, observed
 
 import streamsdp
@@ -22,22 +22,6 @@ from streamsdp._cli.main import main
 from streamsdp._formats import chunked, compressed, triplets
 from streamsdp._resources import Budget
 from streamsdp._store.places import split_member
-
-_DRAWS = np.random.default_rng(0).random((2, 24, 24))
-W = np.triu(_DRAWS[0] * (_DRAWS[1] < 0.3), 1)
-W[4:9], W[:, 4:9] = 0, 0  # Empty rows.
-W += W.T
-M = sparse.csr_array(W[:, :15])
-GAPPY = np.where(W[:, :15], W[:, :15], np.nan)
-MODELS = {
-    "maxcut": maxcut,
-    "theta": streamsdp.theta,
-    "bisection": streamsdp.bisection,
-    "qubo": qubo,
-    "ising": lambda data: streamsdp.ising(np.ones(len(W)), data),
-    "completion": completion,
-    "noisy": lambda data: streamsdp.noisy_completion(data, weight=1.0),
-}
 
 
 @pytest.fixture(autouse=True)
@@ -211,9 +195,6 @@ def test_an_unknown_object_is_told_what_to_pass(data):
         completion(data)
 
 
-CELLS, GENES = [f"cell{24 - at}" for at in range(24)], [f"gène{at}" for at in range(15)]
-
-
 @pytest.fixture(scope="module")
 def anndata():
     return pytest.importorskip("anndata", reason="needs the extra test-anndata")
@@ -243,9 +224,6 @@ def cells(request, anndata, tmp_path_factory):
         ):
             made.write_zarr(path)
         yield path, zarr.open_group(path, mode="r")
-
-
-NAMED = [(CELLS[i], GENES[j], value) for i, j, value in zip(*M.tocoo().coords, M.data, strict=True)]
 
 
 def test_anndata_as_groups_and_backed_matrices(anndata, cells):
@@ -395,57 +373,3 @@ def test_the_chunks_of_each_library_are_found(tmp_path):
     assert (
         completion(uneven).fingerprint == completion(xarray.DataArray(uneven)).fingerprint == completion(M).fingerprint
     )
-
-
-RATINGS = pd.DataFrame(NAMED, columns=["user", "item", "rating"])
-FRAMES = {
-    "polars": lambda polars, path: polars.read_parquet(path),
-    "polars, lazy": lambda polars, path: polars.scan_parquet(path),
-    "polars, categories": lambda polars, path: polars.scan_parquet(path).cast({"user": polars.Categorical}),
-    "duckdb": lambda duckdb, path: duckdb.connect().read_parquet(str(path)),
-    "dask.dataframe": lambda dask, path: dask.read_parquet(path, split_row_groups=True),
-    "pyarrow.dataset": lambda arrow, path: arrow.dataset(path),
-}
-
-
-@pytest.mark.parametrize("form", FRAMES)
-def test_frames_of_other_libraries(form, tmp_path):
-    library = importlib.import_module(form.split(",")[0])
-
-    def imported(frame):
-        frame.to_parquet(tmp_path / "own.parquet", row_group_size=40)
-        return completion(FRAMES[form](library, tmp_path / "own.parquet"))
-
-    assert observed(imported(RATINGS)) == NAMED
-    for column in RATINGS:
-        with pytest.raises(InputError, match=f"column '{column}' is NaN or missing at position 45"):
-            imported(RATINGS.assign(**{column: RATINGS[column].where(RATINGS.index != 45)}))
-    with pytest.raises(InputError, match=r"\('cell24', 'one'\) has .*duplicates"):
-        imported(RATINGS.assign(item="one"))
-    source = FRAMES[form](library, tmp_path / "own.parquet")
-    if form != "polars":
-        (tmp_path / "own.parquet").write_bytes(b"PAR1 and no more")
-        with pytest.raises(InputError, match="data: cannot be read"):
-            completion(source)
-
-
-@pytest.mark.parametrize("model", MODELS)
-def test_a_stream_that_can_be_read_only_once(model):
-    coo = sparse.coo_array(W)
-    table = pa.table({"i": coo.row, "j": coo.col, "value": coo.data})
-    stream = pa.RecordBatchReader.from_batches(table.schema, iter(table.to_batches()))
-    assert MODELS[model](stream).fingerprint == MODELS[model](table.to_pandas()).fingerprint
-
-
-def test_odd_ids_in_a_stream():
-    table = pa.table({"user": pa.array(["a\0b", "é"], pa.string_view()), "item": ["x", "y"], "rating": [1, 2]})
-    assert observed(completion(table)) == [("a\0b", "x", 1), ("é", "y", 2)]
-    with pytest.raises(InputError, match="'item' is NaN or missing at position 1"):
-        completion(table.set_column(1, "item", pa.DictionaryArray.from_arrays([0, 1], ["x", None])))
-
-
-def test_a_partition_beyond_the_budget_is_refused():
-    dask = importlib.import_module("dask.dataframe")
-    frame = dask.from_pandas(pd.DataFrame(np.ones((10**6, 3)), columns=list(RATINGS)), npartitions=1)
-    with pytest.raises(MemoryBudgetError, match="smaller partitions"):
-        completion(frame, memory=Budget.of(None).reserved + 100_000_000)
