@@ -7,6 +7,7 @@ import numpy as np
 from streamsdp._errors import InputError
 from streamsdp._ingest.arguments import whole_array
 from streamsdp._store.problem_writer import MAX_ORDER
+from streamsdp._store.spool import starts_of
 from streamsdp._types import Array
 
 
@@ -23,7 +24,7 @@ class BlockStructure:
             )
         if np.abs(self.sizes.astype(np.float64)).sum() > MAX_ORDER:
             raise InputError(f"blocks: add up to an order above the limit of {MAX_ORDER:,}. Check the sizes.")
-        self.starts = np.append(0, np.cumsum(lengths))
+        self.starts = starts_of(lengths)
         self.n = int(self.starts[-1])
 
     def block_of(self, indices: Array) -> Array:

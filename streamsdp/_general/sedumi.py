@@ -23,14 +23,10 @@ from streamsdp._general.matrices import store_matrices
 from streamsdp._ingest.importer import Importer
 from streamsdp._problem import StoredProblem
 from streamsdp._reduce.hermitian import real_terms
-from streamsdp._store.spool import Records, index_batches, select
+from streamsdp._store.spool import Records, index_batches, select, starts_of
 from streamsdp._types import Array
 
 _FREE, _LINEAR, _LORENTZ, _ROTATED, _SEMIDEFINITE = range(5)
-
-
-def _starts(lengths: Array) -> Array:
-    return np.append(0, np.cumsum(lengths))
 
 
 def _with_twins(which: Array) -> tuple[Array, Array]:
@@ -48,7 +44,7 @@ class _Embedding:
         self._kinds = kinds = np.repeat(np.arange(len(parts)), list(map(len, parts)))
         sizes = np.concatenate(parts)
         #: Where each part starts in x; and below, in X.
-        self._in_x = _starts(np.where(kinds == _SEMIDEFINITE, sizes**2, sizes))
+        self._in_x = starts_of(np.where(kinds == _SEMIDEFINITE, sizes**2, sizes))
         homes, within = self._find(file.xcomplex)
         under_norm = (kinds[homes] > _LINEAR) & (within > (kinds[homes] == _ROTATED))
         #: The variables whose imaginary part is free, and those whose entry of X is complex.
@@ -57,7 +53,7 @@ class _Embedding:
         self.hermitian = bool(len(file.scomplex) or under_norm.any())
         self._free = cones.free + len(self._with_free_part)
         self._orders = np.where(kinds == _FREE, 2 * self._free, sizes)
-        self._in_X, self._m = _starts(self._orders), file.m + len(file.ycomplex)
+        self._in_X, self._m = starts_of(self._orders), file.m + len(file.ycomplex)
         #: The sizes of the real form.
         self.blocks = np.where(kinds <= _LINEAR, -self._orders, self._orders)[self._orders > 0] * (1 + self.hermitian)
         self.n = int(np.abs(self.blocks).sum())
@@ -94,7 +90,7 @@ class _Embedding:
         return records
 
     def _equations(self) -> Iterator[Records]:
-        starts = _starts(self._orders[self._tied])
+        starts = starts_of(self._orders[self._tied])
         for numbers in index_batches(int(starts[-1])):
             cone = starts.searchsorted(numbers, "right") - 1
             block, within = self._tied[cone], numbers - starts[cone]

@@ -10,6 +10,7 @@ import numpy as np
 
 from streamsdp._kernels import cholesky as kernels
 from streamsdp._kernels import ordering
+from streamsdp._store.spool import starts_of
 from streamsdp._store.stream import frozen
 from streamsdp._types import Array
 
@@ -75,11 +76,6 @@ def _inverse(permutation: Array) -> Array:
     inverse = np.empty_like(permutation)
     inverse[permutation] = np.arange(len(permutation))
     return inverse
-
-
-def starts_of(lengths: Array) -> Array:
-    """Where runs of these lengths start, and where the last one ends."""
-    return np.append(0, np.cumsum(lengths, dtype=np.int64))
 
 
 class Pattern:

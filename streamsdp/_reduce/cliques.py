@@ -11,7 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from streamsdp._data.batches import Entries
-from streamsdp._linalg.cholesky import Graph, Pattern, starts_of
+from streamsdp._linalg.cholesky import Graph, Pattern
+from streamsdp._store.spool import starts_of
 from streamsdp._types import Array
 
 _LEAST_ORDER = 24  # A smaller block is cheaper whole.

@@ -36,6 +36,11 @@ def select(records: Records, which: Array | slice) -> Records:
     return tuple(field[which] for field in records)
 
 
+def starts_of(lengths: Array) -> Array:
+    """Where runs of these lengths start, and where the last one ends."""
+    return np.append(0, np.cumsum(lengths, dtype=np.int64))
+
+
 def index_batches(n: int) -> Iterator[Array]:
     return (np.arange(start, min(start + BATCH_RECORDS, n)) for start in range(0, n, BATCH_RECORDS))
 

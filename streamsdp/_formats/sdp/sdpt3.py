@@ -15,6 +15,7 @@ import numpy as np
 
 from streamsdp._errors import InputError
 from streamsdp._formats.sdp.matlab.values import Cells, Elements, MatlabMatrix, Struct, Value
+from streamsdp._store.spool import starts_of
 from streamsdp._types import Array
 
 #: The field of K for each of SDPT3's kinds, in SeDuMi's order.
@@ -31,7 +32,7 @@ class _Part(NamedTuple):
         """Of each cone among the part's variables, or among the rows of At; and then their count."""
         orders = self.sizes
         lengths = orders if self.kind != "s" else orders * (orders + 1) // 2 if packed else orders**2
-        return np.append(0, lengths.cumsum())
+        return starts_of(lengths)
 
 
 def _vector(sizes: Array) -> MatlabMatrix:
@@ -102,7 +103,7 @@ class Sdpt3:
 
     def _cost(self) -> Elements:
         for name, part, first, matrix in self._matrices("C"):
-            ends, starts = np.append(0, part.sizes.cumsum()), part.starts()
+            ends, starts = starts_of(part.sizes), part.starts()
             self._require_shape(name, matrix, (int(ends[-1]), int(ends[-1]) if part.kind == "s" else 1))
             for positions, values in matrix.elements():
                 positions, values = positions[values != 0], values[values != 0]

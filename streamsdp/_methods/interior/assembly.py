@@ -5,10 +5,11 @@ import itertools
 import numpy as np
 
 from streamsdp._data.batches import Entries
-from streamsdp._linalg.cholesky import Factor, Graph, starts_of
+from streamsdp._linalg.cholesky import Factor, Graph
 from streamsdp._methods.interior import kernels
 from streamsdp._methods.interior.conic import Conic
 from streamsdp._methods.interior.tuning import PATH
+from streamsdp._store.spool import starts_of
 from streamsdp._types import Array
 
 

@@ -10,11 +10,11 @@ from streamsdp._data.batches import Entries
 from streamsdp._data.stored import StoredData
 from streamsdp._kernels.ragged import add_transposes, gather_matrices, scatter_matrices
 from streamsdp._linalg.blocks import aligned_copy
-from streamsdp._linalg.cholesky import starts_of
 from streamsdp._methods.interior.tuning import PATH
 from streamsdp._methods.interior.units import natural_units
 from streamsdp._reduce.cliques import find_cliques
 from streamsdp._store.problem_writer import COST
+from streamsdp._store.spool import starts_of
 from streamsdp._store.stream import frozen
 from streamsdp._structure.structure import Structure
 from streamsdp._types import Array

@@ -26,6 +26,7 @@ from streamsdp._methods.sweep.kernels import (
 from streamsdp._methods.sweep.low_rank import LowRankCost
 from streamsdp._methods.sweep.tuning import SWEEP
 from streamsdp._operators.oracle import Oracle
+from streamsdp._store.spool import starts_of
 from streamsdp._store.stream import frozen
 from streamsdp._types import Array
 
@@ -53,7 +54,7 @@ def _coloured_plan(keys: Array, weights: Array, parts: int) -> _Plan:
     used = np.flatnonzero(work.any(axis=1))
     time = math.inf if used[-1] == PHASES - 1 else (work.max(axis=1).sum() + SWEEP.meeting * len(used)) / work.sum()
     counts = np.bincount(keys >> 40, minlength=PHASES * parts).reshape(PHASES, parts)[used]
-    return _Plan(parts, np.argsort(keys, kind="stable").astype(np.int32), np.append(0, np.cumsum(counts)), False, time)
+    return _Plan(parts, np.argsort(keys, kind="stable").astype(np.int32), starts_of(counts), False, time)
 
 
 def _dense_plan(piece: Piece, offsets: Array, columns: Array, parts: int) -> _Plan:
@@ -61,7 +62,7 @@ def _dense_plan(piece: Piece, offsets: Array, columns: Array, parts: int) -> _Pl
     bounds, inner = _part_bounds(rows, parts), np.count_nonzero((columns >= piece.first) & (columns < piece.stop))
     longest = np.diff(offsets[bounds]).max() * (1 - inner / len(columns))
     counts = np.vstack([np.diff(bounds), np.diag(np.diff(bounds))])
-    order, tasks = np.tile(np.arange(rows, dtype=np.int32), 2), np.append(0, np.cumsum(counts))
+    order, tasks = np.tile(np.arange(rows, dtype=np.int32), 2), starts_of(counts)
     return _Plan(parts, order, tasks, True, (longest + inner + SWEEP.meeting * parts) / len(columns))
 
 

@@ -9,6 +9,7 @@ from streamsdp._models.graphs.search import spare_bytes
 from streamsdp._operators.oracle import Oracle
 from streamsdp._solver.result import Result
 from streamsdp._solver.setup import Setup
+from streamsdp._store.spool import starts_of
 from streamsdp._types import Array
 
 #: Entries and rows of a window together, whatever the budget. A graph of a million edges still fits in one.
@@ -37,7 +38,7 @@ def gather(oracle: Oracle, count: int, entries: Iterable[tuple[Array, Array, Arr
     with oracle.session.data_pass(sizes):
         own.extend(entries)
         sizes[group.rank] = sum(len(rows) for rows, _, _ in own)
-    ends = np.append(0, sizes.cumsum()).astype(np.int64)
+    ends = starts_of(sizes)
     rows, columns, weights = whole = [np.empty(ends[-1], part.dtype) for part in own[0]]
     for array, parts in zip(whole, zip(*own, strict=True), strict=True):
         np.concatenate(parts, out=array[ends[group.rank] : ends[group.rank + 1]])
@@ -45,4 +46,4 @@ def gather(oracle: Oracle, count: int, entries: Iterable[tuple[Array, Array, Arr
             group.broadcast(array[ends[rank] : ends[rank + 1]], rank)
     own.clear()
     order = np.argsort(rows, kind="stable")
-    return Window(np.append(0, np.bincount(rows, minlength=count).cumsum()), columns[order], weights[order])
+    return Window(starts_of(np.bincount(rows, minlength=count)), columns[order], weights[order])

@@ -7,10 +7,10 @@ import numpy as np
 
 from streamsdp._data.cost_rows import CostRows
 from streamsdp._data.pieces import PIECE_ENTRIES
-from streamsdp._linalg.cholesky import starts_of
 from streamsdp._methods.sweep.general.kernels import MAX_GROUP, place_cost, place_terms
 from streamsdp._operators.oracle import Oracle
 from streamsdp._progress import Meter
+from streamsdp._store.spool import starts_of
 from streamsdp._store.stream import ChunkStream, frozen
 from streamsdp._store.writer import CHUNK_ENTRIES, Writer
 from streamsdp._types import Array
